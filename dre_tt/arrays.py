@@ -1,0 +1,65 @@
+"""Array types, and the few operations that must work alike on dense and sparse matrices."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no types
+Matrix: TypeAlias = Any  # an Array or a Sparse
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # stands in for a zero denominator
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def entries(matrix: Matrix) -> Array:
+    """The stored entries."""
+    return matrix.data if sp.issparse(matrix) else matrix
+
+
+def largest(matrix: Matrix) -> float:
+    """The largest magnitude of an entry."""
+    return float(np.abs(entries(matrix)).max(initial=0.0))
+
+
+def is_diagonal(matrix: Matrix) -> bool:
+    return bool(np.count_nonzero(entries(matrix)) == np.count_nonzero(matrix.diagonal()))
+
+
+def is_symmetric(matrix: Matrix) -> bool:
+    return largest(matrix - matrix.T) <= 16 * EPS * largest(matrix)
+
+
+def identity(size: int) -> Sparse:
+    return sp.eye_array(size, format="csc")
+
+
+def diagonal(values: Array) -> Sparse:
+    return sp.diags_array(values, format="csc")
+
+
+def symmetrised(matrices: Array) -> Array:
+    """The symmetric part of a matrix, or of each in a stack."""
+    return (matrices + matrices.swapaxes(-1, -2)) / 2
+
+
+def norm(values: Array) -> float:
+    """The Frobenius norm."""
+    return float(np.linalg.norm(values))
+
+
+def row_norms(rows: Array) -> Array:
+    """The Frobenius norm of each item along the first axis."""
+    flat = flattened(rows)
+    return np.sqrt(np.einsum("ij,ij->i", flat, flat))
+
+
+def flattened(stack: Array) -> Array:
+    """One row for each item along the first axis. Unlike reshape(len, -1), it accepts an empty stack."""
+    return stack.reshape(len(stack), int(np.prod(stack.shape[1:])))

@@ -1,0 +1,59 @@
+"""Writing a file whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from .errors import InputError
+
+
+def as_path(path: Any) -> Path:
+    try:
+        return Path(path).expanduser()
+    except (TypeError, RuntimeError):
+        raise InputError(f"path is {path!r:.60}; give a file name.") from None
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A binary file that takes the place of `path` once the block ends without error."""
+    with _draft(path) as (file, draft, target):
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        file.close()
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+
+
+def require_writable(path: str | os.PathLike[str]) -> None:
+    """Raise now what `replacing` would raise later, and change nothing."""
+    with _draft(path):
+        pass
+
+
+@contextmanager
+def _draft(path: str | os.PathLike[str]) -> Iterator[tuple[IO[bytes], Path, Path]]:
+    given = as_path(path)
+    try:
+        target = Path(os.path.realpath(given))  # write through a link, not over it
+        if not target.parent.is_dir():
+            raise InputError(f"Cannot write {path}: there is no folder {given.parent}; create it first.")
+        if os.fspath(path).endswith(os.sep) or (target.exists() and not target.is_file()):
+            raise InputError(f"Cannot write {path}: it is a folder or a device; give a file name.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"Cannot write {path}: the file is read-only; choose another name.")
+        draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+        try:
+            with open(draft, "xb") as file:
+                yield file, draft, target
+        finally:
+            if draft.exists():
+                draft.unlink()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}; choose another place.") from error

@@ -1,0 +1,44 @@
+"""Time grids, and linear interpolation on them."""
+
+from typing import Any
+
+import numpy as np
+
+from . import convert
+from .arrays import Array, dense
+from .errors import InputError
+from .limits import MAX_STEPS
+
+SLACK = 1e-9  # a time within this fraction of the horizon beyond either end is that end, with round-off
+
+
+def time_grid(t_final: float, steps: Any, times: Any = None) -> Array:
+    """`steps` equal intervals, or the checked grid `times`."""
+    if times is None:
+        return np.linspace(0.0, t_final, convert.count("steps", steps, most=MAX_STEPS) + 1)
+    grid = dense(convert.real_array("times", times)).squeeze()
+    if grid.ndim != 1 or not 2 <= len(grid) <= MAX_STEPS + 1:
+        raise InputError(f"times is {convert.shape_of(grid)}; give a vector of 2 to {MAX_STEPS + 1:,} times.")
+    slack = max(SLACK, float(np.finfo(np.float32).eps) if getattr(times, "dtype", None) == np.float32 else 0)
+    if max(abs(grid[0]), abs(grid[-1] - t_final)) > slack * t_final:
+        raise InputError(f"times runs from {grid[0]} to {grid[-1]}; it must run from 0 to t_final = {t_final}.")
+    grid[0], grid[-1] = 0.0, t_final
+    if (np.diff(grid) <= 0).any():
+        j = int(np.argmax(np.diff(grid) <= 0))
+        raise InputError(f"times must increase, but times[{j}] = {grid[j]} and times[{j + 1}] = {grid[j + 1]}.")
+    return grid
+
+
+def interpolate(times: Array, rows: Array, t: Any) -> Array:
+    """The value at time t of the piecewise linear function with one of `rows` at each of `times`."""
+    t = t if isinstance(t, float) else convert.number("t", t)
+    t_final = times[-1]
+    if not -SLACK * t_final <= t <= (1 + SLACK) * t_final:
+        raise InputError(f"t = {t} is outside the horizon; give a time from 0 to t_final = {t_final}.")
+    j = min(max(int(np.searchsorted(times, t)), 1), len(times) - 1)
+    for end in (j, j - 1):
+        # Neighbouring values can differ by many orders of magnitude, so round-off in t must not mix them.
+        if abs(t - times[end]) <= 2 * np.spacing(times[end]):
+            return rows[end]
+    weight = min(max((t - times[j - 1]) / (times[j] - times[j - 1]), 0.0), 1.0)
+    return (1 - weight) * rows[j - 1] + weight * rows[j]

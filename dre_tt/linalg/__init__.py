@@ -1,0 +1,1 @@
+"""Sparse solves, projection bases and the small dense Riccati flow."""

@@ -1,0 +1,101 @@
+"""A growing basis for Galerkin projection of a pencil."""
+
+import numpy as np
+
+from ..arrays import TINY, Array, Matrix, row_norms
+from .pencil import Pencil
+
+DEFLATION = 1e-11  # a unit vector that adds less than this to the basis is dropped
+RESOLVED = 1e-12  # a Gram matrix resolves eigenvalues down to this share of its largest
+WELL_CONDITIONED = 1e-3  # with no smaller share, one pass leaves a block orthonormal to working accuracy
+
+
+class Basis:
+    """Columns V for the adjoint and U for the state, with VᵀEU = I, and the projected matrix A = VᵀAU.
+
+    If E is positive definite, U = V: the energy inner product, which keeps a dissipative system stable.
+    Otherwise U = EᵀV, which is the ordinary projection of E⁻¹A.
+    """
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil = pencil
+        self.A = np.zeros((0, 0))
+        self._rows = np.empty((0, pencil.n))  # Vᵀ, with room to grow
+
+    def __len__(self) -> int:
+        return len(self.A)
+
+    @property
+    def V(self) -> Array:
+        return self._rows[: len(self)].T
+
+    def trial(self, vectors: Array) -> Array:
+        """The columns of U that belong to columns of V."""
+        return vectors if self.pencil.definite else self.pencil.Et @ vectors
+
+    def observed(self, C: Matrix) -> Array:
+        """C U."""
+        return self.coordinates(C.T if self.pencil.definite else self.pencil.E @ C.T).T
+
+    def coordinates(self, columns: Matrix) -> Array:
+        """Vᵀ columns."""
+        return self._rows[: len(self)] @ columns
+
+    def combine(self, coefficients: Array) -> Array:
+        """V coefficients."""
+        return self.V @ coefficients
+
+    def weighted(self, vectors: Array) -> Array:
+        """M vectors, where M is the matrix of the inner product: VᵀMV = I."""
+        return self.pencil.E @ self.trial(vectors)
+
+    def extend(self, vectors: Array) -> Array:
+        """Add what is new in `vectors`, and return the added columns."""
+        added = self._new_directions(vectors) if vectors.size and len(self) < self.pencil.n else vectors[:, :0]
+        old, size = len(self), len(self) + added.shape[1]
+        if size > len(self._rows):
+            # Untouched rows cost address space only.
+            grown = np.empty((min(max(2 * size, 384), self.pencil.n), self.pencil.n))
+            grown[:old] = self._rows[:old]
+            self._rows = grown
+        self._rows[old:size] = added.T
+        self.A = np.pad(self.A, (0, size - old))
+        self.A[:, old:] = self.coordinates(self.pencil.A @ self.trial(added))
+        if self.pencil.symmetric:
+            self.A[old:, :old] = self.A[:old, old:].T
+        else:
+            self.A[old:] = self.observed((self.pencil.At @ added).T)
+        return added
+
+    def restrict(self, columns: Array) -> None:
+        """Replace V by V columns, for orthonormal `columns`."""
+        self._rows, self.A = columns.T @ self.V.T, columns.T @ self.A @ columns
+
+    def _new_directions(self, vectors: Array) -> Array:
+        """Block Gram-Schmidt, orthonormalising through the Gram matrix, which needs only matrix products."""
+        block = np.ascontiguousarray(vectors)
+        weighted = self.weighted(block)
+        lengths = np.sqrt(np.einsum("ij,ij->j", block, weighted).clip(TINY))
+        floors = DEFLATION * lengths  # what counts as nothing, in each column's current scale
+        for attempt in range(5):
+            if attempt:
+                weighted = self.weighted(block)
+            overlap = self.coordinates(weighted)
+            block = block - self.combine(overlap)
+            if attempt:  # little was removed, so the Gram matrix can be downdated
+                gram = block.T @ weighted
+            else:
+                gram = block.T @ self.weighted(block)
+            lengths = np.sqrt(gram.diagonal().clip(0))
+            kept = np.flatnonzero(lengths > floors)
+            if not len(kept):
+                return block[:, :0]
+            values, rotation = np.linalg.eigh(gram[np.ix_(kept, kept)] / np.outer(lengths[kept], lengths[kept]))
+            transform = np.zeros((block.shape[1], len(kept)))
+            transform[kept] = rotation / lengths[kept, None] / np.sqrt(values.clip(RESOLVED * values[-1]))
+            floors = row_norms(transform.T * floors)
+            alive = floors < 1
+            block, floors = block @ transform[:, alive], floors[alive]
+            if attempt and values[0] > WELL_CONDITIONED * values[-1] and lengths[kept].min() > 1e-2:
+                break
+        return block[:, : self.pencil.n - len(self)]

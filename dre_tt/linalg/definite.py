@@ -1,0 +1,82 @@
+"""Tests of definiteness and regularity, and square roots of semidefinite matrices."""
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+
+from ..arrays import EPS, Array, Matrix, Sparse, diagonal, is_diagonal, is_symmetric
+
+MASS_ITERATIONS = 300  # enough for a condition number of about 500; mass matrices have 4 to 100
+
+
+def is_positive_definite(matrix: Matrix) -> bool:
+    """For a symmetric matrix: whether elimination without pivoting meets only positive pivots."""
+    try:
+        if not sp.issparse(matrix):
+            np.linalg.cholesky(matrix)
+            return True
+        factors = spla.splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except (np.linalg.LinAlgError, RuntimeError):
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and factors.U.diagonal().min() > 0)
+
+
+def is_mass_matrix(E: Sparse) -> bool:
+    """Whether E is symmetric, positive definite and, once scaled, well conditioned.
+
+    Conjugate gradients on a random vector converge, with positive curvature throughout, only for such a matrix.
+    That spares a factorisation, which for a 3D mesh could cost more than the whole solve. SciPy's `cg` does
+    not show the curvature.
+    """
+    if E.diagonal().min() <= 0:
+        return False
+    if is_diagonal(E):
+        return True
+    scale = diagonal(E.diagonal() ** -0.5)
+    E = scale @ E @ scale
+    if not is_symmetric(E):
+        return False
+    residual = direction = np.random.default_rng(0).standard_normal(E.shape[0])
+    size = residual @ residual
+    for _ in range(MASS_ITERATIONS):
+        image = E @ direction
+        curvature = direction @ image
+        if curvature <= 1e-8 * (direction @ direction):
+            return False
+        residual = residual - size / curvature * image
+        size, previous = residual @ residual, size
+        if size < 1e-14:  # each eigenvector began with a share of about one
+            return True
+        direction = residual + size / previous * direction
+    return False
+
+
+def condition_number(matrix: Sparse) -> float:
+    """An estimate in the 1-norm, after rows and columns are scaled to a largest entry of one."""
+    for _ in range(2):
+        sizes = abs(matrix).max(axis=1).toarray().ravel()
+        if not sizes.all():
+            return np.inf
+        matrix = sp.csc_array((diagonal(1 / sizes) @ matrix).T)
+    try:
+        factors = spla.splu(matrix)
+    except RuntimeError:
+        return np.inf
+    inverse = spla.LinearOperator(matrix.shape, factors.solve, lambda rhs: factors.solve(rhs, "T"), dtype=float)
+    with np.errstate(all="ignore"):
+        estimate = spla.onenormest(inverse, t=1) * abs(matrix).sum(axis=0).max()
+    return float(estimate) if np.isfinite(estimate) else np.inf
+
+
+def square_root(matrix: Array) -> Array:
+    """A factor F with FᵀF = matrix and as few rows as the numerical rank, whatever the units of the variables."""
+    size = matrix.diagonal().clip(0)
+    # A variable whose diagonal entry is mere round-off has entries that no semidefinite matrix could have.
+    scale = np.sqrt(np.maximum(size, np.abs(matrix).max(axis=0, initial=0) ** 2 / (size.max(initial=0) or 1.0)))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
+    if values.min(initial=0) < -1e-9:  # scaling has magnified round-off
+        scale = np.ones(len(matrix))
+        values, vectors = np.linalg.eigh(matrix)
+    kept = values > 4 * EPS * np.sqrt(len(values)) * values.max(initial=0)
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * scale

@@ -1,0 +1,20 @@
+"""The models of Breiten, Dolgov and Stoll at any mesh size, and a few more.
+
+`points` is the number of unknowns along one side: 17, 33, 65 and 129 give the paper's four meshes.
+
+>>> model = heat(17)
+>>> model.problem
+Problem(n=289, m=5, p=9, t_final=10)
+>>> problems, prolongations = hierarchy(heat, [9, 17])
+>>> prolongations[0].shape
+(289, 81)
+"""
+
+from .convection import convection_diffusion
+from .heat import boundary_control, heat, heat_1d, heat_3d, twelve_patches
+from .model import Model, hierarchy, prolongation
+
+__all__ = [
+    "Model", "boundary_control", "convection_diffusion", "heat", "heat_1d", "heat_3d", "hierarchy", "prolongation",
+    "twelve_patches",
+]

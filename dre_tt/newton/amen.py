@@ -1,0 +1,143 @@
+"""The alternating minimal energy method (Dolgov and Savostyanov) on sparse matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import convert
+from ..arrays import TINY, Array, flattened, norm, row_norms, symmetrised
+from ..limits import require_memory
+from ..linalg.basis import Basis
+from ..reduced import Reduced, absorbed
+from ..standard import NotLowRank
+from ..tensor.lowrank import appended
+from ..tensor.truncate import SLACK, slice_sizes, truncate, typical_rows
+from ..tensor.tucker import SymmetricTucker, combination_norms
+from .local import InSpace, InTime
+from .system import InnerResult, LyapunovSystem, Workspace
+
+TRUNCATION_SHARE = 0.1  # of the stopping tolerance; sweeps stagnate if the two are close
+CANDIDATE_SHARE = 0.01  # of the truncation tolerance: a smaller correction is not worth a new direction
+PATIENCE = 4  # sweeps without progress that count as stagnation
+
+
+@dataclass(frozen=True)
+class SparseAmen:
+    """AMEn with sparse block-Jacobi preconditioning: the default inner solver.
+
+    `enrichment`: directions of the residual that each sweep adds in time and in space.
+    `max_sweeps`: for each Newton step.
+    `max_rank`: in space.
+    """
+
+    enrichment: int = 4
+    max_sweeps: int = 30
+    max_rank: int = 500
+
+    def __post_init__(self) -> None:
+        for name in ("enrichment", "max_sweeps", "max_rank"):
+            convert.count(name, getattr(self, name))
+
+    def check(self, n: int, steps: int) -> None:
+        require_memory(500 * steps, f"SparseAmen with {steps} steps", "use fewer steps, or Projection()")
+
+    def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
+        if workspace.observed.shape[1] > self.max_rank:
+            raise NotLowRank(f"the cost observes {workspace.observed.shape[1]} independent outputs")
+        iterate, changes, reason = Iterate(system, guess, workspace), [], "sweep limit"
+        for _ in range(int(self.max_sweeps)):
+            changes.append(iterate.sweep(TRUNCATION_SHARE * rtol, int(self.enrichment)))
+            if len(iterate.basis) > self.max_rank:
+                raise NotLowRank(f"the space rank passed max_rank = {self.max_rank}")
+            if changes[-1] <= rtol:
+                reason = "converged"
+                break
+            if len(changes) > PATIENCE and min(changes[-PATIENCE:]) > 0.7 * min(changes[:-PATIENCE]):
+                reason = "stagnated"
+                break
+        return InnerResult(iterate.tensor, changes[-1], system.residual(iterate.tensor), len(changes), reason)
+
+
+class Iterate:
+    """A tensor with orthonormal time and space factors, improved sweep by sweep."""
+
+    def __init__(self, system: LyapunovSystem, guess: SymmetricTucker, workspace: Workspace) -> None:
+        self.system, self.workspace = system, workspace
+        self.random = np.random.default_rng(0)
+        self.basis = Basis(system.form.pencil)
+        self.basis.extend(workspace.observed)
+        guess = absorbed(self.basis, guess)
+        self.time, factor = np.linalg.qr(guess.time)
+        self.core = np.tensordot(factor, guess.core, 1)
+
+    @property
+    def tensor(self) -> SymmetricTucker:
+        return SymmetricTucker(self.time, self.core, self.basis.V.copy())
+
+    def sweep(self, truncation: float, enrichment: int) -> float:
+        """Solve the three local systems and truncate. Returns the largest relative change, in the gain or in P.
+
+        A factor is extended by its correction, not replaced, so the core's system chooses the best of both.
+        """
+        space = InSpace(self.system, self.basis)
+        self._extend_time(space, truncation, enrichment)
+        if self.core.any() and len(self.basis) < self.basis.pencil.n:
+            self._extend_space(InTime(space, self.time), truncation, enrichment)
+            space = InSpace(self.system, self.basis)
+        correction = InTime(space, self.time).correct_core(self.core)
+        core = self.core + correction
+
+        rows = typical_rows(len(self.time))
+        gain = Reduced.on(self.system.form, self.basis).gain_over(np.tensordot(self.time[rows], core, 1))
+        in_gain = combination_norms(self.time, gain.linear(correction))
+        in_gain /= gain.combination_sizes(self.time, gain.linear(core))
+        in_P = _norms(self.time, correction) / slice_sizes(_norms(self.time, core)) / SLACK
+
+        truncated, _ = truncate(self.time, core, truncation, gain)
+        self.basis.restrict(truncated.basis)
+        self.time, factor = np.linalg.qr(truncated.time)
+        self.core = np.tensordot(factor, truncated.core, 1)
+        return float(max(in_gain.max(), in_P.max()))
+
+    def _extend_time(self, space: InSpace, truncation: float, enrichment: int) -> None:
+        count, size = len(self.time), len(self.basis)
+        tests = symmetrised(self.random.standard_normal((enrichment, size, size)))
+        candidates = [_leading(_outside(self.time, space.time_residual(self.time, self.core, tests)), 0.0)]
+        if self.core.any():
+            frames = symmetrised(np.linalg.qr(flattened(self.core).T)[0].T.reshape(-1, size, size))
+            solved = space.solve_time(frames)
+            least = slice_sizes(row_norms(solved)).min()
+            candidates.append(_leading(_outside(self.time, solved), CANDIDATE_SHARE * truncation * least))
+        else:  # decays from t_final at all rates
+            candidates.append(np.exp(np.outer(np.arange(count)[::-1], -np.geomspace(0.1 / count, 3, 8))))
+        self.time = appended(self.time, np.hstack(candidates))
+        self.core = np.pad(self.core, ((0, self.time.shape[1] - len(self.core)), (0, 0), (0, 0)))
+
+    def _extend_space(self, local: InTime, truncation: float, enrichment: int) -> None:
+        basis, size = self.basis, len(self.basis)
+        correction = local.correct_space(self.core, self.workspace.shifted)
+        correction -= basis.combine(basis.coordinates(basis.weighted(correction)))
+        least = slice_sizes(_norms(self.time, self.core)).min()
+        residual = local.space_residual(self.core, self.random.standard_normal((len(self.core), size, enrichment)))
+        basis.extend(np.hstack([_leading(correction, CANDIDATE_SHARE * truncation * least), residual]))
+        self.core = np.pad(self.core, ((0, 0), *[(0, len(basis) - size)] * 2))
+
+
+def _norms(time: Array, core: Array) -> Array:
+    rows = flattened(core)
+    return np.sqrt(np.abs(np.einsum("js,js->j", time @ (rows @ rows.T), time)))
+
+
+def _outside(basis: Array, vectors: Array) -> Array:
+    return vectors - basis @ (basis.T @ vectors)
+
+
+def _leading(vectors: Array, threshold: float) -> Array:
+    """The left singular vectors above the threshold, and above a ten-thousandth of the largest."""
+    scale = norm(vectors) + TINY
+    if not np.isfinite(scale):
+        raise OverflowError("the iterate overflows")
+    vectors = vectors / scale
+    squares, directions = np.linalg.eigh(vectors.T @ vectors)
+    kept = np.sqrt(squares.clip(0)) > max(threshold / scale, 1e-4 * np.sqrt(squares[-1]))
+    return (vectors @ (directions[:, kept] / np.sqrt(squares[kept])))[:, ::-1]

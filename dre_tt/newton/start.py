@@ -1,0 +1,29 @@
+"""A first gain from which Newton's method converges."""
+
+from contextlib import closing, suppress
+
+import numpy as np
+
+from ..arrays import Array
+from ..linalg.solvers import SparseSolver
+from ..projection.method import Projection
+from ..projection.search import Stalled
+from ..standard import StandardForm
+
+ROUGH = 1e-3  # a linear-quadratic gain has wide margins, so this accuracy keeps it stabilising
+HARMLESS_GROWTH = 2.0  # rate times horizon
+
+
+def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver, always: bool) -> Array:
+    """A constant BᵀPE: that at t = 0 of a rough projection, or zero if the uncontrolled system hardly grows.
+
+    From zero, an unstable system's first iterate is exponentially large, and Newton's method only halves it.
+    """
+    search = Projection(solver=solver).search(form, np.linspace(0, horizon, 9), ROUGH, lambda step: None)
+    with closing(search.stages()) as stages, suppress(Stalled):
+        next(stages)
+    assert search.latest is not None
+    reduced, X = search.latest.reduced, search.latest.slices[-1]
+    if not always and np.linalg.eigvals(reduced.A).real.max() * horizon <= HARMLESS_GROWTH:
+        return np.zeros_like(form.F)
+    return (form.pencil.Et @ (reduced.V @ (X @ reduced.B))).T

@@ -1,0 +1,58 @@
+"""The inner solve by ttpy's own AMEn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import convert
+from ..limits import require_memory
+from ..tensor import ttpy
+from ..tensor.tucker import SymmetricTucker
+from .amen import TRUNCATION_SHARE, Iterate
+from .system import InnerResult, LyapunovSystem, Workspace
+
+TYPICAL_TERMS = 12  # Kronecker terms, for the size check before the first step
+COPIES = 4  # of the cores, between Python and Fortran
+RESIDUAL_SHARES = (1e-2, 1e-3, 1e-4)  # of rtol, tried in turn: ttpy bounds the residual, but the gain must be right
+TIGHTEST = 1e-12
+
+
+@dataclass(frozen=True)
+class TtpyAmen:
+    """Calls `tt.amen.amen_solve` on the three-core tensor train. Its matrix cores are dense, so n must be small.
+
+    `enrichment` and `max_sweeps` are ttpy's `kickrank` and `nswp`. ttpy tells neither whether it converged nor
+    after how many sweeps, so the residual is checked here, and the report counts calls as sweeps.
+    """
+
+    enrichment: int = 8
+    max_sweeps: int = 20
+
+    def __post_init__(self) -> None:
+        convert.count("enrichment", self.enrichment)
+        convert.count("max_sweeps", self.max_sweeps)
+
+    def check(self, n: int, steps: int, terms: int = TYPICAL_TERMS) -> None:
+        numbers = COPIES * terms * (steps**2 + terms * n**2)
+        require_memory(numbers, f"ttpy's dense cores for n = {n} and {steps} steps", "use SparseAmen()")
+        ttpy.library()
+
+    def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
+        self.check(system.form.pencil.n, len(system.steps), len(system.terms))
+        tt, (operator, rhs) = ttpy.library(), system.to_ttpy()
+        rhs = rhs.round(max(RESIDUAL_SHARES[-1] * rtol, 1e-14))
+        train = ttpy.as_vector(guess.orthonormalised().to_tt()) if guess.core.any() else rhs
+        for calls, share in enumerate(RESIDUAL_SHARES, 1):
+            train = tt.amen.amen_solve(
+                operator, rhs, train, max(share * rtol, TIGHTEST),
+                kickrank=int(self.enrichment), nswp=int(self.max_sweeps), local_prec="c", verb=0,
+            )
+            if not np.isfinite(train.core).all():
+                raise OverflowError("the iterate overflows")
+            tensor = SymmetricTucker.from_tt(tt.vector.to_list(train))
+            residual = system.residual(tensor)
+            # What a further sweep would change estimates the gain's error. That sweep's result is not used.
+            error = max(residual, Iterate(system, tensor, workspace).sweep(TRUNCATION_SHARE * rtol, 1))
+            if error <= rtol:
+                return InnerResult(tensor, error, residual, calls, "converged")
+        return InnerResult(tensor, error, residual, calls, "stagnated")

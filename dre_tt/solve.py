@@ -1,0 +1,109 @@
+"""The two entry points, and what they ask of a method."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from . import convert, grid
+from .arrays import Array
+from .errors import ConvergenceError, InputError
+from .linalg.threads import serial_blas
+from .newton.kleinman import NewtonKleinman
+from .problem import Problem
+from .progress import listening
+from .projection.method import Projection
+from .report import Level, Listener
+from .solution import Solution
+from .tensor.tucker import SymmetricTucker
+
+
+@runtime_checkable
+class Method(Protocol):
+    def solve(
+        self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
+    ) -> Solution:
+        """Meet the accuracy contract of `solve`, or raise ConvergenceError. `guess` is P on `times`."""
+
+
+def solve(
+    problem: Problem, method: Method | None = None, *, steps: int = 1000, times: Any = None, rtol: float = 1e-6,
+    progress: bool | Listener | None = None, guess: Solution | None = None,
+) -> Solution:
+    """Solve −EᵀP'E = AᵀPE + EᵀPA + CᵀQC − KᵀRK, K = R⁻¹(BᵀPE + NᵀC), from EᵀP(t_final)E = CfᵀQf Cf.
+
+    The grid has `steps` equal intervals, or is `times`, increasing from 0 to t_final. At every grid time the
+    gain's relative Frobenius error is at most 10 · rtol, against the scheme of the `method`: by default
+    `Projection()`, which is exact in time. A gain below a thousandth of the largest before t_final counts as that
+    thousandth. A method that misses this raises ConvergenceError.
+
+    `progress` is None (a bar if standard error is a terminal), True, False, or a function that receives each
+    `Step`. `guess` is a solution with as many states, from which `NewtonKleinman` starts.
+
+    >>> solution = solve(Problem(A=0, B=1, C=1, t_final=2), steps=20)
+    >>> round(solution.gain(0.0).item(), 5)  # tanh(2)
+    0.96403
+    """
+    method = Projection() if method is None else method
+    return solve_nested([problem], [], method, steps=steps, times=times, rtol=rtol, progress=progress, guess=guess)
+
+
+def solve_nested(
+    problems: Iterable[Problem], prolongations: Iterable[Any], method: Method | None = None, *, steps: int = 1000,
+    times: Any = None, rtol: float = 1e-6, progress: bool | Listener | None = None, guess: Solution | None = None,
+) -> Solution:
+    """Solve from the coarsest mesh to the finest, each from the last one's solution, by default with `NewtonKleinman`.
+
+    `prolongations[i]` maps states of level i to level i + 1. Returns the finest solution, whose report covers all
+    levels. `guess` belongs to the coarsest level; the other arguments are those of `solve`.
+    """
+    method = NewtonKleinman() if method is None else method
+    convert.instance("method", method, Method, "pass one such as Projection() or NewtonKleinman()")
+    problems, maps = _hierarchy(problems, prolongations)
+    times, rtol = grid.time_grid(problems[0].t_final, steps, times), convert.tolerance("rtol", rtol)
+    start = None if guess is None else _resampled(guess, problems[0], times)
+    levels: tuple[Level, ...] = ()
+    with listening(progress) as listener, serial_blas():
+        for problem, prolongation in zip(problems, [*maps, None], strict=True):
+            try:
+                solution = method.solve(problem, times, rtol, start, listener)
+            except ConvergenceError as error:
+                if error.report is not None:
+                    error.report = replace(error.report, levels=levels + error.report.levels)
+                raise
+            levels += solution.report.levels
+            if prolongation is not None:
+                start = solution.tensor.mapped(prolongation @ solution.tensor.basis)
+    return replace(solution, report=replace(solution.report, levels=levels))
+
+
+def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tuple[list[Problem], list[Any]]:
+    for name, value in (("problems", problems), ("prolongations", prolongations)):
+        convert.instance(name, value, Iterable, "pass a list, from coarse to fine")
+    problems = list(problems)
+    maps = [convert.real_array(f"prolongations[{i}]", matrix) for i, matrix in enumerate(prolongations)]
+    for problem in problems:
+        convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
+    if len(maps) != len(problems) - 1:
+        raise InputError(
+            f"There are {len(problems)} problems and {len(maps)} prolongations; "
+            "give at least one problem, and one prolongation between each two."
+        )
+    for i, (coarse, fine, matrix) in enumerate(zip(problems, problems[1:], maps, strict=False)):
+        if matrix.shape != (fine.n, coarse.n):
+            raise InputError(f"prolongations[{i}] is {convert.shape_of(matrix)}; it must be {fine.n} x {coarse.n}.")
+        if fine.t_final != coarse.t_final:
+            raise InputError(f"problems have t_final = {coarse.t_final} and {fine.t_final}; give them one horizon.")
+    return problems, maps
+
+
+def _resampled(guess: Solution, problem: Problem, times: Array) -> SymmetricTucker:
+    """The guess at equal times to go, held constant where its horizon is shorter."""
+    convert.instance("guess", guess, Solution, "pass the result of an earlier solve")
+    if guess.problem.n != problem.n:
+        raise InputError(f"guess has {guess.problem.n} states but the problem has {problem.n}; use solve_nested.")
+    time = np.empty((len(times), guess.ranks.time))
+    for column, known in zip(time.T, guess.tensor.time.T, strict=True):
+        column[:] = np.interp(times - times[-1], guess.times - guess.times[-1], known)
+    return replace(guess.tensor, time=time)

@@ -1,0 +1,86 @@
+"""The problem in the form that the methods work on: balanced, with unit weights and no cross term."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from .arrays import Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
+from .limits import memory, require_memory
+from .linalg.definite import square_root
+from .linalg.pencil import Pencil
+from .problem import Problem
+
+LARGEST_WEIGHT = 6000  # a full weight on more outputs than this takes over a minute to factor
+MANY_OUTPUTS = 2500  # P has at least this rank then, which no method here can handle
+
+
+class NotLowRank(Exception):
+    """P is too large to store in full, and has no low-rank form either."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"P is not of low rank, or not low enough: {cause}. Weigh fewer outputs (C = I weighs every state), "
+            "use a larger rtol or max_rank, or reduce the model; open_loop handles any number of outputs."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class StandardForm:
+    """E x' = (A − BF) x + B v with the cost ½ ∫ (|Cx|² + |v|²) dt + ½ |Cf x(t_final)|², in the pencil's scaling.
+
+    The user's input is u = input_map · (v − F x), so the user's gain is input_map · (BᵀPE + F) / states.
+    """
+
+    pencil: Pencil
+    B: Array
+    C: Array
+    F: Array
+    Cf: Array
+    input_map: Array  # R⁻¹ = input_map · input_mapᵀ
+    output_root: Matrix  # C is this times the user's C
+    terminal_root: Matrix  # Cf is this times the user's Cf
+
+    @classmethod
+    def of(cls, problem: Problem) -> "StandardForm":
+        n, m = problem.n, problem.m
+        require_memory(3 * m * (n + m), f"The gain for {m} inputs", "use fewer inputs, or open_loop")
+        input_map = la.solve_triangular(la.cholesky(dense(problem.R)), np.eye(m))
+        Q, F = problem.Q, np.zeros((m, n))
+        if largest(problem.N):
+            cross = problem.N @ input_map
+            coupling = sp.csc_array(cross) if sp.issparse(Q) else cross
+            Q, F = Q - coupling @ coupling.T, cross.T @ problem.C
+        output_root, terminal_root = _root("Q", Q, n), _root("Qf", problem.Qf, n)
+        B, C, Cf = problem.B @ input_map, dense(output_root @ problem.C), dense(terminal_root @ problem.Cf)
+
+        rate = 1 / problem.t_final
+        seen = row_norms(np.vstack([C, F, np.sqrt(rate) * Cf]).T)
+        pencil = Pencil.balanced(problem.A, problem.E, problem.definite, row_norms(B), seen, rate)
+        C, F, Cf = (matrix * pencil.states for matrix in (C, F, Cf))
+        return cls(pencil, B * pencil.equations[:, None], C, F, Cf, input_map, output_root, terminal_root)
+
+    @cached_property
+    def observed(self) -> Array:
+        """Independent columns that span all that the cost sees of the state."""
+        columns = np.vstack([self.C, self.F, self.Cf])
+        lengths = row_norms(columns)
+        columns = (columns[lengths > 0] / lengths[lengths > 0, None]).T
+        if not columns.size:
+            return columns
+        orthonormal, factor, _ = la.qr(columns, mode="economic", pivoting=True, check_finite=False)
+        return orthonormal[:, np.abs(factor.diagonal()) > 1e-13]
+
+
+def _root(name: str, weight: Matrix, n: int) -> Matrix:
+    """A factor with as few rows as possible, whose square is the weight."""
+    used = np.flatnonzero(weight.diagonal() > 0)
+    simple = is_diagonal(weight)
+    if simple or len(used) <= LARGEST_WEIGHT:
+        root = diagonal(np.sqrt(weight.diagonal()[used])) if simple else square_root(dense(weight[used][:, used]))
+        if root.shape[0] <= min(MANY_OUTPUTS, max(50, memory() / (200 * n))):
+            selection = sp.csr_array((np.ones(len(used)), used, np.arange(len(used) + 1)), (len(used), weight.shape[0]))
+            return root @ selection
+    raise NotLowRank(f"{name} weighs {len(used)} outputs of a system with {n} states")

@@ -1,0 +1,1 @@
+"""Low-rank matrices and tensors. Nothing here knows of control."""

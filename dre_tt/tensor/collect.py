@@ -1,0 +1,64 @@
+"""Compression of a long sequence of symmetric matrices that arrives piece by piece."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array, Sparse
+from ..limits import require_memory
+from .truncate import View, truncate
+from .tucker import SymmetricTucker
+
+FOLD_FRAMES = 1200  # this many frames, or
+FOLD_NUMBERS = 2e7  # this many numbers, are compressed in time before more are taken
+FOLD_SHARE = 0.03  # of the tolerance, for each such compression
+WITNESSES_PER_FRAME = 4  # rows that interpolate between frames need not all be examined
+
+
+class Piece(NamedTuple):
+    """Consecutive slices Σₛ weights[j, s] · frames[s], from later to earlier."""
+
+    weights: Array
+    frames: Array
+
+
+def collect(pieces: Iterable[Piece], rtol: float, view: View) -> tuple[SymmetricTucker, float]:
+    """Truncate pieces that come last first; see `truncate`. Memory grows with the time rank, not the length."""
+    pending: list[Piece] = []
+    folded = frames = 0
+    error = 0.0
+    for piece in pieces:
+        pending.append(piece)
+        frames, size = frames + len(piece.frames), piece.frames[0].size
+        if frames > 2 * folded and (frames > FOLD_FRAMES or frames * size > FOLD_NUMBERS):
+            require_memory(4 * frames * size, f"A solution of time rank over {frames // 2}", "use fewer steps")
+            tensor, lost = _truncated(pending, FOLD_SHARE * rtol, view, space=False)
+            pending, error = [Piece(tensor.time[::-1], tensor.core)], float(np.hypot(error, lost))
+            folded = frames = tensor.ranks[0]
+    tensor, lost = _truncated(pending, rtol, view, space=True)
+    return tensor, error + lost
+
+
+def _truncated(pieces: list[Piece], rtol: float, view: View, space: bool) -> tuple[SymmetricTucker, float]:
+    blocks = [piece.weights[::-1] for piece in reversed(pieces)]
+    core = np.concatenate([piece.frames for piece in reversed(pieces)])
+    examined = np.zeros(sum(map(len, blocks)), bool)
+    start = 0
+    for block in blocks:
+        interpolates = space and block.shape[1] and block is not blocks[-1]
+        stride = max(len(block) // (WITNESSES_PER_FRAME * block.shape[1]), 1) if interpolates else 1
+        examined[start : start + len(block) : stride] = True
+        start += len(block)
+    return truncate(_block_diagonal(blocks), core, rtol, view, np.flatnonzero(examined), space)
+
+
+def _block_diagonal(blocks: list[Array]) -> Sparse:
+    """As `scipy.sparse.block_diag`, which takes longer over many small blocks than a small solve does."""
+    heights, widths = np.array([block.shape for block in blocks]).T
+    lengths = np.repeat(widths, heights)
+    pointers = np.concatenate([[0], np.cumsum(lengths)])
+    columns = np.arange(pointers[-1]) + np.repeat(np.repeat(np.cumsum(widths) - widths, heights) - pointers[:-1], lengths)
+    values = np.concatenate([block.ravel() for block in blocks])
+    return sp.csr_array((values, columns, pointers), shape=(heights.sum(), widths.sum()))

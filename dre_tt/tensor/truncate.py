@@ -1,0 +1,133 @@
+"""Rank truncation of a symmetric Tucker tensor that bounds the error of every slice."""
+
+import bisect
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
+from .svd import gram_factor, rank_within, right_singular, triangular_factor
+from .tucker import SymmetricTucker, combination_norms
+
+FADED = 1e-6  # a slice smaller than this share of a later one is measured against that share
+SLACK = 3.0  # a slice may be this much less accurate than its view
+SAMPLED = 12  # typical rows of each spacing; slices vary slowly enough in size and accuracy for that
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """An affine image left · X · right + offset of a slice X, whose relative accuracy matters too.
+
+    An image smaller than `floor` is measured against `floor`.
+    """
+
+    left: Array
+    right: Array
+    offset: Array
+    floor: float = 0.0
+
+    def linear(self, slices: Array) -> Array:
+        return self.left @ slices @ self.right
+
+    def sizes(self, slices: Array) -> Array:
+        return row_norms(self.linear(slices) + self.offset).clip(max(self.floor, TINY))
+
+    def combination_sizes(self, time: Matrix, images: Array) -> Array:
+        """The sizes of the views of Σₛ time[j, s] · frames[s], given the frames' `linear` images."""
+        factor = triangular_factor(flattened(np.concatenate([images, self.offset[None]])).T).T
+        return row_norms(time @ factor[:-1] + factor[-1]).clip(max(self.floor, TINY))
+
+
+def slice_sizes(norms: Array) -> Array:
+    """What the errors of slices with these norms are measured against."""
+    return np.maximum(norms, FADED * np.maximum.accumulate(norms[::-1])[::-1]).clip(1e-150)
+
+
+def typical_rows(count: int) -> Array:
+    """A few row numbers, spread evenly and crowding towards the end."""
+    from_end = np.concatenate([np.geomspace(1, count, SAMPLED), np.linspace(1, count, SAMPLED)])
+    return np.unique(count - from_end.round().astype(int))
+
+
+def truncate(
+    time: Matrix, core: Array, rtol: float, view: View, witnesses: Array | slice = slice(None), space: bool = True
+) -> tuple[SymmetricTucker, float]:
+    """Lower the ranks of the slices Σₛ time[j, s] · core[s], and return them with the view's largest relative error.
+
+    The `view` of each slice stays within `rtol`, and the slice itself within SLACK · rtol. The result's basis is
+    the orthonormal map from the new coordinates to the old. Only the rows `witnesses` of `time`, which may be
+    sparse, are examined. Where round-off forbids any truncation, there is none.
+    """
+    rows, k = time[witnesses], core.shape[1]
+    images = view.linear(core)
+    # Small stand-ins for the frames and their images, which give any combination the right norm.
+    plain, viewed = gram_factor(flattened(core).T, SLACK * rtol / 10).T, triangular_factor(flattened(images).T).T
+    sizes, view_sizes = SLACK * slice_sizes(row_norms(rows @ plain)), view.combination_sizes(rows, images)
+
+    # One decomposition orders the frames for both purposes, with every slice scaled by the error it may have.
+    emphasis = float(np.median(sizes / view_sizes.clip(1e-150)))
+    scales = np.minimum(sizes, emphasis * view_sizes).clip(1e-150)[:, None]
+    features = np.hstack([plain, emphasis * viewed])
+    left, values, right = np.linalg.svd(rows @ features / scales, full_matrices=False)
+    ordered, parts = left * values * scales, np.split(right, [plain.shape[1]], axis=1)
+
+    def time_error(rank: int) -> float:
+        in_slice, in_view = (row_norms(ordered[:, rank:] @ part[rank:]) for part in parts)
+        return float(np.maximum(in_slice / sizes, in_view / emphasis / view_sizes).max())
+
+    rank = _lowest(time_error, rank_within(values, 1e-16 * values.max(initial=0)), rtol / 2)
+    frames = np.tensordot((rows.T @ (left[:, :rank] / scales / values[:rank])).T, core, 1)
+    time_map, rotation = features @ right[:rank].T, np.eye(k)
+    new_rows = rows @ time_map
+    if space:
+        allowed = rtol - min(time_error(rank), rtol / 2)
+        rotation = _space_basis(new_rows, frames, values[:rank], emphasis, view, sizes, view_sizes, allowed)
+        frames = rotation.T @ frames @ rotation
+
+    # Measured against the original, the error includes round-off.
+    new_images = (view.left @ rotation) @ frames @ (rotation.T @ view.right)
+    joint = triangular_factor(flattened(np.concatenate([images, new_images])).T).T
+    error = float((row_norms(rows @ joint[: len(core)] - new_rows @ joint[len(core) :]) / view_sizes).max())
+    if not error <= 2 * rtol:
+        return SymmetricTucker(time @ np.eye(len(core)), core, np.eye(k)), 0.0
+    return SymmetricTucker(time @ time_map, symmetrised(frames), rotation), error
+
+
+def _space_basis(
+    rows: Array, frames: Array, importance: Array, emphasis: float, view: View, sizes: Array, view_sizes: Array,
+    rtol: float,
+) -> Array:
+    """The fewest orthonormal columns Q for which QQᵀ · slice · QQᵀ is within rtol of the given sizes."""
+    k = frames.shape[1]
+    if not len(frames):
+        return np.zeros((k, 0))
+    weighted = frames * importance[:, None, None]
+    # With the rows of view.left in the basis, the view errs on one side only, which the other rows then control.
+    left_rows = view.left / row_norms(view.left).clip(TINY)[:, None]
+    seen = (view.left @ weighted).reshape(-1, k) * emphasis * np.linalg.norm(view.right) / np.sqrt(k)
+    rotation = right_singular(np.vstack([left_rows, seen, gram_factor(weighted.reshape(-1, k), rtol)]))[1]
+
+    # The slices' own errors, for all ranks at once.
+    sampled = typical_rows(len(rows))
+    if len(frames) < len(sampled):
+        slices = np.tensordot(rows[sampled], rotation.T @ frames @ rotation, 1)
+    else:
+        slices = rotation.T @ np.tensordot(rows[sampled], frames, 1) @ rotation
+    size = rotation.shape[1]
+    shells = np.einsum("jab,jab,ab->ja", slices, slices, 2 * np.tri(size) - np.eye(size))
+    tails = np.sqrt(np.cumsum(shells[:, ::-1], axis=1))
+    least = int(np.count_nonzero((tails > rtol * sizes[sampled, None]).any(axis=0)))
+
+    images = view.linear(frames)
+
+    def view_error(extra: int) -> float:
+        kept = rotation[:, : least + extra]
+        lost = images - (view.left @ kept @ kept.T) @ frames @ kept @ (kept.T @ view.right)
+        return float((combination_norms(rows, lost) / view_sizes).max())
+
+    return rotation[:, : least + _lowest(view_error, size - least, rtol)]
+
+
+def _lowest(error: Callable[[int], float], full: int, allowed: float) -> int:
+    return bisect.bisect_left(range(full), True, key=lambda rank: error(rank) <= allowed)

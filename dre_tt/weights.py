@@ -1,0 +1,114 @@
+"""The weights of the cost: their shapes, symmetry and definiteness."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import convert
+from .arrays import EPS, Matrix, dense, diagonal, identity, is_diagonal, largest
+from .errors import InputError
+from .limits import require_memory
+from .linalg.definite import is_positive_definite
+
+ROUND_OFF = 1e-10  # the relative asymmetry or negativity that is put down to round-off in double precision
+SINGLE_ROUND_OFF = 1e-5  # the same for a weight that arrives in single precision
+LARGEST_DENSE = 100  # a sparse matrix with no more rows or columns than this is stored dense
+
+
+def stored(matrix: Matrix) -> Matrix:
+    if not sp.issparse(matrix) or min(matrix.shape) > LARGEST_DENSE:
+        return matrix
+    require_memory(matrix.shape[0] * matrix.shape[1], f"A {convert.shape_of(matrix)} matrix", "use a smaller model")
+    return matrix.toarray()
+
+
+def round_off(*values: Any) -> float:
+    single = any(getattr(value, "dtype", None) == np.float32 for value in values)
+    return SINGLE_ROUND_OFF if single else ROUND_OFF
+
+
+def square_weight(name: str, value: Any, size: int, item: str, *, definite: bool = False) -> Matrix:
+    """A symmetric positive (semi)definite matrix from a scalar, a diagonal or a matrix."""
+    weight = convert.real_array(name, value)
+    if weight.shape in ((), (1,), (1, 1), (size,), (1, size), (size, 1)):
+        values = np.broadcast_to(dense(weight).ravel(), size).copy()
+        weight = np.diag(values) if size <= LARGEST_DENSE else diagonal(values)
+    elif weight.shape != (size, size):
+        raise InputError(
+            f"{name} is {convert.shape_of(weight)} but the number of {item} is {size}; "
+            f"give a scalar, a diagonal of length {size} or a {size} x {size} matrix."
+        )
+    asymmetry = largest(weight - weight.T)
+    if asymmetry > round_off(value) * largest(weight):
+        raise InputError(
+            f"{name} is not symmetric: it differs from its transpose by {asymmetry:.3g}. "
+            f"If only its symmetric part is meant, pass ({name} + {name}.T) / 2."
+        )
+    weight = stored((weight + weight.T) / 2)
+    if definite and not _is_definite(weight, margin=size * EPS):
+        raise InputError(f"{name} is not positive definite ({_lowest(weight)}); give every input a positive weight.")
+    if not definite and not _is_semidefinite(weight, round_off(value)):
+        raise InputError(
+            f"{name} is indefinite ({_lowest(weight)}), so the cost can be negative; make it positive semidefinite."
+        )
+    return sp.csc_array(weight) if sp.issparse(weight) else weight
+
+
+def cross_weight(value: Any, Q: Matrix, R: Matrix, slack: float) -> Matrix:
+    """The p x m weight N, checked for a cost that cannot be negative."""
+    shape = p, m = Q.shape[0], R.shape[0]
+    N = convert.real_array("N", 0.0 if value is None else value)
+    if not largest(N) and N.shape in ((), (1,), (1, 1)):
+        return stored(sp.csc_array(shape))
+    if N.shape != shape:
+        if N.ndim == 1 and min(shape) == 1 and len(N) == p * m:
+            N = N.reshape(shape)
+        elif p == m and N.shape in ((), (1,), (1, 1), (p,)):
+            N = diagonal(np.broadcast_to(dense(N).ravel(), p).copy())
+        else:
+            raise InputError(f"N is {convert.shape_of(N)}; it must be {p} x {m}, outputs by inputs.")
+    N = stored(N)
+    # Inputs have their own units: scale them so that R is of the size of Q.
+    scale = diagonal(np.sqrt((largest(Q) or 1.0) / np.where(R.diagonal() > 0, R.diagonal(), 1.0)))
+    blocks = [[Q, N @ scale], [(N @ scale).T, scale @ R @ scale]]
+    joint = stored(sp.block_array([[sp.csc_array(block) for block in row] for row in blocks], format="csc"))
+    if (largest(N) and not largest(Q)) or not _is_semidefinite(joint, slack):
+        raise InputError(
+            f"N, with entries up to {largest(N):.3g}, is too large for Q and R: the cost is indefinite. "
+            "Q - N inv(R) N.T must be positive semidefinite; reduce N, or increase Q or R."
+        )
+    return N
+
+
+def with_feed_through(D: Any, Q: Any, R: Any, N: Any) -> dict[str, Matrix]:
+    """The weights on (C x, u) that equal the given ones on (C x + D u, u)."""
+    D, slack = np.atleast_2d(dense(convert.real_array("D", D))), round_off(Q, R, N)
+    Q = square_weight("Q", 1.0 if Q is None else Q, D.shape[0], "outputs")
+    R = square_weight("R", 1.0 if R is None else R, D.shape[1], "inputs")  # D may make up for a singular R
+    N = dense(cross_weight(N, Q, R, slack))
+    return {"Q": Q, "N": N + Q @ D, "R": R + D.T @ Q @ D + D.T @ N + N.T @ D}
+
+
+def _is_definite(weight: Matrix, margin: float) -> bool:
+    if weight.diagonal().min() <= 0:
+        return False
+    if is_diagonal(weight):
+        return True
+    scale = diagonal(weight.diagonal() ** -0.5)
+    return is_positive_definite(scale @ weight @ scale - margin * identity(weight.shape[0]))
+
+
+def _is_semidefinite(weight: Matrix, slack: float) -> bool:
+    shift = slack * largest(weight)
+    if is_diagonal(weight):
+        return bool(weight.diagonal().min() >= -shift)
+    return is_positive_definite(weight + shift * identity(weight.shape[0]))
+
+
+def _lowest(weight: Matrix) -> str:
+    if is_diagonal(weight):
+        return f"its smallest eigenvalue is {weight.diagonal().min():.3g}"
+    if sp.issparse(weight):
+        return "a pivot of its factorisation is not positive"
+    return f"its smallest eigenvalue is {np.linalg.eigvalsh(weight)[0]:.3g}"
