@@ -1,9 +1,36 @@
-from . import models
-from .problem import Problem
-from .solve import *
-from .errors import *
-from .solution import load
-from .linalg.solvers import *
-__version__="0.1.0"
+"""Large differential Riccati equations, solved over the whole horizon in low-rank tensor form.
+
+>>> import dre_tt as dre
+>>> problem = dre.Problem(A=[[0, 1], [0, 0]], B=[0, 1], t_final=20)
+>>> dre.solve(problem).gain(0.0).round(4)
+array([[1.    , 1.7321]])
+"""
+
+__version__ = "0.1.0"
+
+from . import models, plots
+from .control.openloop import open_loop
+from .control.simulation import simulate
+from .control.tracking import Controller, track
+from .control.trajectory import Trajectory
+from .driver import Method, solve, solve_nested
+from .errors import ConvergenceError, InputError
+from .io.export import export_gains
+from .io.names import Notice
+from .io.reader import read_problem
+from .linalg.solvers import Cholmod, Factorization, Multigrid, SparseSolver, SuperLU
 from .newton.amen import SparseAmen
+from .newton.kleinman import NewtonKleinman
 from .newton.ttpy_amen import TtpyAmen
+from .problem import Problem
+from .projection.method import Projection
+from .report import Level, Report, Step
+from .solution import Solution, load
+from .tensor.lowrank import LowRank
+
+__all__ = [
+    "Cholmod", "Controller", "ConvergenceError", "Factorization", "InputError", "Level", "LowRank", "Method",
+    "Multigrid", "NewtonKleinman", "Notice", "Problem", "Projection", "Report", "Solution", "SparseAmen",
+    "SparseSolver", "Step", "SuperLU", "Trajectory", "TtpyAmen", "export_gains", "load", "models", "open_loop",
+    "plots", "read_problem", "simulate", "solve", "solve_nested", "track",
+]

@@ -12,7 +12,7 @@ from .truncate import View, truncate
 from .tucker import SymmetricTucker
 
 FOLD_FRAMES = 1200  # this many frames, or
-FOLD_NUMBERS = 2e7  # this many numbers, are compressed in time before more are taken
+FOLD_NUMBERS = 8e7  # this many numbers, are compressed in time before more are taken
 FOLD_SHARE = 0.03  # of the tolerance, for each such compression
 WITNESSES_PER_FRAME = 4  # rows that interpolate between frames need not all be examined
 

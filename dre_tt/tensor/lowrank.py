@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, norm
+from ..arrays import Array, Matrix, norm
 from .svd import rank_within, triangular_factor
 
 
@@ -59,6 +59,25 @@ class LowRank:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self.time @ self.space.T, dtype)
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, LowRank):
+            return np.asarray(self) + other
+        return LowRank(np.hstack([self.time, other.time]), np.hstack([self.space, other.space]))
+
+    def __neg__(self) -> "LowRank":
+        return LowRank(-self.time, self.space)
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def mapped(self, matrix: Matrix) -> "LowRank":
+        """The rows matrix · row."""
+        return LowRank(self.time, matrix @ self.space)
+
+    def inner(self, other: "LowRank") -> float:
+        """The sum of the products of all entries."""
+        return float(np.sum((self.time.T @ other.time) * (self.space.T @ other.space)))
 
     def singular_values(self) -> Array:
         product = triangular_factor(self.time) @ triangular_factor(self.space).T

@@ -1,0 +1,8 @@
+"""`python -m dre_tt` is the command `dre-tt`."""
+
+import sys
+
+from .cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,65 @@
+"""The commands' arguments and help."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+from . import commands
+
+EXAMPLES = {
+    "solve": "dre-tt solve model.mat --t-final 10 --R 1e-4 --Q 1,1,0 --output solution.npz",
+    "info": "dre-tt info solution.npz",
+    "gain": "dre-tt gain solution.npz --time 0\n  dre-tt gain solution.npz --output gains.mat",
+    "plot": "dre-tt plot solution.npz --output solution.png",
+    "demo": "dre-tt demo",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}; see '{self.prog} --help'.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    layout = argparse.RawDescriptionHelpFormatter
+    top = _Parser(
+        prog="dre-tt", description="The finite-horizon optimal feedback u = -K(t) x for E x' = A x + B u, y = C x.",
+        epilog="examples:\n  " + "\n  ".join(EXAMPLES.values()), formatter_class=layout,
+    )
+    top.add_argument("--version", action="version", version=f"dre-tt {__version__}")
+    choices = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Callable[[argparse.Namespace], None], file_help: str = "") -> argparse.ArgumentParser:
+        sub = choices.add_parser(
+            run.__name__, help=run.__doc__, description=run.__doc__, formatter_class=layout,
+            epilog=f"example:\n  {EXAMPLES[run.__name__]}",
+        )
+        sub.set_defaults(run=run)
+        if file_help:
+            sub.add_argument("file", type=Path, metavar="FILE", help=file_help)
+        return sub
+
+    solve = command(commands.solve, "a .mat or .npz file, a folder of matrices, or one of name.A, name.B, ...")
+    solve.add_argument("--t-final", type=float, metavar="T", help="the horizon; options override the file")
+    for name, meaning in {"Q": "output", "R": "input", "N": "cross", "Qf": "terminal"}.items():
+        solve.add_argument(f"--{name}", metavar="W", help=f"{meaning} weight: 2, a diagonal 1,2, '2,1;1,2', or a file")
+    solve.add_argument("--steps", type=int, default=1000, metavar="N", help="equal time steps (default 1000)")
+    solve.add_argument("--rtol", type=float, default=1e-6, metavar="X", help="accuracy of the gain (default 1e-6)")
+    solve.add_argument(
+        "--method", choices=commands.METHODS, default="projection",
+        help="projection (default) is exact in time; the others use implicit Euler",
+    )
+    solve.add_argument("-o", "--output", required=True, help="the .npz file to write")
+
+    command(commands.info, "a saved solution")
+    gain = command(commands.gain, "a saved solution")
+    gain.add_argument("-t", "--time", type=float, metavar="T", help="one time (default: all grid times)")
+    gain.add_argument("-o", "--output", help="a .mat or .csv file (default: CSV on standard output)")
+    plot = command(commands.plot, "a saved solution")
+    plot.add_argument("-o", "--output", help="a .png, .pdf or .svg file (default: FILE with the suffix .png)")
+    demo = command(commands.demo)
+    demo.add_argument("-o", "--output", default="demo.png", help="the figure to write (default demo.png)")
+    demo.add_argument("--quick", action="store_true", help="coarser meshes and fewer steps")
+    return top

@@ -1,0 +1,117 @@
+"""The open-loop optimal control, by a preconditioned low-rank iteration on its optimality system.
+
+State and adjoint share one small basis. Each iteration solves the system projected on it at all times at once,
+preconditions the residual with shifted sparse solves, and adds the result to the basis.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .. import convert, grid
+from ..arrays import TINY, Array, norm
+from ..errors import ConvergenceError
+from ..limits import require_memory
+from ..linalg.basis import Basis
+from ..linalg.pencil import Pencil
+from ..linalg.shifted import MASS, ShiftedSystems
+from ..linalg.solvers import SparseSolver, SuperLU
+from ..linalg.threads import serial_blas
+from ..problem import Problem
+from ..tensor.lowrank import LowRank
+from .optimality import Iterate, OptimalitySystem
+from .target import Target
+from .trajectory import Trajectory
+
+MAX_RANK = 1000
+MAX_ITERATIONS = 100
+DIRECTIONS = 16  # of each residual, preconditioned in one iteration; more once the basis is large
+SHIFT_RATIO = 6.0  # between the preconditioner's factorised shifts
+
+
+def open_loop(
+    problem: Problem, x0: Any, *, state: Any = None, output: Any = None, steps: int = 1000, rtol: float = 1e-6,
+    solver: SparseSolver | None = None,
+) -> Trajectory:
+    """The optimal input from x0 towards a target (as for `track`; by default zero), without a Riccati equation.
+
+    B and C may have as many columns and rows as there are states. `rtol` bounds the relative Frobenius error of
+    states, adjoint and inputs against the discrete system. inputs[j] acts from times[j − 1] to times[j], and row 0 of
+    the inputs and of the adjoint repeats row 1.
+    """
+    convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
+    times, rtol = grid.time_grid(problem.t_final, steps), convert.tolerance("rtol", rtol)
+    x0, target = convert.vector("x0", x0, problem.n, "state"), Target.of(problem, times, state, output)
+    require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")
+    solver = solver or SuperLU()
+    pencil = Pencil.balanced(problem.A, problem.E, problem.definite, *np.zeros((2, problem.n)), 1 / problem.t_final)
+    with (
+        serial_blas(), np.errstate(all="ignore"),
+        ShiftedSystems(pencil.A, pencil.E, solver) as forward,
+        ShiftedSystems(pencil.At, pencil.Et, solver) as backward,
+        ShiftedSystems(problem.R, problem.R, solver) as weight,
+    ):
+        system = OptimalitySystem(problem, pencil, times, x0, target, weight, rtol)
+        try:
+            iterate, error = _iterate(system, forward, forward if pencil.symmetric else backward, rtol)
+        except np.linalg.LinAlgError as failure:
+            raise ConvergenceError(f"open_loop met a singular system ({failure}); use more steps.") from None
+        trajectory = system.trajectory(iterate, rtol / 100) if np.isfinite(error) else None
+    if trajectory is None or error > rtol:
+        raise ConvergenceError(
+            f"open_loop reached an error of about {error:.1e}, not rtol = {rtol:g}, with rank {iterate.states.rank}. "
+            "Use a larger rtol, or for an unstable system a shorter horizon.", solution=trajectory,
+        )
+    return trajectory
+
+
+def _iterate(system: OptimalitySystem, forward: ShiftedSystems, backward: ShiftedSystems, rtol: float) -> tuple[Iterate, float]:
+    basis, pencil = Basis(system.pencil), system.pencil
+
+    def as_adjoint(states: Array) -> Array:
+        return states if pencil.definite else backward.solve(MASS, states)
+
+    basis.extend(as_adjoint(system.x0[:, None]))
+    iterate, error = system.galerkin(basis), np.inf
+    for _ in range(MAX_ITERATIONS):
+        size, count = len(basis), max(DIRECTIONS, len(basis) // 8)
+        in_state, in_adjoint = system.residuals(iterate)
+        states, state_error = _preconditioned(in_state, forward, system.tau, count)
+        adjoints, adjoint_error = _preconditioned(in_adjoint, backward, system.tau, count)
+        left = max(state_error / (_size(iterate.states) + TINY), adjoint_error / (_size(iterate.adjoint) + TINY))
+        # The change alone could stall, and the preconditioned residual alone ignores the feedback's coupling.
+        if max(error, left) <= rtol or size > MAX_RANK:
+            break
+        basis.extend(np.hstack([as_adjoint(states), adjoints]))
+        if len(basis) == size:
+            error = 0.0
+            break
+        iterate, previous = system.galerkin(basis), iterate
+        error = max(_change(getattr(iterate, name), getattr(previous, name)) for name in ("states", "adjoint", "inputs"))
+        if not np.isfinite(error):
+            break
+    return iterate, max(error, left)
+
+
+def _preconditioned(residual: LowRank, shifted: ShiftedSystems, tau: float, count: int) -> tuple[Array, float]:
+    """The leading part of a residual after solves with σE − A, where σ is each part's frequency; and its norm."""
+    if not np.isfinite(residual.time).all():
+        raise np.linalg.LinAlgError("the iterate overflows")
+    residual = residual.truncated(1e-4)
+    if not residual.rank:
+        return residual.space, 0.0
+    time, space = residual.time[:, :count], residual.space[:, :count]
+    slopes = np.diff(time, axis=0, prepend=0, append=0) / tau
+    squares, rotation = np.linalg.eigh(slopes.T @ slopes)
+    levels, space = np.round(np.log(np.sqrt(squares) * tau) / np.log(SHIFT_RATIO)), space @ rotation / tau
+    systems = [(1.0137 * SHIFT_RATIO**level / tau, space[:, levels == level]) for level in np.unique(levels)]
+    directions = np.hstack(shifted.solve_each(systems))
+    return directions, norm(directions)
+
+
+def _size(matrix: LowRank) -> float:
+    return norm(matrix.singular_values())
+
+
+def _change(new: LowRank, old: LowRank) -> float:
+    return _size(new - old) / (_size(new) + TINY) if np.isfinite(new.time).all() else np.inf

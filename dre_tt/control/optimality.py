@@ -1,0 +1,107 @@
+"""The all-at-once optimality system of the open-loop problem.
+
+With implicit Euler and the rectangle rule, and eⱼ = C xⱼ − desired(tⱼ), it is, for j = 1 … steps,
+
+    (E − τA) xⱼ − E xⱼ₋₁ = τ B uⱼ,    (E − τA)ᵀpⱼ − Eᵀpⱼ₊₁ = τ Cᵀ(Q eⱼ + N uⱼ),    R uⱼ + Nᵀeⱼ + Bᵀpⱼ = 0,
+
+with Eᵀp = CfᵀQf (Cf x − desired) after the last step.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from ..arrays import Array, diagonal, symmetrised
+from ..linalg.basis import Basis
+from ..linalg.flow import FlowStep
+from ..linalg.pencil import Pencil
+from ..linalg.shifted import MASS, ShiftedSystems
+from ..linalg.twopoint import solve_two_point
+from ..problem import Problem
+from ..tensor.lowrank import LowRank
+from ..weights import LARGEST_DENSE
+from .target import Target
+from .trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """Rows j = 1 … steps, in the pencil's scaling."""
+
+    states: LowRank
+    adjoint: LowRank
+    inputs: LowRank
+    misses: LowRank  # e
+
+
+class OptimalitySystem:
+    """`weight` solves with R."""
+
+    def __init__(
+        self, problem: Problem, pencil: Pencil, times: Array, x0: Array, target: Target, weight: ShiftedSystems,
+        rtol: float,
+    ) -> None:
+        self.problem, self.pencil, self.times, self.tau = problem, pencil, times, times[1]
+        self.x0, self.terminal, self.weight = x0 / pencil.states, target.terminal, weight
+        self.desired = target.output.sampled(times[1:], max(1e-4 * rtol, 1e-14))
+        self.B = diagonal(pencil.equations) @ problem.B
+        self.C, self.Cf = (matrix @ diagonal(pencil.states) for matrix in (problem.C, problem.Cf))
+
+    def galerkin(self, basis: Basis) -> Iterate:
+        """The solution of the system projected on a basis."""
+        problem, tau, desired, k = self.problem, self.tau, self.desired, len(basis)
+        V = basis.V.copy()
+        U = basis.trial(V)
+        # u = −(driven · p + crossed · [x, desired]), and e = seen · [x, desired], in coordinates.
+        seen, Bt = np.hstack([self.C @ U, -desired.space]), self.B.T @ V
+        cross = problem.N.T @ seen
+        driven, crossed = np.split(self.weight.solve(MASS, np.hstack([Bt, cross])), [k], axis=1)
+        Q, coupling = seen.T @ (problem.Q @ seen) - cross.T @ crossed, Bt.T @ crossed
+        L = np.eye(k) - tau * (basis.A - coupling[:, :k])
+        inverse = np.linalg.inv(np.block([[L, tau * Bt.T @ driven], [-tau * Q[:k, :k], L.T]]))
+        step = FlowStep(inverse[:k, :k] - np.eye(k), -symmetrised(inverse[:k, k:]), symmetrised(inverse[k:, :k]))
+        a, b = np.split(desired.time @ (tau * inverse @ np.vstack([-coupling[:, k:], Q[:k, k:]])).T, 2, axis=1)
+        Cf = self.Cf @ U
+        x, p = solve_two_point(
+            step, a, b, V.T @ (self.pencil.E @ self.x0), Cf.T @ (problem.Qf @ Cf), -Cf.T @ (problem.Qf @ self.terminal)
+        )
+        known, p = np.hstack([x[1:], desired.time]), p[:-1]
+        inputs = LowRank(np.hstack([p, known]), -np.hstack([driven, crossed]))
+        return Iterate(LowRank(x[1:], U), LowRank(p, V), inputs, LowRank(known, seen))
+
+    def residuals(self, iterate: Iterate) -> tuple[LowRank, LowRank]:
+        """Of the state equation and of the adjoint equation."""
+        problem, pencil, tau = self.problem, self.pencil, self.tau
+        x, p, u, e = iterate.states, iterate.adjoint, iterate.inputs.truncated(1e-14), iterate.misses
+        first = 1.0 * (np.arange(len(x)) == 0)[:, None]
+        in_state = (
+            LowRank(first, pencil.E @ self.x0[:, None]) - LowRank(np.diff(x.time, axis=0, prepend=0), pencil.E @ x.space)
+            + x.mapped(tau * pencil.A) + u.mapped(tau * self.B)
+        )
+        terminal = self.Cf.T @ (problem.Qf @ (self.Cf @ x[-1] - self.terminal))
+        weighted = e.mapped(problem.Q) + u.mapped(problem.N)
+        in_adjoint = (
+            LowRank(first[::-1], terminal[:, None]) + LowRank(np.diff(p.time, axis=0, append=0), pencil.Et @ p.space)
+            + p.mapped(tau * pencil.At) + weighted.mapped(tau * self.C.T)
+        )
+        return in_state, in_adjoint
+
+    def trajectory(self, iterate: Iterate, rtol: float) -> Trajectory:
+        problem, pencil = self.problem, self.pencil
+        u, e = iterate.inputs.truncated(1e-14), iterate.misses.truncated(1e-14)
+        miss = self.Cf @ iterate.states[-1] - self.terminal
+        running = e.inner(e.mapped(problem.Q)) + 2 * e.inner(u.mapped(problem.N)) + u.inner(u.mapped(problem.R))
+        cost = (self.tau * running + miss @ (problem.Qf @ miss)) / 2
+
+        def from_zero(rows: LowRank) -> LowRank:
+            return LowRank(np.vstack([rows.time[:1], rows.time]), rows.space).truncated(rtol)
+
+        later = iterate.states.mapped(diagonal(pencil.states)).truncated(rtol)
+        states = LowRank(la.block_diag(1.0, later.time), np.column_stack([self.x0 * pencil.states, later.space]))
+        inputs, outputs = from_zero(u), states.mapped(problem.C)
+        return Trajectory(
+            self.times, states, np.asarray(inputs) if problem.m <= LARGEST_DENSE else inputs,
+            np.asarray(outputs) if problem.p <= LARGEST_DENSE else outputs, float(cost),
+            from_zero(iterate.adjoint.mapped(diagonal(pencil.equations))),
+        )

@@ -1,0 +1,1 @@
+"""Problems from users' files, and gains for other programs."""

@@ -1,0 +1,142 @@
+"""Figures. Each function draws on the axes `ax`, or on new ones, and returns them."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import convert
+from .arrays import Array, row_norms
+from .control.trajectory import Trajectory
+from .errors import InputError
+from .models import Model
+from .models.patches import Ball
+from .report import Report
+from .solution import Solution
+from .tensor.lowrank import LowRank
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_CURVES = 12  # more are unreadable; of wider signals an even selection is drawn
+MOST_TIMES = 1500  # at which a gain is evaluated
+
+
+def newton_history(source: Solution | Report, ax: "Axes | None" = None) -> "Axes":
+    """The relative change at each step, with one curve for each mesh."""
+    report, ax = _report(source), _axes(ax)
+    for level in report.levels:
+        changes = np.array([step.change for step in level.steps]).clip(1e-17)
+        ax.semilogy(np.arange(1, len(changes) + 1), changes, "o-", markersize=4, label=f"n = {level.n}")
+    return _over_steps(ax, report, "relative change")
+
+
+def ranks(source: Solution | Report, ax: "Axes | None" = None) -> "Axes":
+    """The time rank (solid) and the space rank (dashed) at each Newton step, or the size of a projection basis."""
+    report, ax = _report(source), _axes(ax)
+    for number, level in enumerate(report.levels):
+        steps, colour = np.arange(1, len(level.steps) + 1), f"C{number}"
+        time, space = np.reshape([step.ranks for step in level.steps], (-1, 2)).T
+        ax.plot(steps, space, "s--", color=colour, markersize=4, label=f"space, n = {level.n}")
+        if report.method != "Projection":
+            ax.plot(steps, time, "o-", color=colour, markersize=4, label=f"time, n = {level.n}")
+    ax.set_ylim(bottom=0)
+    return _over_steps(ax, report, "rank")
+
+
+def singular_values(source: Solution | Trajectory | Mapping[str, Array], ax: "Axes | None" = None) -> "Axes":
+    """Those of both unfoldings of P, of a trajectory's state and adjoint, or any given by name."""
+    if isinstance(source, Solution):
+        source = dict(zip(("time unfolding", "space unfolding"), source.tensor.singular_values(), strict=True))
+    elif isinstance(source, Trajectory):
+        source = {
+            name: part.singular_values() if isinstance(part, LowRank) else np.linalg.svd(part, compute_uv=False)
+            for name, part in (("state", source.states), ("adjoint", source.adjoint)) if part is not None
+        }
+    ax = _axes(ax)
+    for name, values in source.items():
+        values = values[values > 0]
+        ax.semilogy(np.arange(1, len(values) + 1), values / values.max(initial=0), ".-", markersize=4, label=name)
+    return _labelled(ax, "index", "singular value / largest")
+
+
+def gains(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+    """The norm of each input's row of K(t)."""
+    last = len(solution.times) - 1
+    spread = np.append(np.linspace(0, last, MOST_TIMES), last + 1 - np.geomspace(1, last + 1, MOST_TIMES // 10))
+    times = solution.times[np.unique(spread.round().astype(int))]
+    return _curves(_axes(ax), times, np.array([row_norms(solution.gain(t)) for t in times]), "input", "norm of row of K(t)")
+
+
+def trajectory(result: Trajectory, ax: "Axes | None" = None, *, what: str = "outputs") -> "Axes":
+    """The "outputs", "inputs" or "states" over time."""
+    convert.choice("what", what, "outputs", "inputs", "states")
+    return _curves(_axes(ax), result.times, getattr(result, what), what[:-1], what)
+
+
+def field(model: Model, values: Any, ax: "Axes | None" = None, *, label: str = "state", **style: Any) -> "Axes":
+    """A state on the model's mesh; in 3D, its middle plane. `style` goes to matplotlib, such as vmin and vmax."""
+    values = convert.vector("values", values, model.problem.n, "state").reshape([len(model.axis)] * model.dimension)
+    ax = _axes(ax)
+    if model.dimension == 1:
+        ax.plot(model.axis, values, label=label, **style)
+        return _labelled(ax, "position ξ", "state")
+    plane = values if model.dimension == 2 else values[:, :, len(model.axis) // 2]
+    image = ax.pcolormesh(model.axis, model.axis, plane.T, **{"shading": "nearest", "rasterized": True} | style)
+    ax.figure.colorbar(image, ax=ax, label=label)
+    return _square(ax)
+
+
+def patches(model: Model, ax: "Axes | None" = None) -> "Axes":
+    """Where a 2D model is controlled and observed."""
+    from matplotlib.patches import Circle
+
+    if model.dimension != 2:
+        raise InputError(f"model is {model.dimension}D; patches are drawn for 2D models only.")
+    ax = _axes(ax)
+    for label, group, colour in (("observed", model.observations, "C0"), ("controlled", model.controls, "C3")):
+        for number, patch in enumerate(group):
+            style: dict[str, Any] = {"color": colour, "alpha": 0.55, "label": None if number else label}
+            if isinstance(patch, Ball):
+                ax.add_patch(Circle((patch.centre[0], patch.centre[1]), patch.radius, linewidth=0, **style))
+            else:  # a little short, so that neighbours stay apart
+                ends = np.array([[0.96, 0.04], [0.04, 0.96]]) @ [patch.start, patch.end]
+                ax.plot(*ends.T, linewidth=6, solid_capstyle="butt", clip_on=False, **style)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=2, frameon=False)
+    return _square(ax)
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _report(source: Solution | Report) -> Report:
+    return source if isinstance(source, Report) else source.report
+
+
+def _curves(ax: "Axes", times: Array, values: Array | LowRank, name: str, ylabel: str) -> "Axes":
+    for column in np.unique(np.linspace(0, values.shape[1] - 1, MOST_CURVES).round().astype(int)):
+        ax.plot(times, values[:, column], label=f"{name} {column + 1}")
+    return _labelled(ax, "time t", ylabel)
+
+
+def _over_steps(ax: "Axes", report: Report, ylabel: str) -> "Axes":
+    ax.locator_params(axis="x", integer=True)
+    return _labelled(ax, "enlargement of the basis" if report.method == "Projection" else "Newton step", ylabel)
+
+
+def _labelled(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(visible=True, alpha=0.3)
+    if labels := ax.get_legend_handles_labels()[1]:
+        ax.legend(fontsize="small", ncols=1 + (len(labels) > 5))
+    return ax
+
+
+def _square(ax: "Axes") -> "Axes":
+    ax.set(xlabel="ξ₁", ylabel="ξ₂", xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    return ax
