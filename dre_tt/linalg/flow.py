@@ -10,8 +10,8 @@ from ..arrays import Array, largest, norm, symmetrised
 
 # Numerator of the [6/6] Padé approximant of exp. For a matrix of norm one its error is 2e-13.
 PADE = (1.0, 1 / 2, 5 / 44, 1 / 66, 1 / 792, 1 / 15840, 1 / 665280)
-SAFE_GROWTH = 1e3  # a step loses about eps·‖F‖², so one with a larger F is taken in halves
-MAX_HALVES = 200_000  # steps taken for that reason before the flow gives up
+SAFE_GROWTH = 1e3  # a step loses about eps·‖F‖², so one with a larger F is taken in parts
+MAX_PARTS = 500  # of one duration, before the flow gives up; more for a small system, whose steps are cheap
 SPARE_STEPS = 8  # cached steps, besides those of unit · 2^level
 
 
@@ -64,19 +64,19 @@ class RiccatiFlow:
         self._short = 1 / size
         self._rungs: dict[float, FlowStep | None] = {}
         self._spares: dict[float, FlowStep | None] = {}
-        self._halves = 0
 
     def advance(self, X: Array, duration: float) -> Array:
-        step = self.step(duration)
-        if step is not None:
+        """Raises OverflowError if unstable modes force an unreasonable number of short steps."""
+        parts = 1
+        while (step := self.step(duration / parts)) is None:
+            parts *= 2
+        if parts == 1:
             return step(X)
-        self._halves += 1
-        if self._halves > MAX_HALVES:
-            raise OverflowError("the system grows too fast for the horizon")
-        middle = self.advance(X, duration / 2)
-        if not norm(middle - X) > 1e-14 * norm(middle):  # stationary, or overflowed
-            return middle
-        return self.advance(middle, duration / 2)
+        for _ in range(min(parts, max(MAX_PARTS, int(MAX_PARTS * (100 / (len(X) + 10)) ** 2)))):
+            X, previous, parts = step(X), X, parts - 1
+            if not parts or not norm(X - previous) > 1e-14 * norm(X):  # done, stationary or overflowed
+                return X
+        raise OverflowError("the system grows too fast for the horizon")
 
     def step(self, duration: float) -> FlowStep | None:
         """The flow over `duration`, or None if unstable modes make one step that long inaccurate."""

@@ -31,7 +31,7 @@ class Pencil:
         slowest that matters.
         """
         sizes = np.abs(E.diagonal())
-        if not (definite or (sizes >= 1e-8 * abs(E).max(axis=1).toarray().ravel()).all()):
+        if not (definite or _diagonal_matters(E, sizes)):
             # Equation i is not the equation of state i, so there is no similarity to balance.
             equations, states = _power_of_two(1 / abs(E).max(axis=1).toarray().ravel()), np.ones(len(sizes))
         else:
@@ -80,6 +80,14 @@ def balancing_scales(A: Matrix, driven: Array, seen: Array, rate: float) -> Arra
             break
         scales *= ratios**0.25  # half of the step that would suit a state on its own
     return _power_of_two(_levelled(np.sqrt(scales) / np.sqrt(np.median(scales))))
+
+
+def _diagonal_matters(E: Sparse, sizes: Array) -> bool:
+    """Whether Eᵢᵢ Eⱼⱼ is nowhere negligible beside Eᵢⱼ Eⱼᵢ, a test that no scaling changes."""
+    if not sizes.all():
+        return False
+    unit = _scaled(E, sizes**-0.5, sizes**-0.5)
+    return bool(abs(unit * unit.T).max() < 1e8)
 
 
 def _levelled(scales: Array) -> Array:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import convert
-from ..arrays import TINY, Array, flattened, norm, row_norms, symmetrised
+from ..arrays import EPS, TINY, Array, flattened, norm, row_norms, symmetrised
 from ..limits import require_memory
 from ..linalg.basis import Basis
 from ..reduced import Reduced, absorbed
 from ..standard import NotLowRank
 from ..tensor.lowrank import appended
+from ..tensor.svd import triangular_factor
 from ..tensor.truncate import SLACK, slice_sizes, truncate, typical_rows
 from ..tensor.tucker import SymmetricTucker, combination_norms
 from .local import InSpace, InTime
@@ -18,6 +19,9 @@ from .system import InnerResult, LyapunovSystem, Workspace
 
 TRUNCATION_SHARE = 0.1  # of the stopping tolerance; sweeps stagnate if the two are close
 CANDIDATE_SHARE = 0.01  # of the truncation tolerance: a smaller correction is not worth a new direction
+SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next ones more careful
+TIGHTEST = 1e-13  # truncation
+CHEAP = 1e8  # steps · space_rank³ up to which careful sweeps solve directly, in about a second
 PATIENCE = 4  # sweeps without progress that count as stagnation
 
 
@@ -45,14 +49,20 @@ class SparseAmen:
         if workspace.observed.shape[1] > self.max_rank:
             raise NotLowRank(f"the cost observes {workspace.observed.shape[1]} independent outputs")
         iterate, changes, reason = Iterate(system, guess, workspace), [], "sweep limit"
+        truncation, slow = TRUNCATION_SHARE * rtol, False
         for _ in range(int(self.max_sweeps)):
-            changes.append(iterate.sweep(TRUNCATION_SHARE * rtol, int(self.enrichment)))
+            changes.append(iterate.sweep(truncation, int(self.enrichment), careful=slow))
             if len(iterate.basis) > self.max_rank:
                 raise NotLowRank(f"the space rank passed max_rank = {self.max_rank}")
             if changes[-1] <= rtol:
                 reason = "converged"
                 break
-            if len(changes) > PATIENCE and min(changes[-PATIENCE:]) > 0.7 * min(changes[:-PATIENCE]):
+            if len(changes) > 1 and SLOW * changes[-2] < changes[-1] < 0.5:
+                # A stiff system can magnify what truncation drops by more than the usual margin.
+                truncation, slow = max(truncation / 10, min(truncation, TIGHTEST)), True
+            # While the ranks are still far too low, every sweep changes everything.
+            patience = PATIENCE if min(changes) < 0.1 else 2 * PATIENCE
+            if len(changes) > patience and min(changes[-patience:]) > 0.7 * min(changes[:-patience]):
                 reason = "stagnated"
                 break
         return InnerResult(iterate.tensor, changes[-1], system.residual(iterate.tensor), len(changes), reason)
@@ -74,7 +84,7 @@ class Iterate:
     def tensor(self) -> SymmetricTucker:
         return SymmetricTucker(self.time, self.core, self.basis.V.copy())
 
-    def sweep(self, truncation: float, enrichment: int) -> float:
+    def sweep(self, truncation: float, enrichment: int, careful: bool = False) -> float:
         """Solve the three local systems and truncate. Returns the largest relative change, in the gain or in P.
 
         A factor is extended by its correction, not replaced, so the core's system chooses the best of both.
@@ -84,7 +94,9 @@ class Iterate:
         if self.core.any() and len(self.basis) < self.basis.pencil.n:
             self._extend_space(InTime(space, self.time), truncation, enrichment)
             space = InSpace(self.system, self.basis)
-        correction = InTime(space, self.time).correct_core(self.core)
+        correction, converged = InTime(space, self.time).correct_core(self.core)
+        if not converged or (careful and len(self.time) * len(self.basis) ** 3 <= CHEAP):
+            correction = self._correct_directly(space)
         core = self.core + correction
 
         rows = typical_rows(len(self.time))
@@ -99,6 +111,18 @@ class Iterate:
         self.core = np.tensordot(factor, truncated.core, 1)
         return float(max(in_gain.max(), in_P.max()))
 
+    def _correct_directly(self, space: InSpace) -> Array:
+        """For a gain that varies so much that the core's preconditioner, which holds it constant, fails."""
+        require_memory(3 * len(self.time) * len(self.basis) ** 2, "This Newton step", "use Projection(), or fewer steps")
+        slices = space.solve_slices()
+        vectors, values, _ = np.linalg.svd(triangular_factor(flattened(slices).T).T, full_matrices=False)
+        self._append_time(vectors[:, values > EPS * values[0]])
+        return np.tensordot(self.time.T, slices, 1) - self.core
+
+    def _append_time(self, functions: Array) -> None:
+        self.time = appended(self.time, functions)
+        self.core = np.pad(self.core, ((0, self.time.shape[1] - len(self.core)), (0, 0), (0, 0)))
+
     def _extend_time(self, space: InSpace, truncation: float, enrichment: int) -> None:
         count, size = len(self.time), len(self.basis)
         tests = symmetrised(self.random.standard_normal((enrichment, size, size)))
@@ -110,8 +134,7 @@ class Iterate:
             candidates.append(_leading(_outside(self.time, solved), CANDIDATE_SHARE * truncation * least))
         else:  # decays from t_final at all rates
             candidates.append(np.exp(np.outer(np.arange(count)[::-1], -np.geomspace(0.1 / count, 3, 8))))
-        self.time = appended(self.time, np.hstack(candidates))
-        self.core = np.pad(self.core, ((0, self.time.shape[1] - len(self.core)), (0, 0), (0, 0)))
+        self._append_time(np.hstack(candidates))
 
     def _extend_space(self, local: InTime, truncation: float, enrichment: int) -> None:
         basis, size = self.basis, len(self.basis)

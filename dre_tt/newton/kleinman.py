@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,12 +23,13 @@ from ..tensor.truncate import truncate, typical_rows
 from ..tensor.tucker import SymmetricTucker
 from .amen import SparseAmen
 from .feedback import Feedback
-from .start import stabilising_gain
+from .start import rough_solution, stabilising_gain
 from .system import InnerResult, InnerSolver, LyapunovSystem, Workspace
 
 FORCING = 0.1  # the inner tolerance is this times the last change squared, which keeps convergence quadratic
 LOOSEST = 1e-2  # inner tolerance
-CAUTIOUS = 1e-4  # the same from a guess, and after a failure
+CAUTIOUS = 1e-4  # the same from a guess
+LAST_RESORT = 1e-6  # the same after a failure
 GAIN_SHARE = 0.01  # times the root of the inner tolerance: an error in the gain enters the next iterate squared
 ACCEPTED = 4.0  # the last change of the gain plus the inner error, in units of rtol; the contract allows 10
 DIVERGING = 10.0  # iterates decrease from the first on, so growth by this factor means lost stability
@@ -100,13 +102,10 @@ class _Run:
             )
             shifted.release(MASS)
             reason = "diverged"
-            try:
-                for P, feedback, loosest in self._starts(guess):
-                    reason = self._iterate(P, feedback, loosest, Workspace(shifted, observed))
-                    if reason != "diverged":
-                        break
-            except OverflowError:  # even the rough projection behind the start
-                pass
+            for P, feedback, loosest in self._starts(guess):
+                reason = self._iterate(P, feedback, loosest, Workspace(shifted, observed))
+                if reason != "diverged":
+                    break
         solution = self._stored(self.last.tensor, observed, terminal, reason) if self.last else None
         if solution and reason == "converged":
             return solution
@@ -123,13 +122,18 @@ class _Run:
 
     def _starts(self, guess: SymmetricTucker | None) -> Iterator[tuple[SymmetricTucker, Feedback, float]]:
         """The first iterate, its gain and the loosest inner tolerance; then safer ones, in case it diverges."""
-        form, count = self.form, len(self.times) - 1
+        form, count, solver = self.form, len(self.times) - 1, self.method.solver
+
+        def unknowns(P: SymmetricTucker) -> SymmetricTucker:
+            return SymmetricTucker(P.time[:-1], P.core, P.basis / form.pencil.equations[:, None])
+
         if guess is not None:
-            P = SymmetricTucker(guess.time[:-1], guess.core, guess.basis / form.pencil.equations[:, None])
-            yield P, Feedback.of(form, P), CAUTIOUS
-        for always, loosest in ((False, LOOSEST), (True, CAUTIOUS)):
-            gain = stabilising_gain(form, self.times[-1], self.method.solver, always)
-            yield SymmetricTucker.zero(count, self.problem.n), Feedback.constant(gain, count), loosest
+            yield unknowns(guess), Feedback.of(form, unknowns(guess)), CAUTIOUS
+        zero = SymmetricTucker.zero(count, self.problem.n)
+        with suppress(OverflowError):
+            yield zero, Feedback.constant(stabilising_gain(form, self.times[-1], solver), count), LOOSEST
+        with suppress(ConvergenceError):
+            yield zero, Feedback.of(form, unknowns(rough_solution(self.problem, self.times, solver))), LAST_RESORT
 
     def _iterate(self, P: SymmetricTucker, feedback: Feedback, loosest: float, workspace: Workspace) -> str:
         """Take Newton steps, and return why they stopped."""

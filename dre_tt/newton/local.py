@@ -18,7 +18,7 @@ from ..linalg.shifted import ShiftedSystems, woodbury
 from .system import LyapunovSystem
 
 SPACE_GMRES = (0.1, 10)  # relative tolerance and iterations. A correction need only point the right way.
-CORE_GMRES = (0.01, 40)
+CORE_GMRES = (0.01, 50)
 SHIFT_RATIO = 4.0  # between factorised shifts, so that each Jacobi block is within a factor of two of one
 
 
@@ -58,6 +58,21 @@ class InSpace:
             block = mass + (self._coefficients[j] @ blocks).reshape(mass.shape)
             time[j] = later = la.lapack.dgesv(block, time[j] + later)[2]
         return time
+
+    def solve_slices(self) -> Array:
+        """The whole projected system by back-substitution, one dense Lyapunov equation a step: sure, but slow."""
+        system, size = self.system, len(self.A)
+        slices = np.zeros((len(system.steps) + 1, size, size))
+        for j in reversed(range(len(system.steps))):
+            closed = system.steps[j] * (self.A - self.B @ np.tensordot(system.gain.time[j], self.gains, 1))
+            rhs = slices[j + 1].copy()
+            for (weights, source), factors in zip(system.sources, self.factors, strict=True):
+                factor = np.tensordot(source.time[j], factors, 1)
+                rhs += weights[j] * factor.T @ factor
+            if not np.isfinite(rhs).all():
+                raise OverflowError("the iterate overflows")
+            slices[j] = symmetrised(la.solve_continuous_lyapunov(np.eye(size) / 2 - closed.T, rhs))
+        return slices[:-1]
 
     def time_residual(self, time: Array, core: Array, tests: Array) -> Array:
         """The residual's inner products with symmetric `tests`, as functions of time."""
@@ -99,12 +114,13 @@ class InTime:
         half = self._half_applied(X)
         return np.tensordot(self.difference, X, 1) + half + half.swapaxes(1, 2)
 
-    def correct_core(self, X: Array) -> Array:
-        """The correction that solves the core's system."""
+    def correct_core(self, X: Array) -> tuple[Array, bool]:
+        """The correction that solves the core's system, and whether GMRES converged."""
         residual = -self._applied(X)
         for factors, half in zip(self.space.factors, self.halves, strict=True):
             residual += factors.reshape(-1, X.shape[1]).T @ half
-        return symmetrised(_gmres(self._applied, self._core_preconditioner(), residual, *CORE_GMRES))
+        correction, converged = _gmres(self._applied, self._core_preconditioner(), residual, *CORE_GMRES)
+        return symmetrised(correction), converged
 
     def _core_preconditioner(self) -> Callable[[Array], Array]:
         """The exact inverse if the gain were constant: triangular in time, and diagonal in the closed loop's modes."""
@@ -167,7 +183,7 @@ class InTime:
                 result[:, columns] = woodbury(block, spreads[shift], B.T)
             return result
 
-        correction = _gmres(applied, preconditioned, self.space_residual(X, frames), *SPACE_GMRES)
+        correction, _ = _gmres(applied, preconditioned, self.space_residual(X, frames), *SPACE_GMRES)
         return correction / np.sqrt(system.steps.mean())  # as if the frames were orthonormal
 
     def _space_frames(self, X: Array) -> tuple[Array, Array]:
@@ -189,7 +205,7 @@ def _congruent(matrix: Array, stack: Array) -> Array:
 
 def _gmres(
     apply: Callable[[Array], Array], precondition: Callable[[Array], Array], rhs: Array, rtol: float, iterations: int
-) -> Array:
+) -> tuple[Array, bool]:
     """Preconditioned from the left, so that `rtol` bounds something like the error and not the stiff residual."""
 
     def matvec(vector: Array) -> Array:
@@ -199,4 +215,5 @@ def _gmres(
     if not np.isfinite(start @ start):
         raise OverflowError("the iterate overflows")
     operator = LinearOperator((rhs.size, rhs.size), matvec, dtype=float)
-    return gmres(operator, start, rtol=rtol, restart=iterations, maxiter=1)[0].reshape(rhs.shape)
+    solution, failed = gmres(operator, start, rtol=rtol, restart=iterations, maxiter=1)
+    return solution.reshape(rhs.shape), not failed

@@ -1,4 +1,4 @@
-"""A first gain from which Newton's method converges."""
+"""First gains from which Newton's method converges."""
 
 from contextlib import closing, suppress
 
@@ -6,15 +6,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..linalg.solvers import SparseSolver
+from ..problem import Problem
 from ..projection.method import Projection
 from ..projection.search import Stalled
 from ..standard import StandardForm
+from ..tensor.tucker import SymmetricTucker
 
 ROUGH = 1e-3  # a linear-quadratic gain has wide margins, so this accuracy keeps it stabilising
 HARMLESS_GROWTH = 2.0  # rate times horizon
 
 
-def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver, always: bool) -> Array:
+def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver) -> Array:
     """A constant BᵀPE: that at t = 0 of a rough projection, or zero if the uncontrolled system hardly grows.
 
     From zero, an unstable system's first iterate is exponentially large, and Newton's method only halves it.
@@ -24,6 +26,11 @@ def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver, a
         next(stages)
     assert search.latest is not None
     reduced, X = search.latest.reduced, search.latest.slices[-1]
-    if not always and np.linalg.eigvals(reduced.A).real.max() * horizon <= HARMLESS_GROWTH:
+    if np.linalg.eigvals(reduced.A).real.max() * horizon <= HARMLESS_GROWTH:
         return np.zeros_like(form.F)
     return (form.pencil.Et @ (reduced.V @ (X @ reduced.B))).T
+
+
+def rough_solution(problem: Problem, times: Array, solver: SparseSolver) -> SymmetricTucker:
+    """The last resort, for steps so long or a horizon so short that no constant gain above is stabilising enough."""
+    return Projection("euler", solver=solver).solve(problem, times, ROUGH, None, lambda step: None).tensor

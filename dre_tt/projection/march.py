@@ -88,7 +88,7 @@ class March:
             position += DEGREE * stride
             if abs(position - to_go[end - 1]) <= 2 * flow.resolution:
                 position = to_go[end - 1]
-            known, done, greatest = known[-1:], end, max(greatest, norms.max())
+            known, done, greatest = known[-1:], end, max(greatest, norms[1:].max())
             if error <= self.rtol / DOUBLING_MARGIN:
                 stride *= 2
 

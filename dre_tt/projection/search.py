@@ -116,7 +116,7 @@ class Search:
                 stage, overflows = Stage.probed(reduced, self.to_go), 0
             except OverflowError:  # often the doing of a spurious unstable mode, which a larger basis removes
                 self.latest, overflows = None, overflows + 1
-                if overflows > PATIENCE:
+                if overflows > PATIENCE and (len(reduced) >= min(SMALL, most) or overflows > 4 * PATIENCE):
                     raise
                 to_go, slices = self.to_go[-1:], np.eye(len(reduced))[None]
                 residual = Residual(space.basis, slices, space.block_size)

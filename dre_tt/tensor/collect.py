@@ -14,6 +14,7 @@ from .tucker import SymmetricTucker
 FOLD_FRAMES = 1200  # this many frames, or
 FOLD_NUMBERS = 8e7  # this many numbers, are compressed in time before more are taken
 FOLD_SHARE = 0.03  # of the tolerance, for each such compression
+SMALL_SLICE = 32**2  # such slices take no room to speak of, so they keep two more digits
 WITNESSES_PER_FRAME = 4  # rows that interpolate between frames need not all be examined
 
 
@@ -28,7 +29,7 @@ def collect(pieces: Iterable[Piece], rtol: float, view: View) -> tuple[Symmetric
     """Truncate pieces that come last first; see `truncate`. Memory grows with the time rank, not the length."""
     pending: list[Piece] = []
     folded = frames = 0
-    error = 0.0
+    error, size = 0.0, 0
     for piece in pieces:
         pending.append(piece)
         frames, size = frames + len(piece.frames), piece.frames[0].size
@@ -37,7 +38,7 @@ def collect(pieces: Iterable[Piece], rtol: float, view: View) -> tuple[Symmetric
             tensor, lost = _truncated(pending, FOLD_SHARE * rtol, view, space=False)
             pending, error = [Piece(tensor.time[::-1], tensor.core)], float(np.hypot(error, lost))
             folded = frames = tensor.ranks[0]
-    tensor, lost = _truncated(pending, rtol, view, space=True)
+    tensor, lost = _truncated(pending, max(rtol / 100, min(rtol, 1e-12)) if size <= SMALL_SLICE else rtol, view, True)
     return tensor, error + lost
 
 

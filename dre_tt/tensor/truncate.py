@@ -41,7 +41,8 @@ class View:
 
 def slice_sizes(norms: Array) -> Array:
     """What the errors of slices with these norms are measured against."""
-    return np.maximum(norms, FADED * np.maximum.accumulate(norms[::-1])[::-1]).clip(1e-150)
+    later = np.maximum.accumulate(np.append(norms[:-1], 0.0)[::-1])[::-1]  # the very last can dwarf all others
+    return np.maximum(norms, FADED * later).clip(1e-150)
 
 
 def typical_rows(count: int) -> Array:
