@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
+from typing import cast
 
 import numpy as np
+import scipy.linalg as la
 
 from ..arrays import Array, largest, norm, symmetrised
 
@@ -12,6 +15,8 @@ from ..arrays import Array, largest, norm, symmetrised
 PADE = (1.0, 1 / 2, 5 / 44, 1 / 66, 1 / 792, 1 / 15840, 1 / 665280)
 SAFE_GROWTH = 1e3  # a step loses about eps·‖F‖², so one with a larger F is taken in parts
 MAX_PARTS = 500  # of one duration, before the flow gives up; more for a small system, whose steps are cheap
+DIED_OUT = 1e-12  # a mode that has decayed by this factor no longer changes X
+WORTH_RESTRICTING = 60  # states, below which all steps are cheap
 SPARE_STEPS = 8  # cached steps, besides those of unit · 2^level
 
 
@@ -47,6 +52,13 @@ class FlowStep:
             symmetrised(self.H + self.F.T @ (first.H + first.H @ change)),
         )
 
+    def around(self, X: Array, W: Array) -> "FlowStep":
+        """The map Y ↦ Wᵀ(self(X + W Y Wᵀ) − X) W, for orthonormal columns W."""
+        FW = self.F @ W
+        F, G = np.split(np.linalg.solve(self.G @ X + np.eye(len(X)), np.hstack([FW, self.G @ W])), 2, axis=1)
+        H = W.T @ (self.H - X) @ W + FW.T @ (X @ F)
+        return FlowStep(W.T @ F - np.eye(W.shape[1]), symmetrised(W.T @ G), symmetrised(H))
+
 
 class RiccatiFlow:
     """Advances X by any duration, in logarithmically many doublings of a short step.
@@ -57,12 +69,13 @@ class RiccatiFlow:
     def __init__(self, A: Array, G: Array, Q: Array, unit: float, resolution: float = 0.0) -> None:
         self.unit, self.resolution = unit, resolution
         size_G, size_Q = np.linalg.norm(G, 1), np.linalg.norm(Q, 1)
-        size = max(np.linalg.norm(A, 1), np.linalg.norm(A, np.inf), math.sqrt(size_G) * math.sqrt(size_Q), 0.1 / unit)
+        size = max(_spectral_bound(A), math.sqrt(size_G) * math.sqrt(size_Q), 0.1 / unit)
         # X / scale solves the equation with G · scale and Q / scale, whose blocks are no larger than `size`.
         self._scale = min(max(1.0, size_Q / size), size / size_G if size_G else np.inf)
         self._hamiltonian = np.block([[A, -G * self._scale], [-Q / self._scale, -A.T]])
         self._short = 1 / size
         self._rungs: dict[float, FlowStep | None] = {}
+        self._slow: dict[float, Array | None] = {}
         self._spares: dict[float, FlowStep | None] = {}
 
     def advance(self, X: Array, duration: float) -> Array:
@@ -77,6 +90,30 @@ class RiccatiFlow:
             if not parts or not norm(X - previous) > 1e-14 * norm(X):  # done, stationary or overflowed
                 return X
         raise OverflowError("the system grows too fast for the horizon")
+
+    def samples(self, X: Array, stride: float, count: int, elapsed: float) -> Array:
+        """X and the results of `count` strides from it, where X is itself the result of flowing for `elapsed`.
+
+        X(s) = H + Fᵀ(…)F from then on, so it changes only in the row space of F, which fast modes soon leave.
+        """
+        step, W = self.step(stride), self._slow_space(elapsed)
+        if step is None or W is None:
+            return np.array(list(accumulate([stride] * count, self.advance, initial=X)))
+        small = step.around(X, W)
+        changes = accumulate(range(count), lambda Y, _: small(Y), initial=np.zeros_like(small.H))
+        return X + W @ np.array(list(changes)) @ W.T
+
+    def _slow_space(self, elapsed: float) -> Array | None:
+        """The row space of F, if it is so much smaller than the whole that working in it pays."""
+        known = [duration for duration, step in self._rungs.items() if step and duration <= elapsed]
+        if len(self._hamiltonian) < 2 * WORTH_RESTRICTING or not known:
+            return None
+        if (duration := max(known)) not in self._slow:
+            F = cast(FlowStep, self._rungs[duration]).F
+            vectors, triangle, _ = la.qr(F.T, pivoting=True, check_finite=False)
+            rank = max(np.count_nonzero(np.abs(triangle.diagonal()) > DIED_OUT), 1)
+            self._slow[duration] = vectors[:, :rank] if rank <= 0.8 * len(F) else None
+        return self._slow[duration]
 
     def step(self, duration: float) -> FlowStep | None:
         """The flow over `duration`, or None if unstable modes make one step that long inaccurate."""
@@ -122,3 +159,10 @@ def _joined(first: FlowStep | None, second: FlowStep | None) -> FlowStep | None:
         return None
     step = second.after(first)
     return step if largest(step.D) <= SAFE_GROWTH else None
+
+
+def _spectral_bound(A: Array) -> float:
+    """An upper bound of the 2-norm. The 1-norm is up to five times larger, which would cost two doublings."""
+    unit = largest(A) or 1.0
+    square = (A.T / unit) @ (A / unit)
+    return unit * float(np.linalg.norm(square @ square, 1)) ** 0.25

@@ -26,7 +26,7 @@ from .feedback import Feedback
 from .start import rough_solution, stabilising_gain
 from .system import InnerResult, InnerSolver, LyapunovSystem, Workspace
 
-FORCING = 0.1  # the inner tolerance is this times the last change squared, which keeps convergence quadratic
+FORCING = 0.3  # times the last change to the fourth: the error that an exact Newton step would leave
 LOOSEST = 1e-2  # inner tolerance
 CAUTIOUS = 1e-4  # the same from a guess
 LAST_RESORT = 1e-6  # the same after a failure
@@ -142,7 +142,7 @@ class _Run:
         tightest, errors, size = min(rtol, newton_tol), [1.0], norm(self._norms(P)) or np.inf
         while len(self.steps) < method.max_steps:
             began = time.perf_counter()
-            inner_tol = method.amen_tol or max(min(FORCING * errors[-1] ** 2, loosest), tightest)
+            inner_tol = method.amen_tol or max(min(FORCING * errors[-1] ** 4, loosest), tightest)
             compressed = feedback.truncated(method.truncation_tol or GAIN_SHARE * np.sqrt(inner_tol))
             system = LyapunovSystem(form, np.diff(self.times), compressed)
             try:

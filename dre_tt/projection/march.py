@@ -55,40 +55,36 @@ class March:
         flow, to_go = self.flow, self.to_go
         X, position, done, stride, greatest = self.terminal, 0.0, 1, flow.unit, 0.0
         yield Piece(np.ones((1, 1)), X[None])
-        known = [X]  # X at position + i · stride
         while done < len(to_go):
-            while stride > flow.unit and position + DEGREE * stride / 2 >= to_go[-1] and len(known) == 1:
+            while stride > flow.unit and position + DEGREE * stride / 2 >= to_go[-1]:
                 stride /= 2
             end = int(np.searchsorted(to_go, position + DEGREE * stride + flow.resolution, side="right"))
             if end - done < 2:
-                gap = to_go[done] - position
-                known, position, done = [flow.advance(known[0], gap)], to_go[done], done + 1
-                yield Piece(np.ones((1, 1)), known[0][None])
+                X, position, done = flow.advance(X, to_go[done] - position), to_go[done], done + 1
+                yield Piece(np.ones((1, 1)), X[None])
                 while done + 1 < len(to_go) and DEGREE * stride < to_go[done + 1] - position:
                     stride *= 2
                 continue
 
             places = (to_go[done:end] - position) / stride
             on_nodes = np.abs(places - np.round(places)).max() * stride <= 2 * flow.resolution
-            while len(known) <= (round(places[-1]) if on_nodes and end == len(to_go) else DEGREE):
-                known.append(flow.advance(known[-1], stride))
-            samples = np.array(known)
-            if not np.isfinite(samples[-1]).all():
-                raise OverflowError("P overflows")
+            samples = flow.samples(X, stride, round(places[-1]) if on_nodes and end == len(to_go) else DEGREE, position)
             norms = row_norms(samples)
-            error = self._error(samples, max(norms.min(), FADED * greatest)) if len(known) > DEGREE else np.inf
+            if not np.isfinite(norms[-1]):
+                raise OverflowError("P overflows")
+            error = self._error(samples, max(norms.min(), FADED * greatest)) if len(samples) > DEGREE else np.inf
             if on_nodes:
                 yield Piece(np.eye(len(places)), samples[np.round(places).astype(int)])
             elif error <= self.rtol:
                 self.error = max(self.error, error)
                 yield Piece(_lagrange(places), samples)
             else:
-                known, stride = known[:1], stride / 2
+                stride /= 2
                 continue
             position += DEGREE * stride
             if abs(position - to_go[end - 1]) <= 2 * flow.resolution:
                 position = to_go[end - 1]
-            known, done, greatest = known[-1:], end, max(greatest, norms[1:].max())
+            X, done, greatest = samples[-1], end, max(greatest, norms[1:].max())
             if error <= self.rtol / DOUBLING_MARGIN:
                 stride *= 2
 

@@ -2,13 +2,12 @@
 
 import time
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, row_norms
+from ..arrays import TINY, Array, row_norms
 from ..limits import memory
-from ..linalg.basis import Basis
 from ..linalg.flow import RiccatiFlow
 from ..linalg.shifted import ShiftedSystems
 from ..linalg.solvers import DENSE_FILL, SparseSolver
@@ -25,7 +24,10 @@ DENSE_SHARE = 0.65  # a basis that needs more than this share of the states give
 BLOCKS_NEEDED = 8  # a basis seldom converges with fewer blocks
 BLOCKS_PER_ROUND = 5
 GROWTH_PER_ROUND = 0.25  # at least, so that the change between rounds measures the error of the smaller basis
-LEAST_CONTRACTION = 0.25  # a round is trusted to shrink the error by no better factor, whatever the last one did
+BASIS_SHARE = 2.0  # of rtol, for the estimated error of the basis
+CAUTION = 3.0  # a round is taken to shrink the error this much less than the evidence says,
+CONTRACTIONS = (0.05, 0.8)  # and by a factor within these bounds
+INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
 P_SHARE = 0.1  # P itself may be ten times less accurate than the gain
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
 
@@ -43,8 +45,8 @@ class Stage:
     to_go: Array
     slices: Array
     gain: View
-    basis: Basis | None = None  # None on the dense path
     previous: Reduced | None = None  # the equation on the last smaller basis; None if the projection is exact
+    change: float = 0.0  # of the gain since then
     error: float = 0.0  # of the gain, estimated
     residual: float = 0.0  # outside the basis, relative
 
@@ -85,7 +87,7 @@ class Search:
         self.latest: Stage | None = None
 
     def stages(self) -> Generator[Stage, None, None]:
-        """Stages whose estimated error is within `rtol`, each on a larger basis than the last."""
+        """Stages whose estimated error suits `rtol`, each on a larger basis than the last."""
         pencil, outputs = self.form.pencil, self.form.observed.shape[1]
         n, fits = pencil.n, pencil.n <= self.max_rank
         small = n <= max(SMALL, 1.5 * BLOCKS_NEEDED * outputs, SMALL_IF_DENSE * (pencil.A.nnz > DENSE_FILL * n * n))
@@ -103,49 +105,57 @@ class Search:
                         raise
         start = time.perf_counter()
         self.latest = Stage.probed(Reduced.whole(self.form, 1 / self.to_go[-1]), self.to_go)
-        self._record(self.latest, 0.0, 0, start, "dense path")
+        self._record(self.latest, 0, start, "dense path")
         yield self.latest
         raise Stalled("round-off limits the accuracy")
 
     def _krylov(self, space: KrylovSpace, most: int) -> Iterator[Stage]:
-        start, solves, overflows, idle = time.perf_counter(), 2, 0, 0
-        changes = [np.inf]
+        start, solves, overflows = time.perf_counter(), 2, 0
         while True:
-            reduced, previous = space.reduced, self.latest
+            size = len(space.reduced)
             try:
-                stage, overflows = Stage.probed(reduced, self.to_go), 0
+                stage, overflows = Stage.probed(space.reduced, self.to_go), 0
             except OverflowError:  # often the doing of a spurious unstable mode, which a larger basis removes
                 self.latest, overflows = None, overflows + 1
-                if overflows > PATIENCE and (len(reduced) >= min(SMALL, most) or overflows > 4 * PATIENCE):
+                if overflows > PATIENCE * (1 if size >= min(SMALL, most) else 4):
                     raise
-                to_go, slices = self.to_go[-1:], np.eye(len(reduced))[None]
+                to_go, slices = self.to_go[-1:], np.eye(size)[None]
                 residual = Residual(space.basis, slices, space.block_size)
             else:
                 to_go, slices = stage.to_go, stage.slices
                 residual = Residual(space.basis, slices, space.block_size)
-                relative = float(residual.norms(reduced, slices).max() / reduced.size_of_terms(slices[0]))
-                change = stage.distance(previous.slices) if previous else 1.0
-                contraction = min(max(change / changes[-1] if changes[-1] else 0, LEAST_CONTRACTION), 0.75)
-                error = change * contraction / (1 - contraction)
-                if len(reduced) == self.form.pencil.n:
-                    previous, error = None, 0.0
-                idle = idle + 1 if min(changes) / 2 < change < 1e-7 else 0
-                changes.append(change)
-                known = {"basis": space.basis, "error": error, "residual": relative}
-                self.latest = Stage(**vars(stage) | known | {"previous": previous.reduced if previous else None})
-                self._record(self.latest, change, solves, start, "converged" if error <= self.rtol else "growing")
-                if error <= self.rtol:
+                self.latest = self._assessed(stage, residual)
+                converged = self.latest.error <= BASIS_SHARE * self.rtol
+                self._record(self.latest, solves, start, "converged" if converged else "growing")
+                if converged:
                     yield self.latest
 
-            start = time.perf_counter()
-            if idle > PATIENCE or changes[-3:] == [0, 0, 0]:
+            changes = [step.change for step in self.steps]
+            if len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 <= min(changes[-PATIENCE:]) < 1e-7:
                 raise Stalled("round-off limits the accuracy")
-            if len(reduced) >= most and len(reduced) < self.form.pencil.n:
-                raise NotLowRank(f"a basis of {len(reduced)} vectors is not enough")
-            columns = max(BLOCKS_PER_ROUND * space.block_size, int(GROWTH_PER_ROUND * len(reduced)))
-            solves = space.grow(residual, to_go, slices, min(columns, max(most - len(reduced), columns // 2)))
+            if most <= size < self.form.pencil.n:
+                raise NotLowRank(f"a basis of {size} vectors is not enough")
+            start, columns = time.perf_counter(), max(BLOCKS_PER_ROUND * space.block_size, int(GROWTH_PER_ROUND * size))
+            solves = space.grow(residual, to_go, slices, min(columns, max(most - size, columns // 2)))
 
-    def _record(self, stage: Stage, change: float, solves: int, start: float, reason: str) -> None:
+    def _assessed(self, stage: Stage, residual: Residual) -> Stage:
+        """Add the error estimate. The change since the last basis is about that basis's error, and this one's is
+        smaller by a factor for which there are two witnesses: how the change shrank, and how the residual did."""
+        reduced, last = stage.reduced, self.latest
+        relative = float(residual.norms(reduced, stage.slices).max() / reduced.size_of_terms(stage.slices[0]))
+        if last is None and len(reduced) < self.form.pencil.n:
+            return replace(stage, change=1.0, error=1.0, residual=relative)
+        change = stage.distance(last.slices) if last else 0.0
+        if last is None or len(reduced) == self.form.pencil.n:  # the basis spans everything
+            return replace(stage, change=change, residual=relative)
+        witnesses = change / (last.change + TINY), relative / (last.residual + TINY)
+        contraction = float(np.clip(CAUTION * max(witnesses), *CONTRACTIONS))
+        error = change * contraction / (1 - contraction)
+        if len(reduced) == len(last.reduced):  # nothing was added: an invariant subspace, or a dead end
+            error = min(last.error, relative / INVARIANT * self.rtol)
+        return replace(stage, previous=last.reduced, change=change, error=error, residual=relative)
+
+    def _record(self, stage: Stage, solves: int, start: float, reason: str) -> None:
         ranks, seconds = (len(stage.to_go), len(stage.reduced)), time.perf_counter() - start
-        self.steps.append(Step(self.form.pencil.n, change, change, stage.residual, ranks, solves, seconds, reason))
+        self.steps.append(Step(self.form.pencil.n, stage.change, stage.change, stage.residual, ranks, solves, seconds, reason))
         self.listener(self.steps[-1])

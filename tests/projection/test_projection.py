@@ -1,0 +1,158 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from references import (
+    distance, euler_solution, full, gains, general_problem, ode_solution, orders, random_problem, spring_chain,
+)
+
+import dre_tt as dre
+
+KRYLOV, DENSE = dre.Projection(path="krylov"), dre.Projection(path="dense")
+HEAT = dre.models.heat(15).problem
+
+
+def varied(problem, **changes):
+    return dre.Problem(**problem.arguments() | changes)
+
+
+def some_grid(seed, t_final):
+    inner = np.sort(np.random.default_rng(seed).uniform(0, 1, 40))
+    return t_final * [np.linspace(0, 1, 151), np.r_[0, inner, 1], 1 - np.r_[np.geomspace(1, 1e-6, 30), 0]][seed % 3]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_problems_agree_with_an_ode_solver_on_both_paths(seed):
+    problem = random_problem(seed)
+    times = some_grid(seed, problem.t_final)
+    K, Y = ode_solution(problem, times)
+    for method in (DENSE, KRYLOV):
+        solution = dre.solve(problem, method, times=times)
+        assert distance(gains(solution), K) <= 1e-5
+        assert solution.cost(np.ones(problem.n)) == pytest.approx(Y[0].sum() / 2, rel=1e-4)
+        assert solution.report.residual < 1e-4
+
+
+def test_a_basis_far_smaller_than_the_problem_agrees_with_an_ode_solver():
+    problem = random_problem(1, n=120)
+    solution = dre.solve(problem, KRYLOV, steps=20)
+    assert solution.report.steps[-1].ranks[1] < 90
+    assert distance(gains(solution), ode_solution(problem, solution.times)[0]) <= 1e-5
+
+
+@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("path", ["dense", "krylov"])
+def test_euler_scheme_agrees_with_algebraic_solves(seed, path):
+    problem = random_problem(seed)
+    solution = dre.solve(problem, dre.Projection("euler", path), times=some_grid(seed, problem.t_final))
+    assert distance(gains(solution), euler_solution(problem, solution.times)[0]) <= 1e-5
+
+
+HARD = {
+    "heat": HEAT,
+    "unstable": dre.models.convection_diffusion(15).problem,
+    "unstable, seen only at the end": varied(dre.models.convection_diffusion(15).problem, Q=0),
+    "repeated and zero outputs": dre.Problem(HEAT.A, HEAT.B, np.vstack([HEAT.C, HEAT.C[:2], 0 * HEAT.C[:1]]), E=HEAT.E, t_final=1),
+    "singular weight": varied(HEAT, Q=np.ones((9, 9))),
+    "cheap control": varied(HEAT, R=1e-10),
+    "heavy terminal weight": varied(HEAT, Qf=1e8),
+    "long horizon": varied(HEAT, t_final=1e5),
+    "lightly damped": spring_chain(120),
+    "stiff springs": spring_chain(120, stiffness=4e6, t_final=0.01),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_krylov_path_meets_the_contract_and_knows_its_error(name):
+    solution, reference = dre.solve(HARD[name], KRYLOV, steps=30), dre.solve(HARD[name], DENSE, steps=30, rtol=1e-9)
+    error = distance(gains(solution), gains(reference))
+    assert error <= min(1e-5, 10 * solution.report.error_estimate + 1e-8)
+    x = np.ones(HARD[name].n)
+    assert solution.cost(x) == pytest.approx(reference.cost(x), rel=1e-3)
+
+
+@pytest.mark.parametrize("change", ["units", "negated", "permuted", "mixed"])
+def test_gain_does_not_depend_on_how_the_equations_are_written(change):
+    rng, unit = np.random.default_rng(0), sp.eye_array(HEAT.n, format="csr")
+    states = 10 ** rng.uniform(-5, 5, HEAT.n) if change == "units" else np.ones(HEAT.n)
+    rows = {
+        "units": sp.diags_array(10 ** rng.uniform(-5, 5, HEAT.n)), "negated": -unit,
+        "permuted": unit[rng.permutation(HEAT.n)], "mixed": unit + 0.4 * sp.eye_array(HEAT.n, k=1),
+    }[change]
+    A, E = (rows @ matrix @ sp.diags_array(states) for matrix in (HEAT.A, HEAT.E))
+    rewritten = varied(HEAT, A=A, E=E, B=rows @ HEAT.B, C=HEAT.C * states, Cf=None)
+    expected = gains(dre.solve(HEAT, steps=20, rtol=1e-8)) * states
+    assert distance(gains(dre.solve(rewritten, KRYLOV, steps=20)), expected) <= 1e-5
+
+
+def test_gain_stays_right_beside_an_unstabilisable_mode_that_grows_to_1e34():
+    solution = dre.solve(dre.Problem(np.diag([1.0, -2]), [0, 1], t_final=40))
+    tanh = np.tanh(np.sqrt(5) * (40 - solution.times))
+    assert distance(gains(solution)[:, 0], np.outer(tanh / (np.sqrt(5) + 2 * tanh), [0, 1])) <= 1e-5
+    assert solution.cost([1, 0]) == pytest.approx(np.expm1(80) / 4, rel=1e-5)
+
+
+def test_long_horizon_reaches_the_algebraic_solution():
+    d = full(HEAT)
+    P = la.solve_continuous_are(la.solve(d.E, d.A), la.solve(d.E, d.B), d.C.T @ d.C, d.R)
+    K = la.solve(d.R, la.solve(d.E, d.B).T @ P)
+    assert la.norm(dre.solve(HEAT).gain(0.0) - K) <= 1e-5 * la.norm(K)
+
+
+def test_many_steps_are_interpolated_within_the_tolerance():
+    problem = general_problem()
+    solution = dre.solve(problem, steps=100_000)
+    times = solution.times[np.r_[0:100_000:997, 99_990:100_001]]
+    assert distance(gains(solution, times), ode_solution(problem, times)[0]) <= 1e-5
+
+
+def test_gain_between_grid_points_is_of_second_order():
+    problem, errors = general_problem(), []
+    for steps in (200, 400, 800):
+        solution = dre.solve(problem, steps=steps, rtol=1e-9)
+        middles = np.r_[0, (solution.times[1:] + solution.times[:-1]) / 2, 2]
+        errors.append(distance(gains(solution, middles), ode_solution(problem, middles)[0]))
+    assert orders(errors) == pytest.approx(2, abs=0.25)
+
+
+def test_oscillation_gets_complex_poles_and_diffusion_real_ones():
+    class Watching(dre.SuperLU):
+        def factorize(self, matrix):
+            kinds.add(matrix.dtype.kind)
+            return super().factorize(matrix)
+
+    for problem, expected in ((HEAT, {"f"}), (spring_chain(120), {"f", "c"})):
+        kinds = set()
+        dre.solve(problem, dre.Projection(path="krylov", solver=Watching()), steps=5)
+        assert kinds == expected
+
+
+def test_path_is_chosen_by_size():
+    assert dre.solve(general_problem(), steps=5).report.steps[0].reason == "dense path"
+    assert dre.solve(dre.models.heat(25).problem, steps=5).report.steps[-1].reason == "converged"
+
+
+@pytest.mark.parametrize("method", [None, dre.NewtonKleinman()])
+def test_full_state_weight_on_a_large_system_is_refused_without_allocating(method):
+    n = 50_000
+    problem = dre.Problem(-sp.eye_array(n), np.ones(n), t_final=1)
+    tracemalloc.start()
+    with pytest.raises(dre.ConvergenceError, match="not of low rank"):
+        dre.solve(problem, method)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200 * n * 8
+
+
+def test_missing_the_tolerance_raises_with_the_last_iterate():
+    with pytest.raises(dre.ConvergenceError, match="max_rank") as caught:
+        dre.solve(HEAT, dre.Projection(max_rank=70), steps=10, rtol=1e-9)
+    assert caught.value.report.error_estimate > 1e-9
+    assert distance(gains(caught.value.solution), gains(dre.solve(HEAT, steps=10))) < 0.1
+
+
+def test_overflow_raises():
+    with pytest.raises(dre.ConvergenceError, match="shorten the horizon"):
+        dre.solve(dre.Problem(A=10, B=0, t_final=100))

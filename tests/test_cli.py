@@ -1,0 +1,83 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose
+from references import gains
+
+import dre_tt as dre
+from dre_tt.cli import commands, main
+
+SAMPLES = Path(__file__).parents[1] / "data" / "samples"
+MASSES = str(SAMPLES / "two_masses")
+
+
+@pytest.fixture(autouse=True)
+def saved(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["solve", MASSES, "--t-final", "3", "--Q", "1,2", "--R", "0.1", "--steps", "8", "-o", "s.npz"]) == 0
+    return dre.load("s.npz")
+
+
+def test_options_override_the_file_and_results_stay_off_standard_output(capsys):
+    Path("weight.txt").write_text(" ".join("2" * 9))
+    arguments = ["--t-final", "1", "--Qf", "weight.txt", "--steps", "4", "--rtol", "1e-3", "--method", "newton"]
+    assert main(["solve", str(SAMPLES / "heat_81.mat"), *arguments, "--output", "heat.npz"]) == 0
+    solution = dre.load("heat.npz")
+    assert (solution.problem.t_final, solution.problem.Qf[3, 3], solution.problem.R[0, 0]) == (1, 2, 1e-4)
+    assert (solution.report.method, solution.report.rtol, len(solution.times)) == ("NewtonKleinman", 1e-3, 5)
+    assert not capsys.readouterr().out
+
+
+def test_gain_on_standard_output_and_in_files(saved, capsys):
+    main(["gain", "s.npz", "--time", "1.1"])
+    assert_allclose(np.loadtxt(capsys.readouterr().out.splitlines(), delimiter=",", ndmin=2), saved.gain(1.1), rtol=0)
+    for name in ("K.csv", "K.mat"):
+        assert main(["gain", "s.npz", "-o", name]) == 0
+    table = np.loadtxt("K.csv", delimiter=",", skiprows=1)
+    assert np.array_equal(table, np.column_stack([saved.times, gains(saved).reshape(9, -1)]))
+    assert np.array_equal(scipy.io.loadmat("K.mat")["K"], gains(saved).transpose(1, 2, 0))
+
+
+def test_info_plot_and_demo(capsys):
+    assert main(["info", "s.npz"]) == main(["plot", "s.npz"]) == 0
+    assert "states 4, inputs 1, outputs 2" in capsys.readouterr().out
+    assert main(["demo", "--quick"]) == 0
+    assert "for the full tensor" in capsys.readouterr().out
+    assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("s.png", "demo.png"))
+
+
+@pytest.mark.parametrize(("arguments", "message"), [
+    (["solve", "absent.mat", "-o", "x.npz"], "absent.mat"), (["solve", MASSES, "-o", "x.npz"], "--t-final"),
+    (["solve", MASSES, "--t-final", "1", "--R", "abc", "-o", "x.npz"], "--R is 'abc'"),
+    (["solve", MASSES, "--t-final", "1", "--R", "0", "-o", "x.npz"], "R is not positive"),
+    (["solve", MASSES, "--t-final", "soon", "-o", "x.npz"], "--t-final"), (["solve", "s.npz", "-o", "s.npz"], "input file itself"),
+    (["gain", "s.npz", "-t", "9"], "outside the horizon"), (["gain", "s.npz", "-o", "K.xls"], ".mat or .csv"),
+    (["gain", "s.npz", "-t", "9", "-o", "K.csv"], "outside the horizon"), (["plot", "s.npz", "-o", "s.doc"], ".png"),
+    (["info", str(SAMPLES / "heat_81.mat")], "not a saved solution"), ([], "COMMAND"),
+])
+def test_a_mistake_gives_one_line_and_no_file(arguments, message, capsys):
+    capsys.readouterr()
+    with pytest.raises(SystemExit, match="2"):
+        sys.exit(main(arguments))
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line and os.listdir() == ["s.npz"]
+
+
+@pytest.mark.parametrize(("output", "status"), [("nowhere/x.npz", 2), (".", 2), ("x.npz", 130)])
+def test_output_is_checked_before_the_solve_and_an_interrupt_leaves_nothing(output, status, monkeypatch):
+    def interrupted(*args, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(commands, "solve_problem", interrupted)
+    assert main(["solve", MASSES, "--t-final", "1", "-o", output]) == status
+    assert os.listdir() == ["s.npz"]
+
+
+@pytest.mark.parametrize(("flag", "expected"), [("--version", dre.__version__), ("--help", "examples:")])
+def test_runs_as_a_module(flag, expected):
+    assert expected in subprocess.run([sys.executable, "-m", "dre_tt", flag], capture_output=True, text=True, check=True).stdout

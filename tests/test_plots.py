@@ -1,0 +1,42 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dre_tt as dre
+from dre_tt import plots
+
+MODEL = dre.models.boundary_control(5)
+SOLUTION = dre.solve_nested(*dre.models.hierarchy(dre.models.boundary_control, [3, 5]), steps=8, rtol=1e-3)
+RUN = dre.open_loop(MODEL.problem, np.ones(25), steps=8)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(("draw", "source", "curves", "last"), [
+    (plots.newton_history, SOLUTION, 2, [step.change for step in SOLUTION.report.steps]),
+    (plots.ranks, SOLUTION.report, 4, [step.ranks[0] for step in SOLUTION.report.steps]),
+    (plots.gains, SOLUTION, 4, [np.linalg.norm(SOLUTION.gain(t)[-1]) for t in SOLUTION.times]),
+    (plots.trajectory, RUN, 9, RUN.outputs[:, -1]),
+    (plots.singular_values, SOLUTION, 2, (values := SOLUTION.tensor.singular_values()[1]) / values[0]),
+    (plots.singular_values, RUN, 2, (values := RUN.adjoint.singular_values()) / values[0]),
+])
+def test_curves_show_the_data_on_labelled_axes(draw, source, curves, last):
+    ax = plt.subplots()[1]
+    assert draw(source, ax) is ax
+    assert len(ax.lines) == curves and ax.get_xlabel() and ax.get_ylabel() and ax.get_legend()
+    assert_allclose(ax.lines[-1].get_ydata(), last)
+
+
+def test_field_puts_the_first_coordinate_on_the_horizontal_axis():
+    image = plots.field(MODEL, MODEL.coordinates[0]).collections[0].get_array().reshape(5, 5)
+    assert_allclose(image, np.tile(MODEL.axis, (5, 1)))
+
+
+def test_patches():
+    ax = plots.patches(MODEL)
+    assert (len(ax.patches), len(ax.lines)) == (9, 4)
