@@ -28,8 +28,12 @@ def write(
     path: str | os.PathLike[str], problem: Problem, times: Array, tensor: SymmetricTucker, report: Report
 ) -> None:
     arrays: dict[str, Any] = {
-        "format_version": FORMAT_VERSION, "t_final": problem.t_final, "times": times,
-        "time_factor": tensor.time, "core": tensor.core, "basis": tensor.basis,
+        "format_version": FORMAT_VERSION,
+        "t_final": problem.t_final,
+        "times": times,
+        "time_factor": tensor.time,
+        "core": tensor.core,
+        "basis": tensor.basis,
         "report": json.dumps(dataclasses.asdict(report)),
     }
     for name in MATRICES:

@@ -28,8 +28,14 @@ class Method(Protocol):
 
 
 def solve(
-    problem: Problem, method: Method | None = None, *, steps: int = 1000, times: Any = None, rtol: float = 1e-6,
-    progress: bool | Listener | None = None, guess: Solution | None = None,
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    steps: int = 1000,
+    times: Any = None,
+    rtol: float = 1e-6,
+    progress: bool | Listener | None = None,
+    guess: Solution | None = None,
 ) -> Solution:
     """Solve −EᵀP'E = AᵀPE + EᵀPA + CᵀQC − KᵀRK, K = R⁻¹(BᵀPE + NᵀC), from EᵀP(t_final)E = CfᵀQf Cf.
 
@@ -50,8 +56,15 @@ def solve(
 
 
 def solve_nested(
-    problems: Iterable[Problem], prolongations: Iterable[Any], method: Method | None = None, *, steps: int = 1000,
-    times: Any = None, rtol: float = 1e-6, progress: bool | Listener | None = None, guess: Solution | None = None,
+    problems: Iterable[Problem],
+    prolongations: Iterable[Any],
+    method: Method | None = None,
+    *,
+    steps: int = 1000,
+    times: Any = None,
+    rtol: float = 1e-6,
+    progress: bool | Listener | None = None,
+    guess: Solution | None = None,
 ) -> Solution:
     """Solve from the coarsest mesh to the finest, each from the last one's solution, by default with `NewtonKleinman`.
 

@@ -51,7 +51,8 @@ def singular_values(source: Solution | Trajectory | Mapping[str, Array], ax: "Ax
     elif isinstance(source, Trajectory):
         source = {
             name: part.singular_values() if isinstance(part, LowRank) else np.linalg.svd(part, compute_uv=False)
-            for name, part in (("state", source.states), ("adjoint", source.adjoint)) if part is not None
+            for name, part in (("state", source.states), ("adjoint", source.adjoint))
+            if part is not None
         }
     ax = _axes(ax)
     for name, values in source.items():
@@ -65,7 +66,9 @@ def gains(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     last = len(solution.times) - 1
     spread = np.append(np.linspace(0, last, MOST_TIMES), last + 1 - np.geomspace(1, last + 1, MOST_TIMES // 10))
     times = solution.times[np.unique(spread.round().astype(int))]
-    return _curves(_axes(ax), times, np.array([row_norms(solution.gain(t)) for t in times]), "input", "norm of row of K(t)")
+    return _curves(
+        _axes(ax), times, np.array([row_norms(solution.gain(t)) for t in times]), "input", "norm of row of K(t)"
+    )
 
 
 def trajectory(result: Trajectory, ax: "Axes | None" = None, *, what: str = "outputs") -> "Axes":
@@ -82,7 +85,7 @@ def field(model: Model, values: Any, ax: "Axes | None" = None, *, label: str = "
         ax.plot(model.axis, values, label=label, **style)
         return _labelled(ax, "position ξ", "state")
     plane = values if model.dimension == 2 else values[:, :, len(model.axis) // 2]
-    image = ax.pcolormesh(model.axis, model.axis, plane.T, **{"shading": "nearest", "rasterized": True} | style)
+    image = ax.pcolormesh(model.axis, model.axis, plane.T, rasterized=True, **style)
     ax.figure.colorbar(image, ax=ax, label=label)
     return _square(ax)
 

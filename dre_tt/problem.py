@@ -44,8 +44,18 @@ class Problem:
     definite: bool  # whether E is known to be symmetric positive definite
 
     def __init__(
-        self, A: Any, B: Any, C: Any = None, *, t_final: Any,
-        E: Any = None, Q: Any = None, R: Any = None, N: Any = None, Qf: Any = None, Cf: Any = None,
+        self,
+        A: Any,
+        B: Any,
+        C: Any = None,
+        *,
+        t_final: Any,
+        E: Any = None,
+        Q: Any = None,
+        R: Any = None,
+        N: Any = None,
+        Qf: Any = None,
+        Cf: Any = None,
     ) -> None:
         t_final, slack = convert.positive("t_final", t_final), weights.round_off(Q, R, N)
         A = _square("A", A)

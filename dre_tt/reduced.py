@@ -48,15 +48,27 @@ class Reduced:
         A, B = inverse @ (form.pencil.A - form.B @ form.F), inverse @ form.B
         scales = balancing_scales(A, row_norms(B), row_norms(np.vstack([form.C, np.sqrt(rate) * form.Cf]).T), rate)
         return cls(
-            A * scales / scales[:, None], B / scales[:, None], form.C * scales, form.F * scales, form.Cf * scales,
-            inverse.T / scales, form.input_map, np.diag((scales * form.pencil.states) ** -2),
+            A * scales / scales[:, None],
+            B / scales[:, None],
+            form.C * scales,
+            form.F * scales,
+            form.Cf * scales,
+            inverse.T / scales,
+            form.input_map,
+            np.diag((scales * form.pencil.states) ** -2),
         )
 
     def restricted(self, columns: Array) -> "Reduced":
         """The projection on orthonormal columns in these coordinates, which become its V."""
         return Reduced(
-            columns.T @ self.A @ columns, columns.T @ self.B, self.C @ columns, self.F @ columns, self.Cf @ columns,
-            columns, self.input_map, columns.T @ self.metric @ columns,
+            columns.T @ self.A @ columns,
+            columns.T @ self.B,
+            self.C @ columns,
+            self.F @ columns,
+            self.Cf @ columns,
+            columns,
+            self.input_map,
+            columns.T @ self.metric @ columns,
         )
 
     def __len__(self) -> int:

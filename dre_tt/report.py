@@ -1,7 +1,7 @@
 """What a solver did, step by step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 
@@ -60,7 +60,7 @@ class Report:
         for level in fields["levels"]:
             steps = tuple(Step(**step | {"ranks": tuple(step["ranks"])}) for step in level["steps"])
             levels.append(Level(**level | {"steps": steps}))
-        return cls(**fields | {"levels": tuple(levels)})
+        return replace(cls(**fields), levels=tuple(levels))
 
     def __str__(self) -> str:
         lines = [

@@ -74,9 +74,14 @@ def random_problem(seed, n=None):
     options = [{}, {"Qf": 2.0}, {"Cf": rng.standard_normal((2, n)), "Qf": terminal @ terminal.T}][rng.integers(3)]
     return dre.Problem(
         rng.standard_normal((n, n)) / np.sqrt(n) - rng.choice([0.0, 1.5]) * np.eye(n),
-        rng.standard_normal((n, m)), rng.standard_normal((p, n)), t_final=rng.uniform(0.5, 3),
+        rng.standard_normal((n, m)),
+        rng.standard_normal((p, n)),
+        t_final=rng.uniform(0.5, 3),
         E=[None, np.eye(n) + 0.3 * noise, np.eye(n) + noise @ noise.T][rng.integers(3)],
-        Q=joint[:p, :p], R=joint[p:, p:], N=joint[:p, p:] * rng.integers(2), **options,
+        Q=joint[:p, :p],
+        R=joint[p:, p:],
+        N=joint[:p, p:] * rng.integers(2),
+        **options,
     )
 
 
@@ -86,9 +91,16 @@ def general_problem(n=8):
     A, E = rng.standard_normal((2, n, n)) / np.sqrt(n)
     C = rng.standard_normal((3, n))
     return dre.Problem(
-        A + 0.2 * np.eye(n), rng.standard_normal((n, 2)), C, t_final=2.0, E=np.eye(n) + 0.3 * E,
-        Q=[[2, 0.5, 0], [0.5, 1, 0], [0, 0, 1]], R=[[1, 0.2], [0.2, 0.5]], N=0.2 * rng.standard_normal((3, 2)),
-        Qf=[1.0, 0.5], Cf=C[:2] + C[1:],
+        A + 0.2 * np.eye(n),
+        rng.standard_normal((n, 2)),
+        C,
+        t_final=2.0,
+        E=np.eye(n) + 0.3 * E,
+        Q=[[2, 0.5, 0], [0.5, 1, 0], [0, 0, 1]],
+        R=[[1, 0.2], [0.2, 0.5]],
+        N=0.2 * rng.standard_normal((3, 2)),
+        Qf=[1.0, 0.5],
+        Cf=C[:2] + C[1:],
     )
 
 
@@ -99,5 +111,6 @@ def spring_chain(masses, stiffness=4.0, damping=0.01, t_final=10.0):
     A = sp.block_array([[None, unit], [-K, -damping * (np.sqrt(stiffness) * unit + K / np.sqrt(stiffness))]])
     E = sp.block_diag([unit, sp.diags_array(1 + 0.5 * np.sin(np.arange(masses)))])
     ports = np.eye(2 * masses)
-    return dre.Problem(A, ports[:, [masses + 1, masses + masses // 2]], ports[[3, masses // 2 + 2]], E=E, R=0.1,
-                       t_final=t_final)
+    return dre.Problem(
+        A, ports[:, [masses + 1, masses + masses // 2]], ports[[3, masses // 2 + 2]], E=E, R=0.1, t_final=t_final
+    )

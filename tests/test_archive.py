@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from references import distance, gains, general_problem, ode_solution
 
 import dre_tt as dre
+
+from references import distance, gains, general_problem, ode_solution
 
 SOLUTION = dre.solve(general_problem(), steps=10)
 
@@ -33,11 +34,18 @@ def test_version_1_file_opens_whole():
     assert distance(gains(solution), gains(SOLUTION)) < 1e-5
 
 
-@pytest.mark.parametrize(("changes", "message"), [
-    ({"format_version": 2}, "version is 2.*upgrade"), ({"core": None}, "lacks 'core'"), ({"basis": np.ones((3, 3))}, "do not fit"),
-    ({"report": "{"}, "damaged"), ({"A_indices": np.full(64, 99)}, "damaged"), ({"R": np.array([{}])}, "pickled"),
-    ({"times": np.zeros(11)}, "times runs"),
-])
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format_version": 2}, "version is 2.*upgrade"),
+        ({"core": None}, "lacks 'core'"),
+        ({"basis": np.ones((3, 3))}, "do not fit"),
+        ({"report": "{"}, "damaged"),
+        ({"A_indices": np.full(64, 99)}, "damaged"),
+        ({"R": np.array([{}])}, "pickled"),
+        ({"times": np.zeros(11)}, "times runs"),
+    ],
+)
 def test_altered_file_is_refused(saved, changes, message):
     with np.load(saved) as plain:
         arrays = {name: value for name, value in (dict(plain) | changes).items() if value is not None}
@@ -46,7 +54,9 @@ def test_altered_file_is_refused(saved, changes, message):
         dre.load(saved)
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[:-200], lambda data: b"", lambda data: data[:1500] + b"?" * 8 + data[1508:]])
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:-200], lambda data: b"", lambda data: data[:1500] + b"?" * 8 + data[1508:]]
+)
 def test_damaged_bytes_are_refused(saved, damage):
     saved.write_bytes(damage(saved.read_bytes()))
     with pytest.raises(dre.InputError, match=r"solution\.npz is damaged"):
@@ -60,7 +70,9 @@ def test_absurd_header_is_refused_before_allocating(saved):
         dre.load(saved)
 
 
-@pytest.mark.parametrize(("failure", "raised"), [(OSError(28, "No space left"), dre.InputError), (KeyboardInterrupt(), KeyboardInterrupt)])
+@pytest.mark.parametrize(
+    ("failure", "raised"), [(OSError(28, "No space left"), dre.InputError), (KeyboardInterrupt(), KeyboardInterrupt)]
+)
 def test_failed_save_leaves_the_old_file_whole(saved, monkeypatch, failure, raised):
     def fail(file, **arrays):
         file.write(b"half")

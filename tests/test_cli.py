@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose
-from references import gains
 
 import dre_tt as dre
 from dre_tt.cli import commands, main
+
+from references import gains
 
 SAMPLES = Path(__file__).parents[1] / "data" / "samples"
 MASSES = str(SAMPLES / "two_masses")
@@ -51,15 +52,23 @@ def test_info_plot_and_demo(capsys):
     assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("s.png", "demo.png"))
 
 
-@pytest.mark.parametrize(("arguments", "message"), [
-    (["solve", "absent.mat", "-o", "x.npz"], "absent.mat"), (["solve", MASSES, "-o", "x.npz"], "--t-final"),
-    (["solve", MASSES, "--t-final", "1", "--R", "abc", "-o", "x.npz"], "--R is 'abc'"),
-    (["solve", MASSES, "--t-final", "1", "--R", "0", "-o", "x.npz"], "R is not positive"),
-    (["solve", MASSES, "--t-final", "soon", "-o", "x.npz"], "--t-final"), (["solve", "s.npz", "-o", "s.npz"], "input file itself"),
-    (["gain", "s.npz", "-t", "9"], "outside the horizon"), (["gain", "s.npz", "-o", "K.xls"], ".mat or .csv"),
-    (["gain", "s.npz", "-t", "9", "-o", "K.csv"], "outside the horizon"), (["plot", "s.npz", "-o", "s.doc"], ".png"),
-    (["info", str(SAMPLES / "heat_81.mat")], "not a saved solution"), ([], "COMMAND"),
-])
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["solve", "absent.mat", "-o", "x.npz"], "absent.mat"),
+        (["solve", MASSES, "-o", "x.npz"], "--t-final"),
+        (["solve", MASSES, "--t-final", "1", "--R", "abc", "-o", "x.npz"], "--R is 'abc'"),
+        (["solve", MASSES, "--t-final", "1", "--R", "0", "-o", "x.npz"], "R is not positive"),
+        (["solve", MASSES, "--t-final", "soon", "-o", "x.npz"], "--t-final"),
+        (["solve", "s.npz", "-o", "s.npz"], "input file itself"),
+        (["gain", "s.npz", "-t", "9"], "outside the horizon"),
+        (["gain", "s.npz", "-o", "K.xls"], ".mat or .csv"),
+        (["gain", "s.npz", "-t", "9", "-o", "K.csv"], "outside the horizon"),
+        (["plot", "s.npz", "-o", "s.doc"], ".png"),
+        (["info", str(SAMPLES / "heat_81.mat")], "not a saved solution"),
+        ([], "COMMAND"),
+    ],
+)
 def test_a_mistake_gives_one_line_and_no_file(arguments, message, capsys):
     capsys.readouterr()
     with pytest.raises(SystemExit, match="2"):
@@ -80,4 +89,7 @@ def test_output_is_checked_before_the_solve_and_an_interrupt_leaves_nothing(outp
 
 @pytest.mark.parametrize(("flag", "expected"), [("--version", dre.__version__), ("--help", "examples:")])
 def test_runs_as_a_module(flag, expected):
-    assert expected in subprocess.run([sys.executable, "-m", "dre_tt", flag], capture_output=True, text=True, check=True).stdout
+    assert (
+        expected
+        in subprocess.run([sys.executable, "-m", "dre_tt", flag], capture_output=True, text=True, check=True).stdout
+    )

@@ -17,14 +17,17 @@ def _close_figures():
     plt.close("all")
 
 
-@pytest.mark.parametrize(("draw", "source", "curves", "last"), [
-    (plots.newton_history, SOLUTION, 2, [step.change for step in SOLUTION.report.steps]),
-    (plots.ranks, SOLUTION.report, 4, [step.ranks[0] for step in SOLUTION.report.steps]),
-    (plots.gains, SOLUTION, 4, [np.linalg.norm(SOLUTION.gain(t)[-1]) for t in SOLUTION.times]),
-    (plots.trajectory, RUN, 9, RUN.outputs[:, -1]),
-    (plots.singular_values, SOLUTION, 2, (values := SOLUTION.tensor.singular_values()[1]) / values[0]),
-    (plots.singular_values, RUN, 2, (values := RUN.adjoint.singular_values()) / values[0]),
-])
+@pytest.mark.parametrize(
+    ("draw", "source", "curves", "last"),
+    [
+        (plots.newton_history, SOLUTION, 2, [step.change for step in SOLUTION.report.steps]),
+        (plots.ranks, SOLUTION.report, 4, [step.ranks[0] for step in SOLUTION.report.steps]),
+        (plots.gains, SOLUTION, 4, [np.linalg.norm(SOLUTION.gain(t)[-1]) for t in SOLUTION.times]),
+        (plots.trajectory, RUN, 9, RUN.outputs[:, -1]),
+        (plots.singular_values, SOLUTION, 2, (values := SOLUTION.tensor.singular_values()[1]) / values[0]),
+        (plots.singular_values, RUN, 2, (values := RUN.adjoint.singular_values()) / values[0]),
+    ],
+)
 def test_curves_show_the_data_on_labelled_axes(draw, source, curves, last):
     ax = plt.subplots()[1]
     assert draw(source, ax) is ax

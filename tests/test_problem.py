@@ -8,13 +8,18 @@ import scipy.signal
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from pymor.models.iosys import LTIModel
-from references import full
 
 import dre_tt as dre
 
+from references import full
+
 PLAIN = {
-    "A": np.array([[0.0, 1], [-2, -3]]), "B": np.array([[0.0], [1]]), "C": np.array([[100.0, 1], [0, 1]]),
-    "Q": 2 * np.eye(2), "R": np.array([[3.0]]), "t_final": 2.0,
+    "A": np.array([[0.0, 1], [-2, -3]]),
+    "B": np.array([[0.0], [1]]),
+    "C": np.array([[100.0, 1], [0, 1]]),
+    "Q": 2 * np.eye(2),
+    "R": np.array([[3.0]]),
+    "t_final": 2.0,
 }
 
 
@@ -23,14 +28,25 @@ def assert_same(ours, theirs):
         assert_allclose(getattr(full(ours), name), value, atol=1e-12, err_msg=name)
 
 
-@pytest.mark.parametrize("changes", [
-    {"A": [[0, 1], [-2, -3]], "B": [0, 1]}, {"A": PLAIN["A"].astype(np.int8), "C": PLAIN["C"].astype(np.uint8)},
-    {"A": PLAIN["A"].astype(np.float32), "B": np.array([False, True])}, {"A": PLAIN["A"] + 0j},
-    {"C": PLAIN["C"].view(np.matrix)}, {"Q": 2, "R": 3, "t_final": np.array([[2]])}, {"Q": [2, 2], "N": 0, "Qf": 0},
-    {"Q": [[2], [2]]}, {"Q": [[2, 1e-15], [0, 2]]},
-    *({name: getattr(sp, f"{layout}_{kind}")(PLAIN[name]) for name in "ABCQR"}
-      for layout in ("bsr", "coo", "csc", "csr", "dia", "dok", "lil") for kind in ("array", "matrix")),
-])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"A": [[0, 1], [-2, -3]], "B": [0, 1]},
+        {"A": PLAIN["A"].astype(np.int8), "C": PLAIN["C"].astype(np.uint8)},
+        {"A": PLAIN["A"].astype(np.float32), "B": np.array([False, True])},
+        {"A": PLAIN["A"] + 0j},
+        {"C": PLAIN["C"].view(np.matrix)},
+        {"Q": 2, "R": 3, "t_final": np.array([[2]])},
+        {"Q": [2, 2], "N": 0, "Qf": 0},
+        {"Q": [[2], [2]]},
+        {"Q": [[2, 1e-15], [0, 2]]},
+        *(
+            {name: getattr(sp, f"{layout}_{kind}")(PLAIN[name]) for name in "ABCQR"}
+            for layout in ("bsr", "coo", "csc", "csr", "dia", "dok", "lil")
+            for kind in ("array", "matrix")
+        ),
+    ],
+)
 def test_other_spellings_give_the_same_problem(changes):
     assert_same(dre.Problem(**PLAIN | changes), dre.Problem(**PLAIN))
 
@@ -51,22 +67,42 @@ LAPLACIAN = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(200, 200))
 LARGE = {"A": -LAPLACIAN, "B": np.ones(200), "C": None, "Q": None}
 
 
-@pytest.mark.parametrize(("changes", "message"), [
-    ({"A": [[0, np.nan], [1, 1]]}, r"A holds nan at \[0, 1\]"), ({"B": sp.csr_array([[0], [np.inf]])}, r"B holds inf at \[1, 0\]"),
-    ({"A": PLAIN["A"] + 1j}, "A holds.*complex"), ({"A": [[1, 2], [3]]}, "A is not a rectangular"),
-    ({"A": "text"}, "A is not numeric"), ({"B": None}, "B is not numeric"), ({"A": np.ones((2, 3))}, "A is 2 x 3"),
-    ({"A": np.zeros((0, 0))}, "A is 0 x 0"), ({"B": np.ones((1, 2))}, "B is 1 x 2.*transposed"),
-    ({"C": np.ones((1, 2, 2))}, "C is 1 x 2 x 2"), ({"Cf": [1, 2, 3]}, "Cf is a vector of length 3"),
-    ({"E": np.eye(3)}, "E is 3 x 3"), ({"E": np.diag([1, 0])}, "E is singular"), ({"E": [[1, 2], [2, 4]]}, "E is singular"),
-    ({"E": [[0.1, 0.3], [0.7, 2.1]]}, "E is singular"), ({"R": 0}, "R is not positive definite"),
-    ({"R": -1}, "R is not.*-1"), ({"Q": [1, -1]}, "Q is indefinite"), ({"Qf": [[1, 2], [2, 1]]}, "Qf is indefinite"),
-    ({"Q": [[1, 0.5], [0, 1]]}, "Q is not symmetric"), ({"Q": [1, 2, 3]}, "Q is a vector of length 3"),
-    ({"N": [10, 0]}, "N.*too large"), ({"N": 1}, "N is a scalar"), ({"Q": 0, "N": [1e-9, 0]}, "N.*too large"),
-    ({"t_final": 0}, "t_final is 0"), ({"t_final": np.inf}, "t_final holds inf"), ({"t_final": [1, 2]}, "t_final is a vector"),
-    ({"A": sp.coo_array((10**10, 10**10))}, "A is 10000000000 x"), ({"A": np.broadcast_to(0.0, (10**7, 10**7))}, "A.*memory"),
-    (LARGE | {"Q": LAPLACIAN - sp.eye_array(200)}, "Q is indefinite"),
-    (LARGE | {"E": LAPLACIAN - sp.diags_array(LAPLACIAN.sum(axis=1))}, "E is singular"),
-])
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"A": [[0, np.nan], [1, 1]]}, r"A holds nan at \[0, 1\]"),
+        ({"B": sp.csr_array([[0], [np.inf]])}, r"B holds inf at \[1, 0\]"),
+        ({"A": PLAIN["A"] + 1j}, "A holds.*complex"),
+        ({"A": [[1, 2], [3]]}, "A is not a rectangular"),
+        ({"A": "text"}, "A is not numeric"),
+        ({"B": None}, "B is not numeric"),
+        ({"A": np.ones((2, 3))}, "A is 2 x 3"),
+        ({"A": np.zeros((0, 0))}, "A is 0 x 0"),
+        ({"B": np.ones((1, 2))}, "B is 1 x 2.*transposed"),
+        ({"C": np.ones((1, 2, 2))}, "C is 1 x 2 x 2"),
+        ({"Cf": [1, 2, 3]}, "Cf is a vector of length 3"),
+        ({"E": np.eye(3)}, "E is 3 x 3"),
+        ({"E": np.diag([1, 0])}, "E is singular"),
+        ({"E": [[1, 2], [2, 4]]}, "E is singular"),
+        ({"E": [[0.1, 0.3], [0.7, 2.1]]}, "E is singular"),
+        ({"R": 0}, "R is not positive definite"),
+        ({"R": -1}, "R is not.*-1"),
+        ({"Q": [1, -1]}, "Q is indefinite"),
+        ({"Qf": [[1, 2], [2, 1]]}, "Qf is indefinite"),
+        ({"Q": [[1, 0.5], [0, 1]]}, "Q is not symmetric"),
+        ({"Q": [1, 2, 3]}, "Q is a vector of length 3"),
+        ({"N": [10, 0]}, "N.*too large"),
+        ({"N": 1}, "N is a scalar"),
+        ({"Q": 0, "N": [1e-9, 0]}, "N.*too large"),
+        ({"t_final": 0}, "t_final is 0"),
+        ({"t_final": np.inf}, "t_final holds inf"),
+        ({"t_final": [1, 2]}, "t_final is a vector"),
+        ({"A": sp.coo_array((10**10, 10**10))}, "A is 10000000000 x"),
+        ({"A": np.broadcast_to(0.0, (10**7, 10**7))}, "A.*memory"),
+        (LARGE | {"Q": LAPLACIAN - sp.eye_array(200)}, "Q is indefinite"),
+        (LARGE | {"E": LAPLACIAN - sp.diags_array(LAPLACIAN.sum(axis=1))}, "E is singular"),
+    ],
+)
 def test_bad_input_is_named(changes, message):
     with pytest.raises(dre.InputError, match=message):
         dre.Problem(**PLAIN | changes)
@@ -113,11 +149,16 @@ def test_transfer_functions_are_realised(system):
     assert dre.Problem.from_system(system, t_final=1).A.toarray() == -1
 
 
-@pytest.mark.parametrize(("system", "message"), [
-    (control.ss(A, B, C, D, 0.1), "discrete"), (control.ss(A, B, C, D, True), "discrete"),
-    (scipy.signal.StateSpace(A, B, C, D, dt=0.1), "discrete"),
-    (LTIModel.from_matrices(A, B, C, sampling_time=0.1), "discrete"), (A, "no state-space matrices"),
-])
+@pytest.mark.parametrize(
+    ("system", "message"),
+    [
+        (control.ss(A, B, C, D, 0.1), "discrete"),
+        (control.ss(A, B, C, D, True), "discrete"),
+        (scipy.signal.StateSpace(A, B, C, D, dt=0.1), "discrete"),
+        (LTIModel.from_matrices(A, B, C, sampling_time=0.1), "discrete"),
+        (A, "no state-space matrices"),
+    ],
+)
 def test_other_systems_are_refused(system, message):
     with pytest.raises(dre.InputError, match=message):
         dre.Problem.from_system(system, t_final=1)

@@ -6,9 +6,10 @@ import pytest
 import scipy.sparse as sp
 import teneva
 from numpy.testing import assert_allclose
-from references import full, general_problem, ode_solution
 
 import dre_tt as dre
+
+from references import full, general_problem, ode_solution
 
 PROBLEM = general_problem()
 SOLUTION = dre.solve(PROBLEM, steps=12, rtol=1e-9)
@@ -41,19 +42,30 @@ def test_without_a_cost_everything_is_zero(method, tmp_path):
     assert dre.track(solution, output=1).input(0.2, 1) == 0
 
 
-@pytest.mark.parametrize(("call", "message"), [
-    (lambda: SOLUTION.gain(2.1), "t = 2.1 is outside"), (lambda: SOLUTION.gain(np.nan), "t = nan"),
-    (lambda: SOLUTION.gain([0, 1]), "t is a vector"), (lambda: SOLUTION.cost([1, 2]), "x0 is a vector of length 2"),
-    (lambda: dre.solve(PROBLEM, steps=0), "steps is 0"), (lambda: dre.solve(PROBLEM, steps=2.5), "steps is 2.5"),
-    (lambda: dre.solve(PROBLEM, steps=10**12), "steps is 1000000000000"), (lambda: dre.solve(PROBLEM, rtol=0), "rtol is 0"),
-    (lambda: dre.solve(PROBLEM, rtol=1), "rtol is 1"), (lambda: dre.solve(PROBLEM, times=[0, 1]), "times runs from"),
-    (lambda: dre.solve(PROBLEM, times=[0, 1, 1, 2]), r"times\[1\] = 1"), (lambda: dre.solve(PROBLEM, "newton"), "method is"),
-    (lambda: dre.solve(PROBLEM, dre.Projection), "method is"), (lambda: dre.solve("A"), "problem is"),
-    (lambda: dre.Projection("bdf"), "scheme is 'bdf'"), (lambda: dre.NewtonKleinman(amen_tol=-1), "amen_tol is -1"),
-    (lambda: dre.solve(dre.Problem(1, 1, t_final=1), guess=SOLUTION), "guess has 8 states"),
-    (lambda: dre.solve_nested([PROBLEM] * 2, []), "2 problems and 0 prolongations"),
-    (lambda: dre.solve_nested([PROBLEM] * 2, [np.eye(3)]), r"prolongations\[0\] is 3 x 3"),
-])
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: SOLUTION.gain(2.1), "t = 2.1 is outside"),
+        (lambda: SOLUTION.gain(np.nan), "t = nan"),
+        (lambda: SOLUTION.gain([0, 1]), "t is a vector"),
+        (lambda: SOLUTION.cost([1, 2]), "x0 is a vector of length 2"),
+        (lambda: dre.solve(PROBLEM, steps=0), "steps is 0"),
+        (lambda: dre.solve(PROBLEM, steps=2.5), "steps is 2.5"),
+        (lambda: dre.solve(PROBLEM, steps=10**12), "steps is 1000000000000"),
+        (lambda: dre.solve(PROBLEM, rtol=0), "rtol is 0"),
+        (lambda: dre.solve(PROBLEM, rtol=1), "rtol is 1"),
+        (lambda: dre.solve(PROBLEM, times=[0, 1]), "times runs from"),
+        (lambda: dre.solve(PROBLEM, times=[0, 1, 1, 2]), r"times\[1\] = 1"),
+        (lambda: dre.solve(PROBLEM, "newton"), "method is"),
+        (lambda: dre.solve(PROBLEM, dre.Projection), "method is"),
+        (lambda: dre.solve("A"), "problem is"),
+        (lambda: dre.Projection("bdf"), "scheme is 'bdf'"),
+        (lambda: dre.NewtonKleinman(amen_tol=-1), "amen_tol is -1"),
+        (lambda: dre.solve(dre.Problem(1, 1, t_final=1), guess=SOLUTION), "guess has 8 states"),
+        (lambda: dre.solve_nested([PROBLEM] * 2, []), "2 problems and 0 prolongations"),
+        (lambda: dre.solve_nested([PROBLEM] * 2, [np.eye(3)]), r"prolongations\[0\] is 3 x 3"),
+    ],
+)
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(dre.InputError, match=message):
         call()

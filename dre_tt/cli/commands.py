@@ -37,7 +37,9 @@ def solve(options: Namespace) -> None:
     """Solve the problem in a file, and save the solution."""
     _check_output(options.output, options.file)
     if Path(options.output).suffix.lower() in (".mat", ".csv"):
-        raise InputError(f"--output is {options.output}, but a solution is an .npz file; 'dre-tt gain' exports from that.")
+        raise InputError(
+            f"--output is {options.output}, but a solution is an .npz file; 'dre-tt gain' exports from that."
+        )
     given = vars(options)
     overrides = {name: _weight(name, given[name]) for name in ("Q", "R", "N", "Qf") if given[name] is not None}
     if options.t_final is not None:
@@ -117,6 +119,8 @@ def _weight(name: str, text: str) -> Any:
         rows = [[float(cell) for cell in row.replace(",", " ").split()] for row in text.strip("[] ").split(";")]
     except ValueError:
         if not os.path.isfile(text):
-            raise InputError(f"--{name} is {text!r}; give a number, a diagonal 1,2, a matrix '2,1;1,2' or a file.") from None
+            raise InputError(
+                f"--{name} is {text!r}; give a number, a diagonal 1,2, a matrix '2,1;1,2' or a file."
+            ) from None
         return read_matrix(Path(text))
     return rows[0] if len(rows) == 1 else rows

@@ -25,15 +25,20 @@ class _Parser(argparse.ArgumentParser):
 def parser() -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
     top = _Parser(
-        prog="dre-tt", description="The finite-horizon optimal feedback u = -K(t) x for E x' = A x + B u, y = C x.",
-        epilog="examples:\n  " + "\n  ".join(EXAMPLES.values()), formatter_class=layout,
+        prog="dre-tt",
+        description="The finite-horizon optimal feedback u = -K(t) x for E x' = A x + B u, y = C x.",
+        epilog="examples:\n  " + "\n  ".join(EXAMPLES.values()),
+        formatter_class=layout,
     )
     top.add_argument("--version", action="version", version=f"dre-tt {__version__}")
     choices = top.add_subparsers(required=True, metavar="COMMAND")
 
     def command(run: Callable[[argparse.Namespace], None], file_help: str = "") -> argparse.ArgumentParser:
         sub = choices.add_parser(
-            run.__name__, help=run.__doc__, description=run.__doc__, formatter_class=layout,
+            run.__name__,
+            help=run.__doc__,
+            description=run.__doc__,
+            formatter_class=layout,
             epilog=f"example:\n  {EXAMPLES[run.__name__]}",
         )
         sub.set_defaults(run=run)
@@ -48,7 +53,9 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("--steps", type=int, default=1000, metavar="N", help="equal time steps (default 1000)")
     solve.add_argument("--rtol", type=float, default=1e-6, metavar="X", help="accuracy of the gain (default 1e-6)")
     solve.add_argument(
-        "--method", choices=commands.METHODS, default="projection",
+        "--method",
+        choices=commands.METHODS,
+        default="projection",
         help="projection (default) is exact in time; the others use implicit Euler",
     )
     solve.add_argument("-o", "--output", required=True, help="the .npz file to write")

@@ -30,7 +30,13 @@ SHIFT_RATIO = 6.0  # between the preconditioner's factorised shifts
 
 
 def open_loop(
-    problem: Problem, x0: Any, *, state: Any = None, output: Any = None, steps: int = 1000, rtol: float = 1e-6,
+    problem: Problem,
+    x0: Any,
+    *,
+    state: Any = None,
+    output: Any = None,
+    steps: int = 1000,
+    rtol: float = 1e-6,
     solver: SparseSolver | None = None,
 ) -> Trajectory:
     """The optimal input from x0 towards a target (as for `track`; by default zero), without a Riccati equation.
@@ -44,9 +50,10 @@ def open_loop(
     x0, target = convert.vector("x0", x0, problem.n, "state"), Target.of(problem, times, state, output)
     require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")
     solver = solver or SuperLU()
-    pencil = Pencil.balanced(problem.A, problem.E, problem.definite, *np.zeros((2, problem.n)), 1 / problem.t_final)
+    pencil = Pencil.balanced(problem.A, problem.E, problem.definite, 0 * x0, 0 * x0, 1 / problem.t_final)
     with (
-        serial_blas(), np.errstate(all="ignore"),
+        serial_blas(),
+        np.errstate(all="ignore"),
         ShiftedSystems(pencil.A, pencil.E, solver) as forward,
         ShiftedSystems(pencil.At, pencil.Et, solver) as backward,
         ShiftedSystems(problem.R, problem.R, solver) as weight,
@@ -60,12 +67,15 @@ def open_loop(
     if trajectory is None or error > rtol:
         raise ConvergenceError(
             f"open_loop reached an error of about {error:.1e}, not rtol = {rtol:g}, with rank {iterate.states.rank}. "
-            "Use a larger rtol, or for an unstable system a shorter horizon.", solution=trajectory,
+            "Use a larger rtol, or for an unstable system a shorter horizon.",
+            solution=trajectory,
         )
     return trajectory
 
 
-def _iterate(system: OptimalitySystem, forward: ShiftedSystems, backward: ShiftedSystems, rtol: float) -> tuple[Iterate, float]:
+def _iterate(
+    system: OptimalitySystem, forward: ShiftedSystems, backward: ShiftedSystems, rtol: float
+) -> tuple[Iterate, float]:
     basis, pencil = Basis(system.pencil), system.pencil
 
     def as_adjoint(states: Array) -> Array:
@@ -87,7 +97,9 @@ def _iterate(system: OptimalitySystem, forward: ShiftedSystems, backward: Shifte
             error = 0.0
             break
         iterate, previous = system.galerkin(basis), iterate
-        error = max(_change(getattr(iterate, name), getattr(previous, name)) for name in ("states", "adjoint", "inputs"))
+        error = max(
+            _change(getattr(iterate, name), getattr(previous, name)) for name in ("states", "adjoint", "inputs")
+        )
         if not np.isfinite(error):
             break
     return iterate, max(error, left)

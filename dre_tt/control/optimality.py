@@ -39,7 +39,13 @@ class OptimalitySystem:
     """`weight` solves with R."""
 
     def __init__(
-        self, problem: Problem, pencil: Pencil, times: Array, x0: Array, target: Target, weight: ShiftedSystems,
+        self,
+        problem: Problem,
+        pencil: Pencil,
+        times: Array,
+        x0: Array,
+        target: Target,
+        weight: ShiftedSystems,
         rtol: float,
     ) -> None:
         self.problem, self.pencil, self.times, self.tau = problem, pencil, times, times[1]
@@ -76,14 +82,18 @@ class OptimalitySystem:
         x, p, u, e = iterate.states, iterate.adjoint, iterate.inputs.truncated(1e-14), iterate.misses
         first = 1.0 * (np.arange(len(x)) == 0)[:, None]
         in_state = (
-            LowRank(first, pencil.E @ self.x0[:, None]) - LowRank(np.diff(x.time, axis=0, prepend=0), pencil.E @ x.space)
-            + x.mapped(tau * pencil.A) + u.mapped(tau * self.B)
+            LowRank(first, pencil.E @ self.x0[:, None])
+            - LowRank(np.diff(x.time, axis=0, prepend=0), pencil.E @ x.space)
+            + x.mapped(tau * pencil.A)
+            + u.mapped(tau * self.B)
         )
         terminal = self.Cf.T @ (problem.Qf @ (self.Cf @ x[-1] - self.terminal))
         weighted = e.mapped(problem.Q) + u.mapped(problem.N)
         in_adjoint = (
-            LowRank(first[::-1], terminal[:, None]) + LowRank(np.diff(p.time, axis=0, append=0), pencil.Et @ p.space)
-            + p.mapped(tau * pencil.At) + weighted.mapped(tau * self.C.T)
+            LowRank(first[::-1], terminal[:, None])
+            + LowRank(np.diff(p.time, axis=0, append=0), pencil.Et @ p.space)
+            + p.mapped(tau * pencil.At)
+            + weighted.mapped(tau * self.C.T)
         )
         return in_state, in_adjoint
 
@@ -101,7 +111,10 @@ class OptimalitySystem:
         states = LowRank(la.block_diag(1.0, later.time), np.column_stack([self.x0 * pencil.states, later.space]))
         inputs, outputs = from_zero(u), states.mapped(problem.C)
         return Trajectory(
-            self.times, states, np.asarray(inputs) if problem.m <= LARGEST_DENSE else inputs,
-            np.asarray(outputs) if problem.p <= LARGEST_DENSE else outputs, float(cost),
+            self.times,
+            states,
+            np.asarray(inputs) if problem.m <= LARGEST_DENSE else inputs,
+            np.asarray(outputs) if problem.p <= LARGEST_DENSE else outputs,
+            float(cost),
             from_zero(iterate.adjoint.mapped(diagonal(pencil.equations))),
         )

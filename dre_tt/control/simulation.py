@@ -20,7 +20,11 @@ THIRD_ORDER = 0.43586652150845900  # the diagonal at which the method below is o
 
 
 def simulate(
-    controller_or_solution: Controller | Solution, x0: Any, *, disturbance: Any = None, substeps: int = 1,
+    controller_or_solution: Controller | Solution,
+    x0: Any,
+    *,
+    disturbance: Any = None,
+    substeps: int = 1,
     solver: SparseSolver | None = None,
 ) -> Trajectory:
     """Integrate E x' = A x + B u + disturbance(t) from x0, where u is the controller's input, and its cost.
@@ -67,8 +71,13 @@ def _tableau(diagonal: float) -> Array:
 
 class _Stepper:
     def __init__(
-        self, controller: Controller | Solution, solution: Solution, target: Target, disturbance: Signal,
-        shifted: ShiftedSystems, first_step: float,
+        self,
+        controller: Controller | Solution,
+        solution: Solution,
+        target: Target,
+        disturbance: Signal,
+        shifted: ShiftedSystems,
+        first_step: float,
     ) -> None:
         self.controller, self.solution, self.problem = controller, solution, solution.problem
         self.target, self.disturbance, self.shifted, self.first_step = target, disturbance, shifted, first_step

@@ -30,7 +30,7 @@ class Signal:
         if isinstance(value, LowRank):
             if value.shape == (len(times), size):
                 return cls(lambda t: value.space @ grid.interpolate(times, value.time, t), 1)
-            samples = value
+            samples: Any = value
         else:
             samples = dense(convert.real_array(name, value))
             if samples.size in (1, size) and max(samples.shape, default=1) == samples.size:
@@ -71,7 +71,9 @@ class Target:
         if state is not None:
             desired = Signal.of("state", state, times, problem.n, "state")
             first = problem.C @ desired.at(0.0)
-            seen = Signal((lambda t: problem.C @ desired.at(t)) if desired.degree else (lambda t: first), desired.degree)
+            seen = Signal(
+                (lambda t: problem.C @ desired.at(t)) if desired.degree else (lambda t: first), desired.degree
+            )
             return cls(seen, problem.Cf @ desired.at(problem.t_final))
         seen = Signal.of("output", 0.0 if output is None else output, times, problem.p, "output")
         return cls(seen, _terminal(problem, seen.at(problem.t_final)))
@@ -86,5 +88,7 @@ def _terminal(problem: Problem, output: Array) -> Array:
         return output
     combination = np.linalg.lstsq(dense(C @ C.T), dense(C @ Cf.T), rcond=None)[0].T
     if norm(problem.Qf @ (combination @ C - dense(Cf))) > 1e-8 * norm(dense(problem.Qf @ Cf)):
-        raise InputError("output does not determine Cf x, which the terminal cost weighs; give a desired state instead.")
+        raise InputError(
+            "output does not determine Cf x, which the terminal cost weighs; give a desired state instead."
+        )
     return combination @ output

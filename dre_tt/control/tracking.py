@@ -47,7 +47,9 @@ class Controller:
         return f"Controller({self.solution}, feed-forward of rank {self.feedforward.rank})"
 
 
-def track(solution: Solution, *, state: Any = None, output: Any = None, solver: SparseSolver | None = None) -> Controller:
+def track(
+    solution: Solution, *, state: Any = None, output: Any = None, solver: SparseSolver | None = None
+) -> Controller:
     """The optimal controller for the cost with y − y_desired in place of y, and likewise at t_final.
 
     The target is a desired `state` or `output`: a constant, samples with one row for each of `solution.times`
@@ -66,7 +68,8 @@ def track(solution: Solution, *, state: Any = None, output: Any = None, solver: 
             return Controller(solution, target, LowRank(np.zeros((len(times), 0)), np.zeros((problem.m, 0))))
         # The solution's own basis was cut down to what K needs, which is too little for r.
         search = method.search(form, times[-1] - times[::-1], rtol, lambda step: None)
-        cause, known = "a larger basis does not help", {}
+        cause = "a larger basis does not help"
+        known: dict[Reduced | None, Array] = {}
         try:
             with closing(search.stages()) as stages:
                 for stage in islice(stages, 2 * ATTEMPTS):
@@ -141,4 +144,6 @@ class _FeedForward:
             tau, target = self.times[j + 1] - self.times[j], self.derivatives[j, 0]
             gain = np.tensordot(tensor.time[j], gains, 1)
             source = gain.T @ (self.cross @ target) - reduced.C.T @ (self.running @ target)
-            r[j] = np.linalg.solve(np.eye(len(reduced)) - tau * (reduced.A - reduced.B @ gain).T, r[j + 1] + tau * source)
+            r[j] = np.linalg.solve(
+                np.eye(len(reduced)) - tau * (reduced.A - reduced.B @ gain).T, r[j + 1] + tau * source
+            )

@@ -1,6 +1,7 @@
 """Files that hold many named variables: MATLAB's, of every version, and NumPy's."""
 
 import math
+import os
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +22,9 @@ from ..npz import Arrays
 Variables: TypeAlias = dict[str, Callable[[], Any]]
 
 ZIP, MATLAB, HDF5 = b"PK\x03\x04", b"MATLAB", b"\x89HDF"
-OBJECT_HINT = "it holds a MATLAB object such as ss, which only MATLAB can read; save [A,B,C,D,E] = dssdata(sys) instead."
+OBJECT_HINT = (
+    "it holds a MATLAB object such as ss, which only MATLAB can read; save [A,B,C,D,E] = dssdata(sys) instead."
+)
 
 
 def is_container(path: Path) -> bool:
@@ -44,7 +47,9 @@ def opened(path: Path) -> Iterator[Variables]:
 
         with h5py.File(path, "r") as file:
             if not start.startswith(MATLAB) and not any("MATLAB_class" in item.attrs for item in file.values()):
-                raise InputError("this HDF5 file is not MATLAB's, so the order of its axes is unknown; save a .mat file.")
+                raise InputError(
+                    "this HDF5 file is not MATLAB's, so the order of its axes is unknown; save a .mat file."
+                )
             yield _hdf5_variables(file)
     elif start.startswith(b"# Created by Octave"):
         raise InputError("this is Octave's text format; save it again with save -v7.")
@@ -71,6 +76,7 @@ def _classic_variables(path: Path) -> Variables:
         _require_size(name, shape, kind == "sparse")
         return scipy.io.loadmat(path, variable_names=[name])[name]
 
+    _require_whole(path)
     variables: Variables = {}
     try:
         listing = scipy.io.whosmat(path)
@@ -83,12 +89,26 @@ def _classic_variables(path: Path) -> Variables:
     for name, shape, kind in listing:
         if kind in ("struct", "object") and math.prod(shape) == 1:
             struct = load(name, shape, kind)
-            variables |= {f"{name}.{field}": partial(_checked, struct[field].item()) for field in struct.dtype.names or ()}
+            variables |= {
+                f"{name}.{field}": partial(_checked, struct[field].item()) for field in struct.dtype.names or ()
+            }
         elif kind not in ("opaque", "function"):
             variables[name] = partial(lambda *header: _checked(load(*header)), name, shape, kind)
     if any(kind == "opaque" for *_, kind in listing) and not any(key[-1] in "Aa" for key in variables):
         raise InputError(OBJECT_HINT)
     return variables
+
+
+def _require_whole(path: Path) -> None:
+    """SciPy skips past the end of a version 5 file that is cut short, and later variables would silently be missing."""
+    with open(path, "rb") as file:
+        header, size = file.read(128), path.stat().st_size
+        if not header.startswith(MATLAB):
+            return
+        while tag := file.read(8):
+            length = int.from_bytes(tag[4:], "little" if header[126:] == b"IM" else "big")
+            if len(tag) < 8 or file.seek(length, os.SEEK_CUR) > size:
+                raise ValueError("it is cut short")
 
 
 def _hdf5_variables(file: Any) -> Variables:

@@ -25,16 +25,17 @@ def by_name(variables: Variables) -> Variables:
     if len(owners) > 1 and "" not in owners:
         raise InputError(f"the structs {' and '.join(owners)} each hold a matrix A; save one system per file.")
     found: Variables = {}
+    capitals = any(key.rpartition(".")[2] == "A" for key in variables)
     for owner in dict.fromkeys(["", *owners[:1]]):
         keys = [key.rpartition(".")[2] for key in variables if key.rpartition(".")[0] == owner]
-        for name, key in _spellings(keys):
+        for name, key in _spellings(keys, capitals):
             if name in found:
                 raise InputError(f"{name} is both inside the struct {owner} and beside it; remove one.")
             found[name] = variables[f"{owner}.{key}" if owner else key]
     return found
 
 
-def _spellings(keys: list[str]) -> Iterator[tuple[str, str]]:
+def _spellings(keys: list[str], capitals: bool) -> Iterator[tuple[str, str]]:
     for name in dict.fromkeys(CANONICAL.values()):
         matches = [key for key in keys if CANONICAL.get(key.lower()) == name]
         if len(matches) > 1 and name in NAMES and not (name in "NQR" and name in matches):
@@ -43,7 +44,7 @@ def _spellings(keys: list[str]) -> Iterator[tuple[str, str]]:
             continue
         key = name if name in matches else matches[0]
         # Beside an upper-case A, a lower-case n, q, r or m is more often a size than a matrix: mark it as doubtful.
-        yield (f"{name}?" if key in ("n", "q", "r", "m", "k") and "A" in keys else name), key
+        yield (f"{name}?" if key in ("n", "q", "r", "m", "k") and capitals else name), key
 
 
 def set_aside(values: dict[str, Any], overrides: dict[str, Any], path: Path) -> None:
@@ -53,13 +54,17 @@ def set_aside(values: dict[str, Any], overrides: dict[str, Any], path: Path) -> 
         value = values.pop(f"{name}?", None)
         if value is not None and name not in overrides:
             if size(value) == 1 and float(np.sum(value)).is_integer() and np.sum(value) > 0:
-                notice(f"{path}: {name.lower()} = {np.sum(value):g} looks like a size, not the weight {name}; left aside.")
+                notice(
+                    f"{path}: {name.lower()} = {np.sum(value):g} looks like a size, not the weight {name}; left aside."
+                )
             else:
                 values[name] = value
     for name in ("Ts", "dt"):
         if name in values and size(values[name]) == 1 and np.sum(values[name]):
             if name == "Ts":
-                raise InputError(f"Ts = {np.sum(values[name]):g} marks a discrete-time system; give the continuous one.")
+                raise InputError(
+                    f"Ts = {np.sum(values[name]):g} marks a discrete-time system; give the continuous one."
+                )
             notice(f"{path}: dt is left aside; the system is taken to be in continuous time.")
     square = shapes.get("A")
     if "A" not in shapes and "M" in shapes and "K" in shapes:

@@ -15,13 +15,21 @@ from .names import CANONICAL
 MATRIX_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".mtx", ".mm", ".npy", ".npz", ".mat")
 
 
-def read_matrix(path: Path) -> Any:
-    """A file that holds one matrix."""
+def read_matrix(path: Path, like: Path | None = None) -> Any:
+    """A file that holds one matrix. The file `like`, from the same hand, settles what a comma means."""
+
+    def usual_separator() -> str | None:
+        return text.separator_of(like) if like and like.suffix == path.suffix else None
+
     with reading(path, "a matrix that dre_tt reads"):
         suffix = path.suffix.lower()
         if suffix in (".npy", ".npz", ".mat"):
             return containers.only_matrix(path)
-        return market.read(path) if market.has_banner(path) or suffix in (".mtx", ".mm") else text.read(path)
+        return (
+            market.read(path)
+            if market.has_banner(path) or suffix in (".mtx", ".mm")
+            else text.read(path, usual_separator)
+        )
 
 
 def variables_at(path: Path, files: ExitStack) -> Variables:
@@ -67,4 +75,5 @@ def _matrix_set(folder: Path, stem: str | None) -> Variables:
     for name, candidates in sets.get(stem, {}).items():
         if len(candidates) > 1:
             raise InputError(f"{name} is in both {candidates[0].name} and {candidates[1].name}; remove one.")
-    return {name: partial(read_matrix, file) for name, (file,) in sets.get(stem, {}).items()}
+    files = {name: file for name, (file,) in sets.get(stem, {}).items()}
+    return {name: partial(read_matrix, file, files.get("A")) for name, file in files.items()}

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import re
+from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from ..limits import memory
 
 NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a thousand in one country and about one in another
+COMMENT = re.compile(r'[\s"]*(%|//|#(?![A-Z/0]+[!?]|N/A))')  # but not a spreadsheet's #REF! or #N/A
 WORD = re.compile(r"[^\W\deEdD]")  # a letter that no number has
 MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 TYPESET = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
@@ -45,12 +47,27 @@ def decoded(data: bytes) -> str:
     return data.decode("utf-8-sig", errors="replace")
 
 
-def read(path: Path) -> Array:
-    lines = [
-        (number, line) for number, line in enumerate(decoded(content(path)).translate(TYPESET).splitlines(), 1)
-        if line.strip(" \t,;\"'") and not line.lstrip(' \t"').startswith(("#", "%", "//"))
+def separator_of(path: Path) -> str | None:
+    """What separates the columns of a file. None stands for blanks."""
+    return _separator([line for _, line in _lines(path)])
+
+
+def _lines(path: Path) -> list[tuple[int, str]]:
+    return [
+        (number, line)
+        for number, line in enumerate(decoded(content(path)).translate(TYPESET).splitlines(), 1)
+        if line.strip(" \t,;\"'") and not COMMENT.match(line)
     ]
+
+
+def read(path: Path, usual_separator: Callable[[], str | None] = lambda: None) -> Array:
+    """`usual_separator` tells that of the files it came with, should this one leave it open."""
+    lines = _lines(path)
     separator = _separator([line for _, line in lines])
+    if separator == "," and _is_one_column(
+        [line.strip() for _, line in lines if not WORD.search(line)], usual_separator
+    ):
+        separator = ";"
     rows = _without_labels([(number, _cells(line, separator)) for number, line in lines])
     _check_decimal_marks(rows, separator)
     matrix = np.empty((len(rows), len(rows[0][1])))
@@ -76,6 +93,21 @@ def _separator(lines: list[str]) -> str | None:
     # In "1,5 2,5" the blanks separate, and in "1, 5" the commas.
     blanks = re.search(r"[\d.] +[\d.+-]", sample) and not WORD.search(sample)
     return "," if "," in sample and not blanks else None
+
+
+def _is_one_column(lines: list[str], usual_separator: Callable[[], str | None]) -> bool:
+    """A single column with decimal commas has no semicolons to show it, and looks like two columns of integers."""
+    if not lines or not all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in lines):
+        return False
+    if (usual := usual_separator()) in (",", ";"):
+        return usual == ";"
+    if any("," not in line or re.search(r",0\d", line) for line in lines):
+        return True
+    if any(line.endswith(",0") for line in lines):
+        return False
+    raise InputError(
+        f"{lines[0]!r} may be two numbers, or one with a decimal comma; use decimal points, or blanks between numbers."
+    )
 
 
 def _cells(line: str, separator: str | None) -> list[str]:

@@ -82,10 +82,8 @@ class Basis:
                 weighted = self.weighted(block)
             overlap = self.coordinates(weighted)
             block = block - self.combine(overlap)
-            if attempt:  # little was removed, so the Gram matrix can be downdated
-                gram = block.T @ weighted
-            else:
-                gram = block.T @ self.weighted(block)
+            # After the first pass little is removed, so the weighted block from before still serves.
+            gram = block.T @ (weighted if attempt else self.weighted(block))
             lengths = np.sqrt(gram.diagonal().clip(0))
             kept = np.flatnonzero(lengths > floors)
             if not len(kept):

@@ -107,4 +107,4 @@ class _Lyapunov:
 
 def _cayley_shift(A: Array) -> float:
     """Near the geometric mean of the extreme rates; the odd factor keeps it off a round eigenvalue."""
-    return 0.7183 * float(np.sqrt(max(np.linalg.norm(A, 1), 0.5)))
+    return 0.7183 * max(float(np.linalg.norm(A, 1)), 0.5) ** 0.5

@@ -68,12 +68,12 @@ class RiccatiFlow:
 
     def __init__(self, A: Array, G: Array, Q: Array, unit: float, resolution: float = 0.0) -> None:
         self.unit, self.resolution = unit, resolution
-        size_G, size_Q = np.linalg.norm(G, 1), np.linalg.norm(Q, 1)
+        size_G, size_Q = float(np.linalg.norm(G, 1)), float(np.linalg.norm(Q, 1))
         size = max(_spectral_bound(A), math.sqrt(size_G) * math.sqrt(size_Q), 0.1 / unit)
         # X / scale solves the equation with G · scale and Q / scale, whose blocks are no larger than `size`.
         self._scale = min(max(1.0, size_Q / size), size / size_G if size_G else np.inf)
         self._hamiltonian = np.block([[A, -G * self._scale], [-Q / self._scale, -A.T]])
-        self._short = 1 / size
+        self._short: float = 1 / size
         self._rungs: dict[float, FlowStep | None] = {}
         self._slow: dict[float, Array | None] = {}
         self._spares: dict[float, FlowStep | None] = {}

@@ -15,6 +15,13 @@ from .heat import boundary_control, heat, heat_1d, heat_3d, twelve_patches
 from .model import Model, hierarchy, prolongation
 
 __all__ = [
-    "Model", "boundary_control", "convection_diffusion", "heat", "heat_1d", "heat_3d", "hierarchy", "prolongation",
+    "Model",
+    "boundary_control",
+    "convection_diffusion",
+    "heat",
+    "heat_1d",
+    "heat_3d",
+    "hierarchy",
+    "prolongation",
     "twelve_patches",
 ]

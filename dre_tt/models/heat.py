@@ -49,7 +49,11 @@ def heat_1d(points: int = 1000, *, beta: float = 1e-4, t_final: float = 2.0) -> 
 
 
 def _observed_heat(
-    points: int, dimension: int, controls: tuple[Patch, ...], observations: tuple[Patch, ...], beta: float,
+    points: int,
+    dimension: int,
+    controls: tuple[Patch, ...],
+    observations: tuple[Patch, ...],
+    beta: float,
     t_final: float,
 ) -> Model:
     axis, A, E = _assemble(convert.count("points", points, least=2), dimension)

@@ -44,9 +44,7 @@ def prolongation(coarse: Model, fine: Model) -> Sparse:
     return sp.csr_array(reduce(sp.kron, [sp.csr_array(np.transpose(hats))] * coarse.dimension))
 
 
-def hierarchy(
-    build: Callable[..., Model], points: Iterable[int], **options: Any
-) -> tuple[list[Problem], list[Sparse]]:
+def hierarchy(build: Callable[..., Model], points: Iterable[int], **options: Any) -> tuple[list[Problem], list[Sparse]]:
     """The first two arguments of `solve_nested`, for the model `build(size, **options)` at each size in `points`."""
     models = [build(size, **options) for size in points]
     return [model.problem for model in models], [prolongation(*pair) for pair in pairwise(models)]

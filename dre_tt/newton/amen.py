@@ -113,7 +113,9 @@ class Iterate:
 
     def _correct_directly(self, space: InSpace) -> Array:
         """For a gain that varies so much that the core's preconditioner, which holds it constant, fails."""
-        require_memory(3 * len(self.time) * len(self.basis) ** 2, "This Newton step", "use Projection(), or fewer steps")
+        require_memory(
+            3 * len(self.time) * len(self.basis) ** 2, "This Newton step", "use Projection(), or fewer steps"
+        )
         slices = space.solve_slices()
         vectors, values, _ = np.linalg.svd(triangular_factor(flattened(slices).T).T, full_matrices=False)
         self._append_time(vectors[:, values > EPS * values[0]])

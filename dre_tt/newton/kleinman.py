@@ -117,7 +117,8 @@ class _Run:
         raise ConvergenceError(
             f"NewtonKleinman stopped ({reason}) after {len(self.steps)} steps at n = {self.problem.n}, with a gain "
             f"error of about {self.error:.1e} against rtol = {self.rtol:g}. {remedy}, or try Projection().",
-            self.report(reason), solution,
+            self.report(reason),
+            solution,
         )
 
     def _starts(self, guess: SymmetricTucker | None) -> Iterator[tuple[SymmetricTucker, Feedback, float]]:
@@ -153,10 +154,18 @@ class _Run:
             new_feedback, new_size = Feedback.of(form, result.tensor), norm(self._norms(result.tensor))
             change = norm(self._norms(result.tensor - P)) / (new_size + TINY)
             gain_change = new_feedback.change_from(feedback, form)
-            self.steps.append(Step(
-                form.pencil.n, change, gain_change, result.residual, result.tensor.ranks, result.sweeps,
-                time.perf_counter() - began, result.reason,
-            ))
+            self.steps.append(
+                Step(
+                    form.pencil.n,
+                    change,
+                    gain_change,
+                    result.residual,
+                    result.tensor.ranks,
+                    result.sweeps,
+                    time.perf_counter() - began,
+                    result.reason,
+                )
+            )
             self.listener(self.steps[-1])
             if not new_size <= DIVERGING * size or result.error > 0.3 or _indefinite(result.tensor):
                 return "diverged"

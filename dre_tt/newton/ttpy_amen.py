@@ -44,8 +44,14 @@ class TtpyAmen:
         train = ttpy.as_vector(guess.orthonormalised().to_tt()) if guess.core.any() else rhs
         for calls, share in enumerate(RESIDUAL_SHARES, 1):
             train = tt.amen.amen_solve(
-                operator, rhs, train, max(share * rtol, TIGHTEST),
-                kickrank=int(self.enrichment), nswp=int(self.max_sweeps), local_prec="c", verb=0,
+                operator,
+                rhs,
+                train,
+                max(share * rtol, TIGHTEST),
+                kickrank=int(self.enrichment),
+                nswp=int(self.max_sweeps),
+                local_prec="c",
+                verb=0,
             )
             if not np.isfinite(train.core).all():
                 raise OverflowError("the iterate overflows")

@@ -48,6 +48,7 @@ class Projection:
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
     ) -> Solution:
         start, to_go = time.perf_counter(), times[-1] - times[::-1]
+        require_memory(60 * len(times), f"A solution on {len(times) - 1} steps", "use fewer steps")
         search = None
 
         def report(reason: str, error: float = np.inf, residual: float = np.inf) -> Report:
@@ -75,9 +76,12 @@ class Projection:
         except Stalled as error:
             reason, message = "stalled", f"Projection cannot reach rtol = {rtol:g}: {error}. Use a larger rtol."
         except (OverflowError, np.linalg.LinAlgError) as error:
-            reason, message = "overflow", (
-                f"Projection failed: {error}. A mode that the inputs cannot stabilise grows too much over "
-                f"t_final = {problem.t_final:g}; shorten the horizon" + " or the steps." * (self.scheme == "euler")
+            reason, message = (
+                "overflow",
+                (
+                    f"Projection failed: {error}. A mode that the inputs cannot stabilise grows too much over "
+                    f"t_final = {problem.t_final:g}; shorten the horizon" + " or the steps." * (self.scheme == "euler")
+                ),
             )
         last = None
         if search and search.latest and reason != "overflow":

@@ -157,5 +157,7 @@ class Search:
 
     def _record(self, stage: Stage, solves: int, start: float, reason: str) -> None:
         ranks, seconds = (len(stage.to_go), len(stage.reduced)), time.perf_counter() - start
-        self.steps.append(Step(self.form.pencil.n, stage.change, stage.change, stage.residual, ranks, solves, seconds, reason))
+        self.steps.append(
+            Step(self.form.pencil.n, stage.change, stage.change, stage.residual, ranks, solves, seconds, reason)
+        )
         self.listener(self.steps[-1])

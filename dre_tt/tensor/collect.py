@@ -60,6 +60,8 @@ def _block_diagonal(blocks: list[Array]) -> Sparse:
     heights, widths = np.array([block.shape for block in blocks]).T
     lengths = np.repeat(widths, heights)
     pointers = np.concatenate([[0], np.cumsum(lengths)])
-    columns = np.arange(pointers[-1]) + np.repeat(np.repeat(np.cumsum(widths) - widths, heights) - pointers[:-1], lengths)
+    columns = np.arange(pointers[-1]) + np.repeat(
+        np.repeat(np.cumsum(widths) - widths, heights) - pointers[:-1], lengths
+    )
     values = np.concatenate([block.ravel() for block in blocks])
     return sp.csr_array((values, columns, pointers), shape=(heights.sum(), widths.sum()))

@@ -96,7 +96,13 @@ def truncate(
 
 
 def _space_basis(
-    rows: Array, frames: Array, importance: Array, emphasis: float, view: View, sizes: Array, view_sizes: Array,
+    rows: Array,
+    frames: Array,
+    importance: Array,
+    emphasis: float,
+    view: View,
+    sizes: Array,
+    view_sizes: Array,
     rtol: float,
 ) -> Array:
     """The fewest orthonormal columns Q for which QQᵀ · slice · QQᵀ is within rtol of the given sizes."""

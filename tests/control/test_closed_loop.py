@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from numpy.testing import assert_allclose
-from references import distance, explicit, full, gains, general_problem, orders
 from scipy.integrate import solve_ivp
 
 import dre_tt as dre
+
+from references import distance, explicit, full, gains, general_problem, orders
 
 PROBLEM = general_problem()
 X0 = np.linspace(-1, 1, PROBLEM.n)
@@ -34,10 +35,16 @@ def reference_feedforward(problem, desired, times):
 def with_constant_state(problem, y):
     """Tracking y as plain regulation of a system with one more state, which stays at one."""
     d = full(problem)
-    return dre.Problem(**vars(d) | {
-        "A": la.block_diag(d.A, 0), "E": la.block_diag(d.E, 1), "B": np.pad(d.B, ((0, 1), (0, 0))),
-        "C": np.column_stack([d.C, -y]), "Cf": np.column_stack([d.Cf, -d.Cf @ la.lstsq(d.C, y)[0]]),
-    })
+    return dre.Problem(
+        **vars(d)
+        | {
+            "A": la.block_diag(d.A, 0),
+            "E": la.block_diag(d.E, 1),
+            "B": np.pad(d.B, ((0, 1), (0, 0))),
+            "C": np.column_stack([d.C, -y]),
+            "Cf": np.column_stack([d.Cf, -d.Cf @ la.lstsq(d.C, y)[0]]),
+        }
+    )
 
 
 @pytest.mark.parametrize("times", [np.linspace(0, 2, 41), 2 * np.linspace(0, 1, 61) ** 1.5])
@@ -51,7 +58,9 @@ def test_feedforward_for_a_moving_target(times):
 @pytest.mark.parametrize("problem", [PROBLEM, dre.models.heat(13).problem])
 def test_constant_target_equals_regulation_of_an_augmented_system(method, problem):
     y, solution = np.linspace(1, 2, problem.p), dre.solve(problem, method, steps=20)
-    reference = dre.solve(with_constant_state(problem, y), dre.Projection(solution.report.scheme, "dense"), steps=20, rtol=1e-8)
+    reference = dre.solve(
+        with_constant_state(problem, y), dre.Projection(solution.report.scheme, "dense"), steps=20, rtol=1e-8
+    )
     assert distance(np.asarray(dre.track(solution, output=y).feedforward), -gains(reference)[:, :, -1]) < 1e-4
 
 
@@ -63,10 +72,16 @@ def test_state_output_samples_and_function_are_one_target():
         assert_allclose(dre.track(solution, **target).feedforward, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize(("target", "message"), [
-    ({}, "state or output"), ({"state": X0, "output": 1}, "one target"), ({"output": [1, 2]}, "output has shape"),
-    ({"state": lambda t: [t]}, r"state\(0\)"), ({"output": [1, np.nan, 0]}, "output holds nan"),
-])
+@pytest.mark.parametrize(
+    ("target", "message"),
+    [
+        ({}, "state or output"),
+        ({"state": X0, "output": 1}, "one target"),
+        ({"output": [1, 2]}, "output has shape"),
+        ({"state": lambda t: [t]}, r"state\(0\)"),
+        ({"output": [1, np.nan, 0]}, "output holds nan"),
+    ],
+)
 def test_bad_targets(target, message):
     with pytest.raises(dre.InputError, match=message):
         dre.track(dre.solve(PROBLEM, steps=5), **target)
@@ -80,7 +95,9 @@ def test_an_output_that_leaves_the_terminal_target_open_is_refused():
 
 @pytest.mark.parametrize("grading", [1.0, 1.7])
 def test_simulated_cost_converges_to_the_optimal_cost(grading):
-    solutions = [dre.solve(PROBLEM, times=2 * np.linspace(0, 1, steps + 1) ** grading, rtol=1e-10) for steps in (100, 200, 400)]
+    solutions = [
+        dre.solve(PROBLEM, times=2 * np.linspace(0, 1, steps + 1) ** grading, rtol=1e-10) for steps in (100, 200, 400)
+    ]
     errors = [abs(dre.simulate(solution, X0).cost / solution.cost(X0) - 1) for solution in solutions]
     assert errors[-1] < 1e-3 and orders(errors).min() > (2.6 if grading == 1 else 1.7)
 
@@ -90,7 +107,11 @@ def test_trajectory_with_a_disturbance_matches_an_ode_solver():
     result = dre.simulate(controller, X0, disturbance=lambda t: np.cos(t) * X0, substeps=4)
     reference = solve_ivp(
         lambda t, x: la.solve(d.E, d.A @ x + d.B @ controller.input(t, x) + np.cos(t) * X0),
-        (0, 2), X0, t_eval=result.times, rtol=1e-9, atol=1e-10,
+        (0, 2),
+        X0,
+        t_eval=result.times,
+        rtol=1e-9,
+        atol=1e-10,
     ).y.T
     assert distance(result.states, reference) < 1e-4
     assert_allclose(result.outputs, result.states @ d.C.T)

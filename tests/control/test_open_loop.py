@@ -4,19 +4,28 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
-from references import general_problem, orders
 
 import dre_tt as dre
+
+from references import general_problem, orders
 
 
 def direct(problem, x0, desired, steps):
     """States, inputs and adjoint for j = 1 … steps, from the Karush-Kuhn-Tucker matrix of the discrete problem."""
-    A, B, C, E, Q, R, N, Qf, Cf = (sp.csr_array(getattr(problem, name)) for name in "A B C E Q R N Qf Cf".split())
-    tau, unit, last = problem.t_final / steps, sp.eye_array(steps), sp.diags_array(1.0 * (np.arange(steps) == steps - 1))
+    A, B, C, E, Q, R, N, Qf, Cf = (
+        sp.csr_array(getattr(problem, name)) for name in ["A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf"]
+    )
+    tau, unit, last = (
+        problem.t_final / steps,
+        sp.eye_array(steps),
+        sp.diags_array(1.0 * (np.arange(steps) == steps - 1)),
+    )
     hessian = sp.kron(unit, tau * C.T @ Q @ C) + sp.kron(last, Cf.T @ Qf @ Cf)
     cross, dynamics = sp.kron(unit, tau * C.T @ N), sp.kron(sp.eye_array(steps, k=-1), E) - sp.kron(unit, E - tau * A)
     inputs = sp.kron(unit, tau * B)
-    matrix = sp.block_array([[hessian, cross, dynamics.T], [cross.T, sp.kron(unit, tau * R), inputs.T], [dynamics, inputs, None]])
+    matrix = sp.block_array(
+        [[hessian, cross, dynamics.T], [cross.T, sp.kron(unit, tau * R), inputs.T], [dynamics, inputs, None]]
+    )
     target = np.concatenate([desired(tau * j) for j in range(1, steps + 1)])
     rhs = np.concatenate([hessian @ target, cross.T @ target, -E @ x0, np.zeros((steps - 1) * problem.n)])
     x, u, p = np.split(spla.spsolve(matrix.tocsc(), rhs), np.cumsum([problem.n, problem.m]) * steps)
@@ -24,10 +33,16 @@ def direct(problem, x0, desired, steps):
     return [part.reshape(steps, -1) for part in (x, u, p)], cost
 
 
-@pytest.mark.parametrize("problem", [
-    general_problem(), dre.models.heat_1d(200).problem, dre.models.heat(11).problem,
-    dre.models.convection_diffusion(11, t_final=0.3).problem,
-], ids=["general", "distributed", "heat", "unstable"])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        general_problem(),
+        dre.models.heat_1d(200).problem,
+        dre.models.heat(11).problem,
+        dre.models.convection_diffusion(11, t_final=0.3).problem,
+    ],
+    ids=["general", "distributed", "heat", "unstable"],
+)
 def test_matches_a_direct_sparse_solve(problem):
     place = np.linspace(0, 1, problem.n)
     x0, desired = np.cos(3 * place), lambda t: np.sin(2 * place + t)
@@ -44,7 +59,8 @@ def test_open_and_closed_loop_agree_up_to_first_order():
     x0, y = np.linspace(-1, 1, problem.n), lambda t: np.array([np.sin(3 * t), 1.0, t])
     closed = dre.simulate(dre.track(dre.solve(problem, steps=400), output=y), x0).states
     errors = [
-        np.linalg.norm(dre.open_loop(problem, x0, output=y, steps=400 * k).states[::k] - closed) / np.linalg.norm(closed)
+        np.linalg.norm(dre.open_loop(problem, x0, output=y, steps=400 * k).states[::k] - closed)
+        / np.linalg.norm(closed)
         for k in (1, 2, 4)
     ]
     assert errors[-1] < 0.01 and orders(errors) == pytest.approx(1, abs=0.15)

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg as spla
 from numpy.testing import assert_allclose
-from references import distance, gains
 from threadpoolctl import threadpool_info
 
 import dre_tt as dre
@@ -13,10 +12,14 @@ from dre_tt.linalg import shifted
 from dre_tt.linalg.basis import Basis
 from dre_tt.linalg.pencil import Pencil
 
+from references import distance, gains
+
 HEAT = dre.models.heat(15).problem
 
 
-@pytest.mark.parametrize(("solver", "module"), [(dre.SuperLU, "scipy"), (dre.Multigrid, "pyamg"), (dre.Cholmod, "sksparse")])
+@pytest.mark.parametrize(
+    ("solver", "module"), [(dre.SuperLU, "scipy"), (dre.Multigrid, "pyamg"), (dre.Cholmod, "sksparse")]
+)
 @pytest.mark.parametrize("shift", [0.3, 1e6, 2 + 5j, -30.0])
 def test_each_solver_handles_definite_complex_and_indefinite_shifts(solver, module, shift):
     pytest.importorskip(module)
@@ -83,7 +86,9 @@ def test_basis_deflates_and_stays_biorthogonal(definite):
     vectors = np.random.default_rng(0).standard_normal((HEAT.n, 5))
     basis = Basis(pencil)
     basis.extend(vectors[:, :3])
-    basis.extend(np.column_stack([vectors[:, 0], 0 * vectors[:, 0], vectors[:, 1] + 1e-8 * vectors[:, 3], *[vectors[:, 4]] * 2]))
+    basis.extend(
+        np.column_stack([vectors[:, 0], 0 * vectors[:, 0], vectors[:, 1] + 1e-8 * vectors[:, 3], *[vectors[:, 4]] * 2])
+    )
     U = basis.trial(basis.V)
     assert_allclose(basis.V.T @ HEAT.E @ U, np.eye(5), atol=1e-12)
     assert_allclose(basis.A, basis.V.T @ HEAT.A @ U, atol=1e-9)

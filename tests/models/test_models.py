@@ -3,10 +3,11 @@ import pytest
 import scipy.linalg as la
 import skfem
 from numpy.testing import assert_allclose
-from references import full, orders
 
 from dre_tt import InputError, models
 from dre_tt.models.patches import OBSERVED_DISCS, loads, quadrature
+
+from references import full, orders
 
 
 def rates(model):
@@ -14,7 +15,9 @@ def rates(model):
     return np.sort(la.eigvals(la.solve(d.E, d.A)).real)[::-1]
 
 
-@pytest.mark.parametrize(("build", "sizes"), [(models.heat_1d, (9, 17)), (models.heat, (9, 17)), (models.heat_3d, (5, 9))])
+@pytest.mark.parametrize(
+    ("build", "sizes"), [(models.heat_1d, (9, 17)), (models.heat, (9, 17)), (models.heat_3d, (5, 9))]
+)
 def test_heat_eigenvalues_converge_at_second_order(build, sizes):
     leading = np.array([rates(build(points))[:2] for points in sizes])
     assert_allclose(leading[:, 0], 0, atol=1e-9)

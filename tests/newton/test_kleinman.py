@@ -3,9 +3,10 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from references import distance, euler_solution, gains, general_problem, ode_solution, orders, random_problem
 
 import dre_tt as dre
+
+from references import distance, euler_solution, gains, general_problem, ode_solution, orders, random_problem
 
 NEWTON = dre.NewtonKleinman()
 PAPER_MODELS = [dre.models.heat, dre.models.boundary_control, dre.models.convection_diffusion]

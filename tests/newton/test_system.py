@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from numpy.testing import assert_allclose
-from references import general_problem
 
 from dre_tt.newton.feedback import Feedback
 from dre_tt.newton.system import LyapunovSystem
 from dre_tt.standard import StandardForm
 from dre_tt.tensor.tucker import SymmetricTucker
+
+from references import general_problem
 
 N, STEPS = 4, np.array([0.5, 0.2, 0.3])
 
@@ -21,7 +22,9 @@ def case():
     A, E = form.pencil.A.toarray(), form.pencil.E.toarray()
     closed = [A - form.B @ (form.F + feedback.at(j)) for j in range(3)]
     operator = np.kron(np.eye(3) - np.eye(3, k=1), np.kron(E.T, E.T))
-    operator -= la.block_diag(*(tau * (np.kron(M.T, E.T) + np.kron(E.T, M.T)) for tau, M in zip(STEPS, closed, strict=True)))
+    operator -= la.block_diag(
+        *(tau * (np.kron(M.T, E.T) + np.kron(E.T, M.T)) for tau, M in zip(STEPS, closed, strict=True))
+    )
     rhs = np.array([tau * (form.C.T @ form.C + feedback.at(j).T @ feedback.at(j)) for j, tau in enumerate(STEPS)])
     rhs[-1] += form.Cf.T @ form.Cf
     return LyapunovSystem(form, STEPS, feedback), operator, rhs

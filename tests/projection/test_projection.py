@@ -4,11 +4,20 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from references import (
-    distance, euler_solution, full, gains, general_problem, ode_solution, orders, random_problem, spring_chain,
-)
 
 import dre_tt as dre
+
+from references import (
+    distance,
+    euler_solution,
+    full,
+    gains,
+    general_problem,
+    ode_solution,
+    orders,
+    random_problem,
+    spring_chain,
+)
 
 KRYLOV, DENSE = dre.Projection(path="krylov"), dre.Projection(path="dense")
 HEAT = dre.models.heat(15).problem
@@ -54,7 +63,9 @@ HARD = {
     "heat": HEAT,
     "unstable": dre.models.convection_diffusion(15).problem,
     "unstable, seen only at the end": varied(dre.models.convection_diffusion(15).problem, Q=0),
-    "repeated and zero outputs": dre.Problem(HEAT.A, HEAT.B, np.vstack([HEAT.C, HEAT.C[:2], 0 * HEAT.C[:1]]), E=HEAT.E, t_final=1),
+    "repeated and zero outputs": dre.Problem(
+        HEAT.A, HEAT.B, np.vstack([HEAT.C, HEAT.C[:2], 0 * HEAT.C[:1]]), E=HEAT.E, t_final=1
+    ),
     "singular weight": varied(HEAT, Q=np.ones((9, 9))),
     "cheap control": varied(HEAT, R=1e-10),
     "heavy terminal weight": varied(HEAT, Qf=1e8),
@@ -78,8 +89,10 @@ def test_gain_does_not_depend_on_how_the_equations_are_written(change):
     rng, unit = np.random.default_rng(0), sp.eye_array(HEAT.n, format="csr")
     states = 10 ** rng.uniform(-5, 5, HEAT.n) if change == "units" else np.ones(HEAT.n)
     rows = {
-        "units": sp.diags_array(10 ** rng.uniform(-5, 5, HEAT.n)), "negated": -unit,
-        "permuted": unit[rng.permutation(HEAT.n)], "mixed": unit + 0.4 * sp.eye_array(HEAT.n, k=1),
+        "units": sp.diags_array(10 ** rng.uniform(-5, 5, HEAT.n)),
+        "negated": -unit,
+        "permuted": unit[rng.permutation(HEAT.n)],
+        "mixed": unit + 0.4 * sp.eye_array(HEAT.n, k=1),
     }[change]
     A, E = (rows @ matrix @ sp.diags_array(states) for matrix in (HEAT.A, HEAT.E))
     rewritten = varied(HEAT, A=A, E=E, B=rows @ HEAT.B, C=HEAT.C * states, Cf=None)

@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := -m pip install --quiet --disable-pip-version-check --editable
+SCRIPTS := open_loop_1d low_rank distributed_heat boundary_control convection_diffusion convection_tight
+OUTPUT ?= results
+
+.PHONY: demo test test-ttpy lint figures baselines bench
+
+demo: .venv/installed
+	mkdir -p $(OUTPUT)
+	$(BIN)/dre-tt demo --output $(OUTPUT)/demo.png
+
+test: .venv/installed-test
+	$(BIN)/python -m pytest -q
+
+test-ttpy: .venv-ttpy/installed
+	.venv-ttpy/bin/python -m pytest -q --require-ttpy
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# FLAGS=--quick for small versions. OUTPUT=docs/figures renews the manual's figures.
+figures: .venv/installed
+	set -e; for script in $(SCRIPTS); do $(BIN)/python scripts/$$script.py --output $(OUTPUT) $(FLAGS); done
+
+baselines:
+	$(MAKE) figures FLAGS=--quick OUTPUT=data/baselines
+	rm data/baselines/*.png
+
+# FLAGS=--full for the full set; see scripts/benchmark.py --help.
+bench: .venv/installed-bench
+	$(BIN)/python scripts/benchmark.py --output $(OUTPUT) $(FLAGS)
+
+.venv/installed: setup.cfg
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) .
+	touch $@
+
+.venv/installed-%: .venv/installed
+	$(BIN)/python $(INSTALL) '.[$*]'
+	touch $@
+
+.venv-ttpy/installed: setup.cfg scripts/install_ttpy.sh
+	PYTHON=$(PYTHON) scripts/install_ttpy.sh .venv-ttpy
+	.venv-ttpy/bin/python $(INSTALL) '.[test]' numpy==1.26.4 'scipy<1.14'
+	touch $@

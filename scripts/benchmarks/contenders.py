@@ -1,0 +1,154 @@
+"""The solvers that are measured. Each function prepares a case, and returns the work to be timed."""
+
+import subprocess
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.linalg as la
+from scipy.integrate import solve_ivp
+
+import dre_tt as dre
+from dre_tt.arrays import Array
+
+from .cases import Case
+
+
+@dataclass(frozen=True)
+class Outcome:
+    gains: Callable[[int], Array | None]  # by step number; None where the solver did not go
+    nbytes: float  # of P at the times it reached
+    seconds: float | None = None  # if the solver timed itself, to leave out its start-up
+
+
+Work = Callable[[], Outcome]
+
+
+def problem_of(case: Case) -> dre.Problem:
+    if case.model == "ten_states":
+        A, B, C = np.split(np.random.default_rng(0).standard_normal((14, 10)), [10, 12])
+        return dre.Problem(A, B.T, C, t_final=10.0)
+    return getattr(dre.models, case.model)(case.points).problem
+
+
+def _outcome(solution: dre.Solution) -> Outcome:
+    return Outcome(lambda j: solution.gain(solution.times[j]), solution.nbytes)
+
+
+def ours(method: Callable[[], dre.Method], case: Case) -> Work:
+    problem, chosen = problem_of(case), method()
+    return lambda: _outcome(dre.solve(problem, chosen, steps=case.steps, rtol=case.rtol, progress=False))
+
+
+def nested(case: Case) -> Work:
+    sizes = [points for points in (17, 33, 65, 129, 257) if points <= case.points]
+    levels = dre.models.hierarchy(getattr(dre.models, case.model), sizes)
+    return lambda: _outcome(dre.solve_nested(*levels, steps=case.steps, rtol=case.rtol, progress=False))
+
+
+def _plain(case: Case) -> tuple[dre.Problem, float, Array, int]:
+    """The paper's models have Q = Qf = I and R = βI, so the peers get B / √β and unit weights. Also, their steps."""
+    problem = problem_of(case)
+    root = float(np.sqrt(problem.R[0, 0]))
+    return problem, root, problem.B / root, case.timed_steps or case.steps
+
+
+def _from_the_end(case: Case, gains: list[Array], nbytes: float, seconds: float | None = None) -> Outcome:
+    return Outcome(lambda j: gains[case.steps - j] if case.steps - j < len(gains) else None, nbytes, seconds)
+
+
+def scipy_are(case: Case) -> Work:
+    problem, root, B, steps = _plain(case)
+    E, tau = problem.E.toarray(), problem.t_final / case.steps
+    A, B, Q = la.solve(E, problem.A.toarray()) - np.eye(problem.n) / (2 * tau), la.solve(E, B), problem.C.T @ problem.C
+
+    def work() -> Outcome:
+        Y = [Q]
+        for _ in range(steps):
+            Y.append(la.solve_continuous_are(A, B, Q + Y[-1] / tau, np.eye(problem.m)))
+        return _from_the_end(case, [B.T @ X / root for X in Y], steps * Q.nbytes)
+
+    return work
+
+
+def scipy_ivp(case: Case) -> Work:
+    """The default RK45. The implicit methods need an n² x n² Jacobian."""
+    problem, root, B, steps = _plain(case)
+    E, Q = problem.E.toarray(), problem.C.T @ problem.C
+    A, B, times = la.solve(E, problem.A.toarray()), la.solve(E, B), np.arange(steps + 1) * problem.t_final / case.steps
+
+    def slope(_: float, values: Array) -> Array:
+        Y = values.reshape(Q.shape)
+        product, gain = Y @ A, B.T @ Y
+        return (product + product.T - gain.T @ gain + Q).ravel()
+
+    def work() -> Outcome:
+        run = solve_ivp(slope, (0, times[-1]), Q.ravel(), t_eval=times, rtol=case.rtol, atol=1e-4 * case.rtol * Q.max())
+        return _from_the_end(case, [B.T @ Y.reshape(Q.shape) / root for Y in run.y.T], steps * Q.nbytes)
+
+    return work
+
+
+def pymor(case: Case) -> Work:
+    """One algebraic equation. Its gain is K(0), as these horizons are long."""
+    from pymor.core.logger import set_log_levels
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+
+    set_log_levels({"pymor": "ERROR"})
+    problem, root, B, _ = _plain(case)
+
+    def work() -> Outcome:
+        equation = RiccatiEquation.from_matrices(problem.A.copy(), problem.E.copy(), B, problem.C.copy(), trans=True)
+        Z = equation.solve_lr(RADIRiccatiSolver(radi_tol=1e-8)).to_numpy()
+        return Outcome(lambda j: None if j else (B.T @ Z) @ (problem.E.T @ Z).T / root, Z.nbytes)
+
+    return work
+
+
+def mess(scheme: str, folder: str, case: Case) -> Work:
+    problem, root, B, steps = _plain(case)
+    data = {
+        "A": problem.A,
+        "E": problem.E,
+        "B": B,
+        "C": problem.C,
+        "scheme": scheme,
+        "folder": folder,
+        "times": np.linspace(0, steps * problem.t_final / case.steps, steps + 1),
+    }
+
+    def work() -> Outcome:
+        with tempfile.TemporaryDirectory() as scratch:
+            scipy.io.savemat(Path(scratch, "problem.mat"), data)
+            script = Path(__file__).with_name("time_mess.m").resolve()
+            subprocess.run(
+                ["octave", "--no-gui", "--quiet", script], cwd=scratch, check=True, stdout=subprocess.DEVNULL
+            )
+            result = scipy.io.loadmat(Path(scratch, "result.mat"))
+        gains = [K / root for K in result["Ks"].ravel()[::-1]]
+        return _from_the_end(case, gains, 8 * result["numbers"].item(), result["seconds"].item())
+
+    return work
+
+
+# The name in the tables, the time scheme, and the function.
+CONTENDERS: dict[str, tuple[str, str, Any]] = {
+    "projection": ("Projection", "exact", partial(ours, dre.Projection)),
+    "cholmod": ("Projection, Cholmod", "exact", partial(ours, lambda: dre.Projection(solver=dre.Cholmod()))),
+    "multigrid": ("Projection, Multigrid", "exact", partial(ours, lambda: dre.Projection(solver=dre.Multigrid()))),
+    "projection-euler": ("Projection, Euler", "euler", partial(ours, lambda: dre.Projection("euler"))),
+    "newton": ("NewtonKleinman", "euler", partial(ours, dre.NewtonKleinman)),
+    "newton-ttpy": ("NewtonKleinman, ttpy", "euler", partial(ours, lambda: dre.NewtonKleinman(dre.TtpyAmen()))),
+    "nested": ("NewtonKleinman, nested", "euler", nested),
+    "scipy-are": ("SciPy, algebraic solve per step", "euler", scipy_are),
+    "scipy-ivp": ("SciPy, solve_ivp", "exact", scipy_ivp),
+    "pymor": ("pyMOR, one algebraic solve", "exact", pymor),
+    "mess-bdf": ("M-M.E.S.S. BDF 1, Octave", "euler", partial(mess, "bdf")),
+    "mess-rosenbrock": ("M-M.E.S.S. Rosenbrock 2, Octave", "other", partial(mess, "rosenbrock")),
+}
