@@ -22,6 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     run.record("gain_difference", float(np.linalg.norm(upwind - central) / np.linalg.norm(central)))
     with run.figure(2, 2) as axes:
         for (scheme, solution), left, right in zip(solutions.items(), axes[::2], axes[1::2], strict=True):
+            left.set_yscale("log")
             left.axhline(TOLERANCE, color="grey", linestyle=":", label="tolerance")
             plots.newton_history(solution, left).set_title(f"{scheme} differences")
             plots.ranks(solution, right).set_title(f"{scheme} differences")

@@ -46,6 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     with run.figure(1, 2) as (left, right):
         plots.patches(model, left)
+        right.set_yscale("log")
         right.axhline(10 * rtol, color="grey", linestyle=":", label="accuracy of the solution")
         plots.singular_values({"time unfolding": in_time, "space unfolding": in_space}, right)
     run.finish()

@@ -41,9 +41,9 @@ def open_loop(
 ) -> Trajectory:
     """The optimal input from x0 towards a target (as for `track`; by default zero), without a Riccati equation.
 
-    B and C may have as many columns and rows as there are states. `rtol` bounds the relative Frobenius error of
-    states, adjoint and inputs against the discrete system. inputs[j] acts from times[j − 1] to times[j], and row 0 of
-    the inputs and of the adjoint repeats row 1.
+    B and C may have as many columns and rows as there are states. It stops when the estimated relative Frobenius errors
+    of states, adjoint and inputs are within `rtol`. inputs[j] acts from times[j − 1] to times[j], and row 0 of the
+    inputs and of the adjoint repeats row 1.
     """
     convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
     times, rtol = grid.time_grid(problem.t_final, steps), convert.tolerance("rtol", rtol)

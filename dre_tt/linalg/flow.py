@@ -111,7 +111,7 @@ class RiccatiFlow:
         if (duration := max(known)) not in self._slow:
             F = cast(FlowStep, self._rungs[duration]).F
             vectors, triangle, _ = la.qr(F.T, pivoting=True, check_finite=False)
-            rank = max(np.count_nonzero(np.abs(triangle.diagonal()) > DIED_OUT), 1)
+            rank = int(np.count_nonzero(np.abs(triangle.diagonal()) > DIED_OUT)) or 1
             self._slow[duration] = vectors[:, :rank] if rank <= 0.8 * len(F) else None
         return self._slow[duration]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import convert
-from ..arrays import EPS, TINY, Array, flattened, norm, row_norms, symmetrised
+from ..arrays import EPS, TINY, Array, flattened, norm, symmetrised
 from ..limits import require_memory
 from ..linalg.basis import Basis
 from ..reduced import Reduced, absorbed
@@ -18,7 +18,8 @@ from .local import InSpace, InTime
 from .system import InnerResult, LyapunovSystem, Workspace
 
 TRUNCATION_SHARE = 0.1  # of the stopping tolerance; sweeps stagnate if the two are close
-CANDIDATE_SHARE = 0.01  # of the truncation tolerance: a smaller correction is not worth a new direction
+CANDIDATE_SHARE = 0.03  # of the truncation tolerance: a smaller correction is not worth a new direction
+CANDIDATE_RANGE = 1e-2  # nor is one this far below the largest: no single sweep gains that much
 SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next ones more careful
 TIGHTEST = 1e-13  # truncation
 CHEAP = 1e8  # steps · space_rank³ up to which careful sweeps solve directly, in about a second
@@ -121,6 +122,9 @@ class Iterate:
         self._append_time(vectors[:, values > EPS * values[0]])
         return np.tensordot(self.time.T, slices, 1) - self.core
 
+    def _negligible(self, truncation: float) -> float:
+        return CANDIDATE_SHARE * truncation * float(slice_sizes(_norms(self.time, self.core)).min())
+
     def _append_time(self, functions: Array) -> None:
         self.time = appended(self.time, functions)
         self.core = np.pad(self.core, ((0, self.time.shape[1] - len(self.core)), (0, 0), (0, 0)))
@@ -130,10 +134,8 @@ class Iterate:
         tests = symmetrised(self.random.standard_normal((enrichment, size, size)))
         candidates = [_leading(_outside(self.time, space.time_residual(self.time, self.core, tests)), 0.0)]
         if self.core.any():
-            frames = symmetrised(np.linalg.qr(flattened(self.core).T)[0].T.reshape(-1, size, size))
-            solved = space.solve_time(frames)
-            least = slice_sizes(row_norms(solved)).min()
-            candidates.append(_leading(_outside(self.time, solved), CANDIDATE_SHARE * truncation * least))
+            correction = _outside(self.time, space.correct_time(self.time, self.core))
+            candidates.append(_leading(correction, self._negligible(truncation)))
         else:  # decays from t_final at all rates
             candidates.append(np.exp(np.outer(np.arange(count)[::-1], -np.geomspace(0.1 / count, 3, 8))))
         self._append_time(np.hstack(candidates))
@@ -142,9 +144,8 @@ class Iterate:
         basis, size = self.basis, len(self.basis)
         correction = local.correct_space(self.core, self.workspace.shifted)
         correction -= basis.combine(basis.coordinates(basis.weighted(correction)))
-        least = slice_sizes(_norms(self.time, self.core)).min()
         residual = local.space_residual(self.core, self.random.standard_normal((len(self.core), size, enrichment)))
-        basis.extend(np.hstack([_leading(correction, CANDIDATE_SHARE * truncation * least), residual]))
+        basis.extend(np.hstack([_leading(correction, self._negligible(truncation)), residual]))
         self.core = np.pad(self.core, ((0, 0), *[(0, len(basis) - size)] * 2))
 
 
@@ -158,11 +159,11 @@ def _outside(basis: Array, vectors: Array) -> Array:
 
 
 def _leading(vectors: Array, threshold: float) -> Array:
-    """The left singular vectors above the threshold, and above a ten-thousandth of the largest."""
+    """The left singular vectors above the threshold, and within CANDIDATE_RANGE of the largest."""
     scale = norm(vectors) + TINY
     if not np.isfinite(scale):
         raise OverflowError("the iterate overflows")
     vectors = vectors / scale
     squares, directions = np.linalg.eigh(vectors.T @ vectors)
-    kept = np.sqrt(squares.clip(0)) > max(threshold / scale, 1e-4 * np.sqrt(squares[-1]))
+    kept = np.sqrt(squares.clip(0)) > max(threshold / scale, CANDIDATE_RANGE * np.sqrt(squares[-1]))
     return (vectors @ (directions[:, kept] / np.sqrt(squares[kept])))[:, ::-1]

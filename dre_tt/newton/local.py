@@ -14,11 +14,12 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..arrays import Array, flattened, symmetrised
 from ..linalg.basis import Basis
+from ..linalg.modes import Modes
 from ..linalg.shifted import ShiftedSystems, woodbury
 from .system import LyapunovSystem
 
 SPACE_GMRES = (0.1, 10)  # relative tolerance and iterations. A correction need only point the right way.
-CORE_GMRES = (0.01, 50)
+CORE_GMRES = (0.03, 50)
 SHIFT_RATIO = 4.0  # between factorised shifts, so that each Jacobi block is within a factor of two of one
 
 
@@ -50,14 +51,22 @@ class InSpace:
     def _coefficients(self) -> Array:
         return self.system.steps[:, None] * np.insert(self.system.gain.time, 0, 1.0, axis=1)
 
-    def solve_time(self, frames: Array) -> Array:
-        """The time factor for orthonormal `frames`. Its system is block bidiagonal: back-substitution solves it."""
-        mass, blocks, time = self._tested(frames, frames)
+    def correct_time(self, time: Array, core: Array) -> Array:
+        """The correction of the time factor, for orthonormal frames that span `core`.
+
+        Its system is block bidiagonal, so back-substitution solves it.
+        """
+        frames = symmetrised(np.linalg.qr(flattened(core).T)[0].T.reshape(-1, *core.shape[1:]))
+        mass, blocks, rhs = self._tested(frames, frames)
+        correction = self._residual(time @ (flattened(core) @ flattened(frames).T), mass, blocks, rhs)
+        # Projection can make a stable closed loop unstable, and its growth would drown all else. Damp it.
+        typical = np.tensordot(self._coefficients[0], blocks, 1) / self.system.steps[0]
+        blocks[0] -= 2 * min(np.linalg.eigvals(typical).real.min(), 0) * mass
         later, blocks = np.zeros(len(frames)), flattened(blocks)
         for j in reversed(range(len(time))):
             block = mass + (self._coefficients[j] @ blocks).reshape(mass.shape)
-            time[j] = later = la.lapack.dgesv(block, time[j] + later)[2]
-        return time
+            correction[j] = later = la.lapack.dgesv(block, correction[j] + later)[2]
+        return correction
 
     def solve_slices(self) -> Array:
         """The whole projected system by back-substitution, one dense Lyapunov equation a step: sure, but slow."""
@@ -76,7 +85,9 @@ class InSpace:
 
     def time_residual(self, time: Array, core: Array, tests: Array) -> Array:
         """The residual's inner products with symmetric `tests`, as functions of time."""
-        mass, blocks, rhs = self._tested(tests, core)
+        return self._residual(time, *self._tested(tests, core))
+
+    def _residual(self, time: Array, mass: Array, blocks: Array, rhs: Array) -> Array:
         closed_loop = np.einsum("ja,ajt->jt", self._coefficients, time @ blocks.swapaxes(1, 2))
         return rhs - self.system.difference @ time @ mass.T - closed_loop
 
@@ -128,17 +139,16 @@ class InTime:
         closed = space.A - space.B @ np.tensordot(system.gain.time[0], space.gains, 1)
         # A perturbation far below the slowest rate that matters gives any matrix a usable eigenbasis.
         noise = np.random.default_rng(0).standard_normal(closed.shape) / np.sqrt(len(closed))
-        rates, modes = np.linalg.eig(closed + 0.01 / system.steps.sum() * noise)
-        inverse = np.linalg.inv(modes)
+        modes = Modes(closed + 0.01 / system.steps.sum() * noise)
         triangle, unitary = la.schur(np.linalg.solve(self.steps, self.difference), output="complex")
         into = unitary.conj().T @ np.linalg.inv(self.steps)
-        reciprocals = 1 / (triangle.diagonal()[:, None] - np.add.outer(rates, rates).ravel())
+        reciprocals = 1 / (triangle.diagonal()[:, None] - np.add.outer(modes.rates, modes.rates).ravel())
 
         def solve(residual: Array) -> Array:
-            Y = into @ flattened(_congruent(modes.T, residual))
+            Y = into @ flattened(modes.into(residual))
             for s in reversed(range(len(Y))):
                 Y[s] = (Y[s] - triangle[s, s + 1 :] @ Y[s + 1 :]) * reciprocals[s]
-            return _congruent(inverse.T, (unitary @ Y).reshape(residual.shape)).real
+            return modes.out_of((unitary @ Y).reshape(residual.shape))
 
         return solve
 
@@ -197,10 +207,6 @@ class InTime:
         M = tested(np.tensordot(self.difference, turned, 1) + self._half_applied(turned))
         rotation = la.eigh(symmetrised(M), symmetrised(tested(np.tensordot(self.steps, turned, 1))))[1]
         return frames @ rotation, rotation.T @ M @ rotation
-
-
-def _congruent(matrix: Array, stack: Array) -> Array:
-    return matrix @ stack @ matrix.T
 
 
 def _gmres(
