@@ -73,15 +73,15 @@ class Basis:
 
     def _new_directions(self, vectors: Array) -> Array:
         """Block Gram-Schmidt, orthonormalising through the Gram matrix, which needs only matrix products."""
-        block = np.ascontiguousarray(vectors)
+        block = np.array(vectors, order="C")  # the layout that sparse products need
         weighted = self.weighted(block)
         lengths = np.sqrt(np.einsum("ij,ij->j", block, weighted).clip(TINY))
         floors = DEFLATION * lengths  # what counts as nothing, in each column's current scale
         for attempt in range(5):
             if attempt:
                 weighted = self.weighted(block)
-            overlap = self.coordinates(weighted)
-            block = block - self.combine(overlap)
+            if len(self):
+                block -= self.combine(self.coordinates(weighted))
             # After the first pass little is removed, so the weighted block from before still serves.
             gram = block.T @ (weighted if attempt else self.weighted(block))
             lengths = np.sqrt(gram.diagonal().clip(0))

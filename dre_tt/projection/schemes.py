@@ -17,7 +17,7 @@ from .search import Stage
 
 INTERPOLATION_SHARE = 0.3  # of rtol
 TRUNCATION_SHARE = 1.0
-COMPRESSION_SHARE = 0.1  # projection errs more than truncation on the same columns, for stiff problems too much
+COMPRESSION_SHARES = (0.1, 0.01, 0.001)  # tried in turn: projection errs more than truncation on the same columns
 WORTH_COMPRESSING = 300  # on a smaller basis, the march is too cheap to risk a failed attempt
 EULER_SHARE = 1e-2  # for the algebraic equation of each step
 EULER_PROBES = 100
@@ -48,8 +48,10 @@ def _compressed(stage: Stage, to_go: Array, rtol: float) -> tuple[Stage, Array, 
     size = len(stage.reduced)
     if size >= WORTH_COMPRESSING:
         slices = np.concatenate([stage.slices[::-1], stage.reduced.terminal[None]])
-        columns = truncate(np.eye(len(slices)), slices, COMPRESSION_SHARE * rtol, stage.gain)[0].basis
-        if 0 < columns.shape[1] <= 0.7 * size:
+        for share in COMPRESSION_SHARES:
+            columns = truncate(np.eye(len(slices)), slices, share * rtol, stage.gain)[0].basis
+            if not 0 < columns.shape[1] <= 0.6 * size:
+                break
             with suppress(OverflowError):
                 small = Stage.probed(stage.reduced.restricted(columns), to_go)
                 if (error := stage.distance(columns @ small.slices @ columns.T)) <= rtol:
