@@ -52,13 +52,15 @@ class SparseAmen:
         iterate, changes, reason = Iterate(system, guess, workspace), [], "sweep limit"
         truncation, slow = TRUNCATION_SHARE * rtol, False
         for _ in range(int(self.max_sweeps)):
+            rank = len(iterate.basis)
             changes.append(iterate.sweep(truncation, int(self.enrichment), careful=slow))
             if len(iterate.basis) > self.max_rank:
                 raise NotLowRank(f"the space rank passed max_rank = {self.max_rank}")
             if changes[-1] <= rtol:
                 reason = "converged"
                 break
-            if len(changes) > 1 and SLOW * changes[-2] < changes[-1] < 0.5:
+            settled = changes[-1] < 0.5 or len(iterate.basis) <= rank
+            if settled and len(changes) > 1 and changes[-1] > SLOW * changes[-2]:
                 # A stiff system can magnify what truncation drops by more than the usual margin.
                 truncation, slow = max(truncation / 10, min(truncation, TIGHTEST)), True
             # While the ranks are still far too low, every sweep changes everything.
@@ -122,8 +124,8 @@ class Iterate:
         self._append_time(vectors[:, values > EPS * values[0]])
         return np.tensordot(self.time.T, slices, 1) - self.core
 
-    def _negligible(self, truncation: float) -> float:
-        return CANDIDATE_SHARE * truncation * float(slice_sizes(_norms(self.time, self.core)).min())
+    def _sizes(self) -> Array:
+        return slice_sizes(_norms(self.time, self.core))
 
     def _append_time(self, functions: Array) -> None:
         self.time = appended(self.time, functions)
@@ -134,8 +136,9 @@ class Iterate:
         tests = symmetrised(self.random.standard_normal((enrichment, size, size)))
         candidates = [_leading(_outside(self.time, space.time_residual(self.time, self.core, tests)), 0.0)]
         if self.core.any():
-            correction = _outside(self.time, space.correct_time(self.time, self.core))
-            candidates.append(_leading(correction, self._negligible(truncation)))
+            sizes = self._sizes()[:, None]  # small slices count as much as large ones
+            correction = _outside(np.linalg.qr(self.time / sizes)[0], space.correct_time(self.time, self.core) / sizes)
+            candidates.append(sizes * _leading(correction, CANDIDATE_SHARE * truncation))
         else:  # decays from t_final at all rates
             candidates.append(np.exp(np.outer(np.arange(count)[::-1], -np.geomspace(0.1 / count, 3, 8))))
         self._append_time(np.hstack(candidates))
@@ -145,7 +148,8 @@ class Iterate:
         correction = local.correct_space(self.core, self.workspace.shifted)
         correction -= basis.combine(basis.coordinates(basis.weighted(correction)))
         residual = local.space_residual(self.core, self.random.standard_normal((len(self.core), size, enrichment)))
-        basis.extend(np.hstack([_leading(correction, self._negligible(truncation)), residual]))
+        negligible = CANDIDATE_SHARE * truncation * self._sizes().min()
+        basis.extend(np.hstack([_leading(correction, negligible), residual]))
         self.core = np.pad(self.core, ((0, 0), *[(0, len(basis) - size)] * 2))
 
 
