@@ -40,7 +40,7 @@ def ranks(source: Solution | Report, ax: "Axes | None" = None) -> "Axes":
         ax.plot(steps, space, "s--", color=colour, markersize=4, label=f"space, n = {level.n}")
         if report.method != "Projection":
             ax.plot(steps, time, "o-", color=colour, markersize=4, label=f"time, n = {level.n}")
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.4 * ax.get_ylim()[1])  # room for the legend
     return _over_steps(ax, report, "rank")
 
 

@@ -10,19 +10,18 @@ import numpy as np
 from .. import convert
 from ..arrays import TINY, Array, norm
 from ..errors import ConvergenceError
-from ..linalg.basis import Basis
 from ..linalg.shifted import MASS, ShiftedSystems
 from ..linalg.solvers import SparseSolver, SuperLU
 from ..problem import Problem
-from ..reduced import Reduced, absorbed
 from ..report import Level, Listener, Report, Step
 from ..solution import Solution
 from ..standard import NotLowRank, StandardForm
 from ..tensor.svd import triangular_factor
-from ..tensor.truncate import truncate, typical_rows
+from ..tensor.truncate import typical_rows
 from ..tensor.tucker import SymmetricTucker
 from .amen import SparseAmen
 from .feedback import Feedback
+from .finish import finished
 from .start import rough_solution, stabilising_gain
 from .system import InnerResult, InnerSolver, LyapunovSystem, Workspace
 
@@ -34,6 +33,11 @@ GAIN_SHARE = 0.01  # times the root of the inner tolerance: an error in the gain
 ACCEPTED = 4.0  # the last change of the gain plus the inner error, in units of rtol; the contract allows 10
 DIVERGING = 10.0  # iterates decrease from the first on, so growth by this factor means lost stability
 PATIENCE = 4  # steps without progress that count as stagnation
+REMEDIES = {
+    "diverged": "The iterates grow without bound: use more steps, a shorter horizon, or Projection()",
+    "stagnated": "Use a larger rtol, tighter inner tolerances, or Projection()",
+    "step limit": "Raise max_steps, or use Projection()",
+}
 
 
 @dataclass(frozen=True)
@@ -106,17 +110,16 @@ class _Run:
                 reason = self._iterate(P, feedback, loosest, Workspace(shifted, observed))
                 if reason != "diverged":
                     break
-        solution = self._stored(self.last.tensor, observed, terminal, reason) if self.last else None
-        if solution and reason == "converged":
-            return solution
-        remedy = {
-            "diverged": "The iterates grow without bound: use more steps or a shorter horizon",
-            "stagnated": "Use a larger rtol, or tighter inner tolerances",
-            "step limit": "Raise max_steps",
-        }[reason]
+        solution = None
+        if self.last:
+            tensor, lost = finished(form, self.last.tensor, terminal, self.rtol / 2)
+            self.error += lost
+            solution = Solution(self.problem, self.times, tensor, self.report(reason))
+            if reason == "converged":
+                return solution
         raise ConvergenceError(
             f"NewtonKleinman stopped ({reason}) after {len(self.steps)} steps at n = {self.problem.n}, with a gain "
-            f"error of about {self.error:.1e} against rtol = {self.rtol:g}. {remedy}, or try Projection().",
+            f"error of about {self.error:.1e} against rtol = {self.rtol:g}. {REMEDIES[reason]}.",
             self.report(reason),
             solution,
         )
@@ -154,19 +157,12 @@ class _Run:
             new_feedback, new_size = Feedback.of(form, result.tensor), norm(self._norms(result.tensor))
             change = norm(self._norms(result.tensor - P)) / (new_size + TINY)
             gain_change = new_feedback.change_from(feedback, form)
-            self.steps.append(
-                Step(
-                    form.pencil.n,
-                    change,
-                    gain_change,
-                    result.residual,
-                    result.tensor.ranks,
-                    result.sweeps,
-                    time.perf_counter() - began,
-                    result.reason,
-                )
+            ranks, seconds = result.tensor.ranks, time.perf_counter() - began
+            step = Step(
+                len(P.basis), change, gain_change, result.residual, ranks, result.sweeps, seconds, result.reason
             )
-            self.listener(self.steps[-1])
+            self.steps.append(step)
+            self.listener(step)
             if not new_size <= DIVERGING * size or result.error > 0.3 or _indefinite(result.tensor):
                 return "diverged"
             P, feedback, size = result.tensor, new_feedback, new_size
@@ -182,19 +178,6 @@ class _Run:
     def _norms(self, P: SymmetricTucker) -> Array:
         """Of the slices, in the user's units."""
         return P.mapped(self.form.pencil.equations[:, None] * P.basis).slice_norms()
-
-    def _stored(self, P: SymmetricTucker, observed: Array, terminal: Array, reason: str) -> Solution:
-        """Append the known slice at t_final, and truncate to what `rtol` needs."""
-        last = 1.0 * (np.arange(len(self.times)) == len(P.time))
-        P = SymmetricTucker(np.pad(P.time, ((0, 1), (0, 0))), P.core, P.basis)
-        basis = Basis(self.form.pencil)
-        basis.extend(observed)
-        P = absorbed(basis, P + SymmetricTucker(last[:, None], np.eye(terminal.shape[1])[None], terminal))
-        slices = np.tensordot(P.time[typical_rows(len(P.time) - 1)], P.core, 1)
-        small, lost = truncate(P.time, P.core, self.rtol / 2, Reduced.on(self.form, basis).gain_over(slices))
-        self.error += lost
-        tensor = small.mapped(self.form.pencil.equations[:, None] * basis.combine(small.basis))
-        return Solution(self.problem, self.times, tensor, self.report(reason))
 
 
 def _indefinite(P: SymmetricTucker) -> bool:
