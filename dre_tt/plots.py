@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_CURVES = 12  # more are unreadable; of wider signals an even selection is drawn
+SPIKE = 10  # a gain that peaks this far above its usual size gets a logarithmic axis
 MOST_TIMES = 1500  # at which a gain is evaluated
 
 
@@ -66,9 +67,10 @@ def gains(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     last = len(solution.times) - 1
     spread = np.append(np.linspace(0, last, MOST_TIMES), last + 1 - np.geomspace(1, last + 1, MOST_TIMES // 10))
     times = solution.times[np.unique(spread.round().astype(int))]
-    return _curves(
-        _axes(ax), times, np.array([row_norms(solution.gain(t)) for t in times]), "input", "norm of row of K(t)"
-    )
+    ax, norms = _axes(ax), np.array([row_norms(solution.gain(t)) for t in times])
+    if norms.max() > SPIKE * np.median(norms.max(axis=1)) > 0:
+        ax.set_yscale("log")
+    return _curves(ax, times, norms, "input", "norm of row of K(t)")
 
 
 def trajectory(result: Trajectory, ax: "Axes | None" = None, *, what: str = "outputs") -> "Axes":

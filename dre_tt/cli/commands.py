@@ -70,7 +70,8 @@ def plot(options: Namespace) -> None:
     solution = load(options.file)
     output = options.output or str(options.file.with_suffix(".png"))
     _check_figure(output, options.file)
-    _draw(solution, [plots.gains, plots.singular_values, plots.newton_history], output)
+    history = [plots.newton_history] if len(solution.report.steps) > 1 else []
+    _draw(solution, [plots.gains, plots.singular_values, *history], output)
 
 
 def demo(options: Namespace) -> None:

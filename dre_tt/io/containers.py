@@ -1,7 +1,6 @@
 """Files that hold many named variables: MATLAB's, of every version, and NumPy's."""
 
 import math
-import os
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ from ..archive import matrix_in
 from ..errors import InputError
 from ..limits import MAX_STATES, require_memory
 from ..npz import Arrays
+from .mat5 import require_whole
 
 # Each variable is loaded only if it is wanted. The field f of a struct s is called "s.f".
 Variables: TypeAlias = dict[str, Callable[[], Any]]
@@ -76,7 +76,7 @@ def _classic_variables(path: Path) -> Variables:
         _require_size(name, shape, kind == "sparse")
         return scipy.io.loadmat(path, variable_names=[name])[name]
 
-    _require_whole(path)
+    require_whole(path)
     variables: Variables = {}
     try:
         listing = scipy.io.whosmat(path)
@@ -97,18 +97,6 @@ def _classic_variables(path: Path) -> Variables:
     if any(kind == "opaque" for *_, kind in listing) and not any(key[-1] in "Aa" for key in variables):
         raise InputError(OBJECT_HINT)
     return variables
-
-
-def _require_whole(path: Path) -> None:
-    """SciPy skips past the end of a version 5 file that is cut short, and later variables would silently be missing."""
-    with open(path, "rb") as file:
-        header, size = file.read(128), path.stat().st_size
-        if not header.startswith(MATLAB):
-            return
-        while tag := file.read(8):
-            length = int.from_bytes(tag[4:], "little" if header[126:] == b"IM" else "big")
-            if len(tag) < 8 or file.seek(length, os.SEEK_CUR) > size:
-                raise ValueError("it is cut short")
 
 
 def _hdf5_variables(file: Any) -> Variables:

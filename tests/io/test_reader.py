@@ -227,6 +227,16 @@ def test_a_file_cut_short_inside_an_unused_variable_is_refused(tmp_path):
         dre.read_problem(path)
 
 
+@pytest.mark.parametrize(
+    ("place", "byte"), [(145, 8), (176, 14), (176, 99)], ids=["complex flag", "nested", "unknown type"]
+)
+def test_an_element_that_would_crash_scipy_is_refused(place, byte, tmp_path):
+    path = mat({"A": -1.0, "B": 1.0, "t_final": 1.0})(tmp_path)
+    path.write_bytes(path.read_bytes()[:place] + bytes([byte]) + path.read_bytes()[place + 1 :])
+    with pytest.raises(dre.InputError, match="at byte"):
+        dre.read_problem(path)
+
+
 def test_absurd_hdf5_shape_is_refused_before_allocating(tmp_path):
     path = mat73()(tmp_path)
     with h5py.File(path, "r+") as file:
