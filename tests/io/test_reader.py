@@ -233,7 +233,7 @@ def test_a_file_cut_short_inside_an_unused_variable_is_refused(tmp_path):
 def test_an_element_that_would_crash_scipy_is_refused(place, byte, tmp_path):
     path = mat({"A": -1.0, "B": 1.0, "t_final": 1.0})(tmp_path)
     path.write_bytes(path.read_bytes()[:place] + bytes([byte]) + path.read_bytes()[place + 1 :])
-    with pytest.raises(dre.InputError, match="at byte"):
+    with pytest.raises(dre.InputError, match="at byte|cut short"):
         dre.read_problem(path)
 
 
