@@ -18,7 +18,7 @@ PAPER_MODELS = ("heat", "boundary_control", "convection_diffusion")
 
 
 def suites(full: bool) -> dict[str, list[Case]]:
-    """The cases by topic. The quick set takes a few minutes, the full one about an hour."""
+    """The cases by topic. The quick set takes a few minutes, the full one about two hours."""
 
     def sizes(quick: list[int], more: list[int]) -> list[int]:
         return quick + more if full else quick

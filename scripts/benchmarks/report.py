@@ -79,8 +79,9 @@ def write(rows: list[Row], folder: Path) -> None:
 
 
 def _curves(ax: Any, rows: list[Row], x: str, y: str) -> None:
+    ordered = sorted(rows, key=lambda row: (row["n"], row["steps"], -row["rtol"]))
     for number, (solver, (name, *_)) in enumerate(CONTENDERS.items()):
-        if group := sorted((row for row in rows if row["solver"] == solver), key=lambda row: row[x]):
+        if group := [row for row in ordered if row["solver"] == solver]:
             label = name + " (scaled)" * any(row["timed_steps"] for row in group)
             style = {"color": f"C{number % 10}", "marker": "os^"[number // 5]}
             ax.loglog([row[x] for row in group], [row[y] for row in group], label=label, **style)
