@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, norm, row_norms
 from ..linalg.euler import EulerSteps
 from ..reduced import Reduced
-from ..tensor.collect import Piece, collect
+from ..tensor.collect import collect, collect_slices
 from ..tensor.truncate import truncate
 from ..tensor.tucker import SymmetricTucker
 from .march import March
@@ -78,16 +78,16 @@ def euler(stage: Stage, to_go: Array, rtol: float) -> Integrated:
     gain = reduced.gain_over(np.array(list(known.values())))
     worst = Integrated(SymmetricTucker.zero(0, 0), 0.0, 0.0)
 
-    def pieces() -> Iterator[Piece]:
+    def slices() -> Iterator[Array]:
         nonlocal worst
-        yield Piece(np.ones((1, 1)), reduced.terminal[None])
+        yield reduced.terminal
         for j, (X, residual) in enumerate(_euler_steps(reduced, to_go, EULER_SHARE * rtol), 1):
             if j in known:
                 change = row_norms(gain.linear((X - known[j])[None])) / gain.sizes(X[None])
                 worst = replace(worst, error=max(worst.error, change[0] / 3), residual=max(worst.residual, residual()))
-            yield Piece(np.ones((1, 1)), X[None])
+            yield X
 
-    tensor, truncation = collect(pieces(), TRUNCATION_SHARE * rtol, gain)
+    tensor, truncation = collect_slices(slices(), TRUNCATION_SHARE * rtol, gain)
     return Integrated(tensor, worst.error + truncation, worst.residual)
 
 

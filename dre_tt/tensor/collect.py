@@ -1,6 +1,7 @@
 """Compression of a long sequence of symmetric matrices that arrives piece by piece."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ FOLD_NUMBERS = 8e7  # this many numbers, are compressed in time before more are 
 FOLD_SHARE = 0.03  # of the tolerance, for each such compression
 SMALL_SLICE = 32**2  # such slices take no room to speak of, so they keep two more digits
 WITNESSES_PER_FRAME = 4  # rows that interpolate between frames need not all be examined
+BUNDLE = 100  # single slices are first compressed in runs of up to this length
 
 
 class Piece(NamedTuple):
@@ -23,6 +25,7 @@ class Piece(NamedTuple):
 
     weights: Array
     frames: Array
+    smooth: bool = True  # if so, a few evenly spaced rows of the weights stand for all
 
 
 def collect(pieces: Iterable[Piece], rtol: float, view: View) -> tuple[SymmetricTucker, float]:
@@ -32,7 +35,7 @@ def collect(pieces: Iterable[Piece], rtol: float, view: View) -> tuple[Symmetric
     error, size = 0.0, 0
     for piece in pieces:
         pending.append(piece)
-        frames, size = frames + len(piece.frames), piece.frames[0].size
+        frames, size = frames + len(piece.frames), piece.frames.shape[1] ** 2
         if frames > 2 * folded and (frames > FOLD_FRAMES or frames * size > FOLD_NUMBERS):
             require_memory(4 * frames * size, f"A solution of time rank over {frames // 2}", "use fewer steps")
             tensor, lost = _truncated(pending, FOLD_SHARE * rtol, view, space=False)
@@ -42,13 +45,27 @@ def collect(pieces: Iterable[Piece], rtol: float, view: View) -> tuple[Symmetric
     return tensor, error + lost
 
 
+def collect_slices(slices: Iterator[Array], rtol: float, view: View) -> tuple[SymmetricTucker, float]:
+    """As `collect`, for slices that come one by one. Neighbours are alike, so a run of them needs few frames."""
+    errors, length = [], int(np.clip(FOLD_NUMBERS / max(len(view.right), 1) ** 2, 1, BUNDLE))
+
+    def pieces() -> Iterator[Piece]:
+        while run := list(islice(slices, length)):
+            tensor, lost = truncate(np.eye(len(run)), np.array(run[::-1]), FOLD_SHARE * rtol, view, space=False)
+            errors.append(lost)
+            yield Piece(tensor.time[::-1], tensor.core, smooth=False)
+
+    tensor, error = collect(pieces(), rtol, view)
+    return tensor, error + max(errors)
+
+
 def _truncated(pieces: list[Piece], rtol: float, view: View, space: bool) -> tuple[SymmetricTucker, float]:
     blocks = [piece.weights[::-1] for piece in reversed(pieces)]
     core = np.concatenate([piece.frames for piece in reversed(pieces)])
     examined = np.zeros(sum(map(len, blocks)), bool)
     start = 0
-    for block in blocks:
-        interpolates = space and block.shape[1] and block is not blocks[-1]
+    for piece, block in zip(reversed(pieces), blocks, strict=True):
+        interpolates = space and piece.smooth and block.shape[1] and block is not blocks[-1]
         stride = max(len(block) // (WITNESSES_PER_FRAME * block.shape[1]), 1) if interpolates else 1
         examined[start : start + len(block) : stride] = True
         start += len(block)

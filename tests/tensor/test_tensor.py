@@ -49,7 +49,8 @@ def test_truncation_bounds_every_slice_and_its_view(rtol):
     slices = gramians(80)
     view = View(np.diff(np.eye(40), 2, axis=0)[[5, 20]], np.eye(40), np.zeros((2, 40)))  # far smaller than the slices
     tensor, reported = truncate(np.eye(80), slices, rtol, view)
-    errors = slices_of(tensor) - slices
+    wide = SymmetricTucker(tensor.time.astype(np.longdouble), tensor.core, tensor.basis.astype(np.longdouble))
+    errors = (slices_of(wide) - slices).astype(float)  # the view magnifies round-off to a percent of the error
     assert relative(view.linear(errors), view.linear(slices)) == pytest.approx(reported, rel=0.01)
     assert reported <= rtol
     assert relative(errors, slices) <= SLACK * rtol
@@ -62,6 +63,15 @@ def test_folding_a_long_sequence_keeps_the_tolerance(monkeypatch):
     pieces = (collect.Piece(np.ones((1, 1)), X[None]) for X in slices[::-1])
     tensor, _ = collect.collect(pieces, 1e-7, View(np.eye(40)[:1], np.eye(40), np.zeros((1, 40))))
     assert relative(slices_of(tensor) - slices, slices) <= SLACK * 1e-7
+
+
+@pytest.mark.parametrize("count", [1, collect.BUNDLE, 2 * collect.BUNDLE + 7])
+def test_single_slices_are_collected_in_order_and_within_the_reported_error(count):
+    slices, view = gramians(count), View(np.eye(40)[:1], np.eye(40), np.zeros((1, 40)))
+    tensor, reported = collect.collect_slices(iter(slices[::-1]), 1e-7, view)
+    errors = slices_of(tensor) - slices
+    assert relative(view.linear(errors), view.linear(slices)) <= reported <= 1.1e-7
+    assert relative(errors, slices) <= SLACK * 1e-7
 
 
 def test_low_rank_matrix_from_blocks_behaves_like_the_array():
