@@ -40,8 +40,10 @@ def test_quick_mode_matches_its_baseline(name, tmp_path):
     importlib.import_module(name).main(["--quick", "--output", str(tmp_path)])
     ours, baseline = numbers(tmp_path / f"{name}.csv"), numbers(BASELINES / f"{name}.csv")
     for (quantity, case, index), value in baseline.items():
-        closing = baseline.get(("change", case, index), 1) < 1e-4  # round-off decides whether such a step is taken
-        if (tolerance := allowance(quantity, value)) and not closing:
+        change = baseline.get(("change", case, index), 0.5)
+        closing = change < 1e-4  # round-off decides whether such a step is taken,
+        from_zero = change == 1 and quantity.endswith("rank")  # and how many sweeps grow the ranks of the first
+        if (tolerance := allowance(quantity, value)) and not closing and not from_zero:
             assert ours[quantity, case, index] == pytest.approx(value, **tolerance), (quantity, case, index)
     assert list(tmp_path.glob("*.png"))
 

@@ -13,7 +13,8 @@ from .run import Run
 
 
 def meshes(run: Run) -> list[int]:
-    return [9, 11] if run.quick else [17, 33, 65, 129]
+    """Nine points would be quicker, but there the cell Péclet number is 1, and the convection model is defective."""
+    return [13, 15] if run.quick else [17, 33, 65, 129]
 
 
 def solve_nested(run: Run, build: Callable[..., models.Model], rtol: float, **options: Any) -> dre.Solution:
