@@ -1,6 +1,7 @@
 """The solution of the Riccati equation over the whole horizon."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from .problem import Problem
 from .report import Report
 from .tensor.ttpy import as_vector
 from .tensor.tucker import SymmetricTucker
+
+GAIN_BLOCK = 4_000_000  # numbers of K that `gains` computes at once
 
 
 class Ranks(NamedTuple):
@@ -52,6 +55,15 @@ class Solution:
         """The m x n feedback gain K(t), for u = −K(t) x. It costs O(n · space rank · m)."""
         coefficients = self._combined(self._gain_frames, t)  # (m, space_rank)
         return (self._Et @ (self.tensor.basis @ coefficients.T)).T + self._cross_gain
+
+    def gains(self) -> Iterator[Array]:
+        """K at each of `times` in turn. One pass over the basis serves many times, so it is faster than `gain`."""
+        m, n = self.problem.m, self.problem.n
+        count, basis = max(GAIN_BLOCK // (m * n), 1), self._Et @ self.tensor.basis
+        for start in range(0, len(self.times), count):
+            coefficients = np.tensordot(self.tensor.time[start : start + count], self._gain_frames, 1)
+            for gain in np.tensordot(coefficients, basis.T, 1):
+                yield gain + self._cross_gain
 
     def input(self, t: float, x: Array) -> Array:
         """The optimal input −K(t) x, without forming K(t)."""

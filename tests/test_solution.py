@@ -24,6 +24,12 @@ def test_all_views_describe_one_matrix(t):
     assert SOLUTION.cost(x, t) == pytest.approx(x @ d.E.T @ P @ d.E @ x / 2)
 
 
+@pytest.mark.parametrize("times_per_block", [0, 5, 100])
+def test_gains_in_blocks_are_those_at_each_time(times_per_block, monkeypatch):
+    monkeypatch.setattr("dre_tt.solution.GAIN_BLOCK", times_per_block * PROBLEM.m * PROBLEM.n)
+    assert_allclose(list(SOLUTION.gains()), [SOLUTION.gain(t) for t in SOLUTION.times], atol=1e-12)
+
+
 def test_tensor_train_is_read_back_by_teneva():
     E, Y = full(PROBLEM).E, ode_solution(PROBLEM, SOLUTION.times)[1]
     assert_allclose(E.T @ teneva.full(SOLUTION.to_tt()) @ E, Y, atol=1e-7 * np.abs(Y).max())

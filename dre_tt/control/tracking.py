@@ -38,10 +38,18 @@ class Controller:
     target: Target
     feedforward: LowRank  # (times, m)
 
+    @classmethod
+    def regulating(cls, solution: Solution, target: Target) -> "Controller":
+        """The feedback alone, which is optimal if the target is zero or has no weight."""
+        return cls(solution, target, LowRank(np.zeros((len(solution.times), 0)), np.zeros((solution.problem.m, 0))))
+
     def input(self, t: float, x: Any) -> Array:
         """The optimal input at time t in state x."""
-        ahead = self.feedforward.space @ grid.interpolate(self.solution.times, self.feedforward.time, t)
-        return self.solution.input(t, x) + ahead
+        return self.solution.input(t, x) + self.ahead(t)
+
+    def ahead(self, t: float) -> Array:
+        """The feed-forward at time t."""
+        return self.feedforward.space @ grid.interpolate(self.solution.times, self.feedforward.time, t)
 
     def __repr__(self) -> str:
         return f"Controller({self.solution}, feed-forward of rank {self.feedforward.rank})"
@@ -65,7 +73,7 @@ def track(
         form = StandardForm.of(problem)
         equation = _FeedForward(form, solution, target)
         if not form.observed.size:
-            return Controller(solution, target, LowRank(np.zeros((len(times), 0)), np.zeros((problem.m, 0))))
+            return Controller.regulating(solution, target)
         # The solution's own basis was cut down to what K needs, which is too little for r.
         search = method.search(form, times[-1] - times[::-1], rtol, lambda step: None)
         cause = "a larger basis does not help"
