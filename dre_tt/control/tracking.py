@@ -7,9 +7,11 @@ In the standard form the optimal cost is ½ xᵀEᵀPE x + xᵀEᵀr + const, so
 and c, f and z are the target as the running, cross and terminal weights see it.
 """
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,8 @@ from ..solution import Solution
 from ..standard import NotLowRank, StandardForm
 from ..tensor.lowrank import LowRank
 from .target import Target
+
+PARALLEL_RANK = 100  # on smaller bases the steps are so short that two threads only wait for each other
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,10 +85,11 @@ def track(
         try:
             with closing(search.stages()) as stages:
                 for stage in islice(stages, 2 * ATTEMPTS):
-                    inputs = equation.solve(stage.reduced)
-                    rough = known.get(stage.previous)
-                    if rough is None:
-                        rough = equation.solve(stage.previous) if stage.previous else inputs
+                    if stage.previous and stage.previous not in known:
+                        inputs, rough = equation.solve_both(stage.reduced, stage.previous)
+                    else:
+                        inputs = equation.solve(stage.reduced)
+                        rough = known.get(stage.previous, inputs)
                     known, sizes = {stage.reduced: inputs}, row_norms(inputs)
                     error = row_norms(inputs - rough) / sizes.clip(SMALL_GAIN * sizes.max() + TINY)
                     if error.max() <= 3 * ACCEPTED * rtol:  # this is the error of the rougher of the two
@@ -100,7 +105,7 @@ class _FeedForward:
 
     def __init__(self, form: StandardForm, solution: Solution, target: Target) -> None:
         self.form, self.solution, self.times = form, solution, solution.times
-        self.terminal = form.terminal_root @ target.terminal
+        self.terminal, self.abandoned = form.terminal_root @ target.terminal, False
         on_grid = target.output.sampled(self.times)
         cross = form.input_map.T @ solution.problem.N.T
         self.direct = on_grid.time @ (cross @ on_grid.space).T  # f on the grid
@@ -118,13 +123,26 @@ class _FeedForward:
 
     def solve(self, reduced: Reduced) -> Array:
         """The feed-forward at all grid times."""
-        r = np.empty((len(self.times), len(reduced)))
+        r = np.zeros((len(self.times), len(reduced)))
         r[-1] = -reduced.Cf.T @ self.terminal
         if self.derivatives.size or r[-1].any():
-            (self._exact if self.exact else self._euler)(reduced, r)
-        else:
-            r[:] = 0
+            with np.errstate(all="ignore"):  # each thread has its own setting
+                (self._exact if self.exact else self._euler)(reduced, r)
         return (self.direct - r @ reduced.B) @ self.form.input_map.T
+
+    def solve_both(self, first: Reduced, second: Reduced) -> tuple[Array, Array]:
+        """As `solve`, side by side."""
+        if len(second) < PARALLEL_RANK:
+            return self.solve(first), self.solve(second)
+        with ThreadPoolExecutor(1) as pool:
+            beside = pool.submit(self.solve, second)
+            try:
+                return self.solve(first), beside.result()
+            finally:
+                self.abandoned = not beside.done()  # after an error or Ctrl-C, the other thread stops too
+
+    def _backwards(self) -> Iterator[int]:
+        return takewhile(lambda _: not self.abandoned, reversed(range(len(self.times) - 1)))
 
     def _exact(self, reduced: Reduced, r: Array) -> None:
         """Add the target's derivatives and a constant to the state: r is then part of one larger Riccati flow."""
@@ -135,7 +153,7 @@ class _FeedForward:
         C = np.pad(np.hstack([reduced.C, -self.running / scale]), ((0, 0), (0, len(A) - k - rank)))
         flow = flow_on(self.times[-1] - self.times[::-1], A, np.pad(reduced.B, ((0, len(A) - k), (0, 0))), C.T @ C)
         X = reduced.terminal
-        for j in reversed(range(len(self.times) - 1)):
+        for j in self._backwards():
             end = np.pad(X, (0, len(A) - k))
             end[:k, -1] = end[-1, :k] = r[j + 1] / scale
             start = flow.advance(end, self.times[j + 1] - self.times[j])
@@ -148,7 +166,7 @@ class _FeedForward:
         weighted = pencil.E @ (reduced.V if pencil.definite else pencil.Et @ reduced.V)
         coordinates = np.linalg.solve(weighted.T @ reduced.V, weighted.T @ own)
         gains = (self.form.B.T @ own) @ tensor.core @ coordinates.T
-        for j in reversed(range(len(self.times) - 1)):
+        for j in self._backwards():
             tau, target = self.times[j + 1] - self.times[j], self.derivatives[j, 0]
             gain = np.tensordot(tensor.time[j], gains, 1)
             source = gain.T @ (self.cross @ target) - reduced.C.T @ (self.running @ target)

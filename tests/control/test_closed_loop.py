@@ -64,6 +64,14 @@ def test_constant_target_equals_regulation_of_an_augmented_system(method, proble
     assert distance(np.asarray(dre.track(solution, output=y).feedforward), -gains(reference)[:, :, -1]) < 1e-4
 
 
+def test_feedforward_is_the_same_on_one_thread_and_on_two(monkeypatch):
+    solution, results = dre.solve(dre.models.heat(17).problem, steps=20), []
+    for rank in (0, np.inf):
+        monkeypatch.setattr("dre_tt.control.tracking.PARALLEL_RANK", rank)
+        results.append(np.asarray(dre.track(solution, output=np.ones(9)).feedforward))
+    assert_allclose(*results, atol=1e-10 * np.abs(results).max())
+
+
 def test_state_output_samples_and_function_are_one_target():
     solution = dre.solve(PROBLEM, steps=20)
     ramp = np.outer(1 + solution.times, X0)
