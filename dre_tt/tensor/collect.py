@@ -38,9 +38,9 @@ def collect(pieces: Iterable[Piece], rtol: float, view: View) -> tuple[Symmetric
         frames, size = frames + len(piece.frames), piece.frames.shape[1] ** 2
         if frames > 2 * folded and (frames > FOLD_FRAMES or frames * size > FOLD_NUMBERS):
             require_memory(4 * frames * size, f"A solution of time rank over {frames // 2}", "use fewer steps")
-            tensor, lost = _truncated(pending, FOLD_SHARE * rtol, view, space=False)
-            pending, error = [Piece(tensor.time[::-1], tensor.core)], float(np.hypot(error, lost))
-            folded = frames = tensor.ranks[0]
+            joined, lost = _fold(pending, rtol, view)
+            pending, error = [joined], float(np.hypot(error, lost))
+            folded = frames = len(joined.frames)
     tensor, lost = _truncated(pending, max(rtol / 100, min(rtol, 1e-12)) if size <= SMALL_SLICE else rtol, view, True)
     return tensor, error + lost
 
@@ -50,13 +50,19 @@ def collect_slices(slices: Iterator[Array], rtol: float, view: View) -> tuple[Sy
     errors, length = [], int(np.clip(FOLD_NUMBERS / max(len(view.right), 1) ** 2, 1, BUNDLE))
 
     def pieces() -> Iterator[Piece]:
-        while run := list(islice(slices, length)):
-            tensor, lost = truncate(np.eye(len(run)), np.array(run[::-1]), FOLD_SHARE * rtol, view, space=False)
+        while run := [Piece(np.ones((1, 1)), X[None]) for X in islice(slices, length)]:
+            joined, lost = _fold(run, rtol, view)
             errors.append(lost)
-            yield Piece(tensor.time[::-1], tensor.core, smooth=False)
+            yield joined
 
     tensor, error = collect(pieces(), rtol, view)
     return tensor, error + max(errors)
+
+
+def _fold(pieces: list[Piece], rtol: float, view: View) -> tuple[Piece, float]:
+    """One piece in place of many, compressed in time only, and its error."""
+    tensor, lost = _truncated(pieces, FOLD_SHARE * rtol, view, space=False)
+    return Piece(tensor.time[::-1], tensor.core, smooth=False), lost
 
 
 def _truncated(pieces: list[Piece], rtol: float, view: View, space: bool) -> tuple[SymmetricTucker, float]:
@@ -65,7 +71,7 @@ def _truncated(pieces: list[Piece], rtol: float, view: View, space: bool) -> tup
     examined = np.zeros(sum(map(len, blocks)), bool)
     start = 0
     for piece, block in zip(reversed(pieces), blocks, strict=True):
-        interpolates = space and piece.smooth and block.shape[1] and block is not blocks[-1]
+        interpolates = space and piece.smooth and block.shape[1]
         stride = max(len(block) // (WITNESSES_PER_FRAME * block.shape[1]), 1) if interpolates else 1
         examined[start : start + len(block) : stride] = True
         start += len(block)
