@@ -21,7 +21,7 @@ from .. import convert, grid
 from ..arrays import TINY, Array, row_norms
 from ..errors import ConvergenceError, InputError
 from ..linalg.solvers import SparseSolver, SuperLU
-from ..linalg.threads import serial_blas
+from ..linalg.threads import cores, serial_blas
 from ..projection.march import flow_on
 from ..projection.method import ACCEPTED, ATTEMPTS, Projection
 from ..projection.search import Stalled
@@ -132,7 +132,7 @@ class _FeedForward:
 
     def solve_both(self, first: Reduced, second: Reduced) -> tuple[Array, Array]:
         """As `solve`, side by side."""
-        if len(second) < PARALLEL_RANK:
+        if len(second) < PARALLEL_RANK or cores() == 1:
             return self.solve(first), self.solve(second)
         with ThreadPoolExecutor(1) as pool:
             beside = pool.submit(self.solve, second)
