@@ -1,13 +1,12 @@
 import os
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import dre_tt as dre
 
-from references import distance, gains, general_problem, ode_solution
+from references import gains, general_problem
 
 SOLUTION = dre.solve(general_problem(), steps=10)
 
@@ -23,15 +22,6 @@ def test_round_trip_is_exact(saved):
     assert np.array_equal(gains(again), gains(SOLUTION)) and again.report == SOLUTION.report
     with np.load(saved, allow_pickle=False) as plain:
         assert all(plain[name].dtype != object for name in plain)
-
-
-def test_version_1_file_opens_whole():
-    """This file is never written again: every release must read it."""
-    solution = dre.load(Path(__file__).with_name("solution_v1.npz"))
-    assert (solution.problem.n, len(solution.times), solution.report.method) == (8, 11, "Projection")
-    assert solution.report.steps[0].reason == "dense path"
-    assert distance(gains(solution), ode_solution(solution.problem, solution.times)[0]) < 1e-5
-    assert distance(gains(solution), gains(SOLUTION)) < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,48 @@
+"""Programs keep working, and saved data keeps opening."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import pytest
+
+import dre_tt as dre
+
+from references import distance, gains, general_problem, ode_solution
+from released.interface import breaks, commands, names
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize("record", sorted(HERE.glob("interface_*.json")), ids=lambda path: path.stem)
+def test_released_names_arguments_and_flags_remain(record):
+    assert not list(breaks(json.loads(record.read_text()), names() | commands()))
+
+
+@pytest.mark.parametrize(
+    ("now", "broken"),
+    [
+        ({"f": "a, b=1, *, c=2"}, False),
+        ({"f": "a=0, b=1, d=3, *, c=2, e=4", "g": ""}, False),
+        ({}, True),
+        ({"f": None}, True),
+        ({"f": "b=1, a=0, *, c=2"}, True),
+        ({"f": "a, *, b=1, c=2"}, True),
+        ({"f": "a, b=1"}, True),
+        ({"f": "a, b, *, c=2"}, True),
+        ({"f": "a, b=5, *, c=2"}, True),
+        ({"f": "a, b=1, *, c=2, d"}, True),
+    ],
+)
+def test_the_guard_tells_a_break_from_an_addition(now, broken):
+    assert bool(list(breaks({"f": "a, b=1, *, c=2"}, now))) == broken
+
+
+def test_version_1_file_is_untouched_and_opens_whole():
+    path = HERE / "solution_v1.npz"
+    assert hashlib.sha256(path.read_bytes()).hexdigest().startswith("71db0197e66843de")
+    solution = dre.load(path)
+    assert (solution.problem.n, len(solution.times), solution.report.method) == (8, 11, "Projection")
+    assert solution.report.steps[0].reason == "dense path"
+    assert distance(gains(solution), ode_solution(solution.problem, solution.times)[0]) < 1e-5
+    assert distance(gains(solution), gains(dre.solve(general_problem(), steps=10))) < 1e-5
