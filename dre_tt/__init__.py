@@ -9,12 +9,13 @@ array([[1.    , 1.7321]])
 __version__ = "0.1.0"
 
 from . import models, plots
+from .base.errors import ConvergenceError, InputError
+from .base.report import Level, Report, Step
 from .control.openloop import open_loop
 from .control.simulation import simulate
 from .control.tracking import Controller, track
 from .control.trajectory import Trajectory
 from .driver import Method, solve, solve_nested
-from .errors import ConvergenceError, InputError
 from .io.export import export_gains
 from .io.names import Notice
 from .io.reader import read_problem
@@ -24,7 +25,6 @@ from .newton.kleinman import NewtonKleinman
 from .newton.ttpy_amen import TtpyAmen
 from .problem import Problem
 from .projection.method import Projection
-from .report import Level, Report, Step
 from .solution import Solution, load
 from .tensor.lowrank import LowRank
 

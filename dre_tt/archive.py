@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import convert, grid
-from .arrays import Array, Matrix
-from .atomic import as_path, replacing
-from .errors import InputError
-from .npz import Arrays, reading
+from .base import convert, grid
+from .base.arrays import Array, Matrix
+from .base.atomic import as_path, replacing
+from .base.errors import InputError
+from .base.npz import Arrays, reading
+from .base.report import Report
 from .problem import Problem
-from .report import Report
 from .tensor.tucker import SymmetricTucker
 
 FORMAT_VERSION = 1

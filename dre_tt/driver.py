@@ -6,15 +6,15 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from . import convert, grid
-from .arrays import Array
-from .errors import ConvergenceError, InputError
-from .linalg.threads import serial_blas
+from .base import convert, grid
+from .base.arrays import Array
+from .base.errors import ConvergenceError, InputError
+from .base.progress import listening
+from .base.report import Level, Listener
+from .base.threads import serial_blas
 from .newton.kleinman import NewtonKleinman
 from .problem import Problem
-from .progress import listening
 from .projection.method import Projection
-from .report import Level, Listener
 from .solution import Solution
 from .tensor.tucker import SymmetricTucker
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import convert
-from .arrays import Array, row_norms
+from .base import convert
+from .base.arrays import Array, row_norms
+from .base.errors import InputError
+from .base.report import Report
 from .control.trajectory import Trajectory
-from .errors import InputError
 from .models import Model
 from .models.patches import Ball
-from .report import Report
 from .solution import Solution
 from .tensor.lowrank import LowRank
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from . import convert, weights
-from .arrays import Matrix, Sparse, identity
-from .errors import InputError
+from . import weights
+from .base import convert
+from .base.arrays import Matrix, Sparse, identity
+from .base.errors import InputError
 from .linalg.definite import condition_number, is_mass_matrix
 from .systems import matrices_of
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from .arrays import EPS, TINY, Array, norm, row_norms
+from .base.arrays import EPS, TINY, Array, norm, row_norms
 from .linalg.basis import Basis
 from .linalg.definite import square_root
 from .linalg.pencil import balancing_scales

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from . import archive, convert, grid
-from .arrays import Array, dense, flattened, largest, symmetrised
-from .limits import require_memory
+from . import archive
+from .base import convert, grid
+from .base.arrays import Array, dense, flattened, largest, symmetrised
+from .base.limits import require_memory
+from .base.report import Report
 from .problem import Problem
-from .report import Report
 from .tensor.ttpy import as_vector
 from .tensor.tucker import SymmetricTucker
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from .arrays import Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
-from .limits import memory, require_memory
+from .base.arrays import Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
+from .base.limits import memory, require_memory
 from .linalg.definite import square_root
 from .linalg.pencil import Pencil
 from .problem import Problem

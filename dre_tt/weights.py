@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import convert
-from .arrays import EPS, Matrix, dense, diagonal, identity, is_diagonal, largest
-from .errors import InputError
-from .limits import require_memory
+from .base import convert
+from .base.arrays import EPS, Matrix, dense, diagonal, identity, is_diagonal, largest
+from .base.errors import InputError
+from .base.limits import require_memory
 from .linalg.definite import is_positive_definite
 
 ROUND_OFF = 1e-10  # the relative asymmetry or negativity that is put down to round-off in double precision

@@ -3,7 +3,7 @@ import importlib.util
 import matplotlib
 import pytest
 
-from dre_tt.linalg.threads import serial_blas
+from dre_tt.base.threads import serial_blas
 
 matplotlib.use("Agg")
 

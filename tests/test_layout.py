@@ -11,10 +11,9 @@ PACKAGE = Path(__file__).parents[1] / "dre_tt"
 
 # A module may import from its own entry and from earlier rows.
 LAYERS = [
-    ["arrays", "errors", "report"],
-    ["limits", "progress", "systems", "atomic"],
-    ["tensor", "linalg", "convert", "npz"],
-    ["grid", "weights"],
+    ["base"],
+    ["systems", "tensor", "linalg"],
+    ["weights"],
     ["problem"],
     ["standard", "archive"],
     ["reduced", "solution"],

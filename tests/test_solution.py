@@ -88,7 +88,7 @@ def test_a_dense_matrix_that_cannot_fit_is_refused():
 def test_progress_bar_appears_only_on_a_terminal(terminal, monkeypatch, capsys):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("dre_tt.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("dre_tt.base.progress.QUIET_SECONDS", 0)
     dre.solve(PROBLEM, steps=3)
     assert ("solving" in stream.getvalue()) == terminal
     assert not capsys.readouterr().out

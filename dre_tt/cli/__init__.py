@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..errors import ConvergenceError, InputError
+from ..base.errors import ConvergenceError, InputError
 from .commands import say
 from .parser import parser
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import models, plots
-from ..atomic import replacing, require_writable
+from ..base.atomic import replacing, require_writable
+from ..base.errors import InputError
 from ..driver import Method, solve_nested
 from ..driver import solve as solve_problem
-from ..errors import InputError
 from ..io.export import export_gains, write_csv
 from ..io.reader import read_problem
 from ..io.sources import read_matrix

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import convert, grid
-from ..arrays import TINY, Array, norm
-from ..errors import ConvergenceError
-from ..limits import require_memory
+from ..base import convert, grid
+from ..base.arrays import TINY, Array, norm
+from ..base.errors import ConvergenceError
+from ..base.limits import require_memory
+from ..base.threads import serial_blas
 from ..linalg.basis import Basis
 from ..linalg.pencil import Pencil
 from ..linalg.shifted import MASS, ShiftedSystems
 from ..linalg.solvers import SparseSolver, SuperLU
-from ..linalg.threads import serial_blas
 from ..problem import Problem
 from ..tensor.lowrank import LowRank
 from .optimality import Iterate, OptimalitySystem

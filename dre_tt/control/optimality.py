@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, diagonal, symmetrised
+from ..base.arrays import Array, diagonal, symmetrised
 from ..linalg.basis import Basis
 from ..linalg.flow import FlowStep
 from ..linalg.pencil import Pencil

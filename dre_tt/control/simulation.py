@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import convert, grid
-from ..arrays import Array, dense
-from ..errors import ConvergenceError
-from ..limits import require_memory
+from ..base import convert, grid
+from ..base.arrays import Array, dense
+from ..base.errors import ConvergenceError
+from ..base.limits import require_memory
+from ..base.threads import serial_blas
 from ..linalg.shifted import ShiftedSystems, woodbury
 from ..linalg.solvers import SparseSolver, SuperLU
-from ..linalg.threads import serial_blas
 from ..solution import Solution
 from .target import Signal, Target
 from .tracking import Controller

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import convert, grid
-from ..arrays import Array, dense, largest, norm
-from ..errors import InputError
+from ..base import convert, grid
+from ..base.arrays import Array, dense, largest, norm
+from ..base.errors import InputError
 from ..problem import Problem
 from ..tensor.lowrank import LowRank
 

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .. import convert, grid
-from ..arrays import TINY, Array, row_norms
-from ..errors import ConvergenceError, InputError
+from ..base import convert, grid
+from ..base.arrays import TINY, Array, row_norms
+from ..base.errors import ConvergenceError, InputError
+from ..base.threads import cores, serial_blas
 from ..linalg.solvers import SparseSolver, SuperLU
-from ..linalg.threads import cores, serial_blas
 from ..projection.march import flow_on
 from ..projection.method import ACCEPTED, ATTEMPTS, Projection
 from ..projection.search import Stalled

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..arrays import Array
+from ..base.arrays import Array
 from ..tensor.lowrank import LowRank
 
 

@@ -8,11 +8,11 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from .. import convert
-from ..arrays import Array
-from ..atomic import as_path, replacing
-from ..errors import InputError
-from ..limits import require_memory
+from ..base import convert
+from ..base.arrays import Array
+from ..base.atomic import as_path, replacing
+from ..base.errors import InputError
+from ..base.limits import require_memory
 from ..solution import Solution
 
 LARGEST_MAT = 2**31 - 1024  # bytes of one variable in a version 5 file

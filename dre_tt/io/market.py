@@ -7,8 +7,8 @@ from typing import Any
 
 import scipy.io
 
-from ..errors import InputError
-from ..limits import MAX_STATES, require_memory
+from ..base.errors import InputError
+from ..base.limits import MAX_STATES, require_memory
 from .text import content, decoded
 
 BANNER = "%%matrixmarket"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .containers import Variables
 
 NAMES = ("A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf", "t_final")

@@ -6,9 +6,9 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from ..atomic import as_path
-from ..errors import InputError
-from ..npz import reading
+from ..base.atomic import as_path
+from ..base.errors import InputError
+from ..base.npz import reading
 from ..problem import Problem
 from .names import NAMES, by_name, notice, set_aside, size
 from .sources import variables_at

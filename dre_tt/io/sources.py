@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..npz import reading
+from ..base.errors import InputError
+from ..base.npz import reading
 from . import containers, market, text
 from .containers import Variables
 from .names import CANONICAL

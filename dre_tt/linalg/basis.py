@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import TINY, Array, Matrix, row_norms
+from ..base.arrays import TINY, Array, Matrix, row_norms
 from .pencil import Pencil
 
 DEFLATION = 1e-11  # a unit vector that adds less than this to the basis is dropped

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from ..arrays import EPS, Array, Matrix, Sparse, diagonal, is_diagonal, is_symmetric
+from ..base.arrays import EPS, Array, Matrix, Sparse, diagonal, is_diagonal, is_symmetric
 
 MASS_ITERATIONS = 300  # enough for a condition number of about 500; mass matrices have 4 to 100
 

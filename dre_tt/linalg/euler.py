@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import EPS, Array, largest, norm, symmetrised
+from ..base.arrays import EPS, Array, largest, norm, symmetrised
 from .flow import FlowStep
 
 CHORD_ITERATIONS = 12

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, largest, norm, symmetrised
+from ..base.arrays import Array, largest, norm, symmetrised
 
 # Numerator of the [6/6] Padé approximant of exp. For a matrix of norm one its error is 2e-13.
 PADE = (1.0, 1 / 2, 5 / 44, 1 / 66, 1 / 792, 1 / 15840, 1 / 665280)

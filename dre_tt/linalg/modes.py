@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 
 PAIRING = np.array([[1, 1j], [1, -1j]])  # from the real and imaginary part of a vector to it and its conjugate
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import TINY, Array, Matrix, Sparse, is_diagonal, is_symmetric
+from ..base.arrays import TINY, Array, Matrix, Sparse, is_diagonal, is_symmetric
 
 BALANCING_SWEEPS = 60
 BALANCED = 4.0  # squared row and column norms within this ratio are left alone

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Sparse, is_diagonal
-from ..limits import memory
+from ..base.arrays import Array, Sparse, is_diagonal
+from ..base.limits import memory
+from ..base.threads import cores
 from .solvers import Factorization, SparseSolver
-from .threads import cores
 
 T = TypeVar("T")
 Solve = Callable[[Array], Array]

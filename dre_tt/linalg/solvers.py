@@ -10,8 +10,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from ..arrays import Array, Sparse, is_symmetric
-from ..errors import InputError
+from ..base.arrays import Array, Sparse, is_symmetric
+from ..base.errors import InputError
 
 DENSE_FILL = 0.2  # LAPACK beats SuperLU on a matrix that is fuller than this
 

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .. import convert
-from ..arrays import Sparse, identity
-from ..limits import require_memory
+from ..base import convert
+from ..base.arrays import Sparse, identity
+from ..base.limits import require_memory
 from ..problem import Problem
 from .model import Model
 from .patches import CONTROL_DISCS, OBSERVED_DISCS, averages, loads

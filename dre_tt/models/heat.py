@@ -5,9 +5,9 @@ from itertools import permutations, product
 import numpy as np
 import scipy.sparse as sp
 
-from .. import convert
-from ..arrays import Array, Sparse
-from ..limits import require_memory
+from ..base import convert
+from ..base.arrays import Array, Sparse
+from ..base.limits import require_memory
 from ..problem import Problem
 from .model import Model, grid_points
 from .patches import CONTROL_DISCS, OBSERVED_DISCS, Ball, Patch, averages, loads, sides

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Sparse
-from ..errors import InputError
+from ..base.arrays import Array, Sparse
+from ..base.errors import InputError
 from ..problem import Problem
 from .patches import Patch
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import convert
-from ..arrays import EPS, TINY, Array, flattened, norm, symmetrised
-from ..limits import require_memory
+from ..base import convert
+from ..base.arrays import EPS, TINY, Array, flattened, norm, symmetrised
+from ..base.limits import require_memory
 from ..linalg.basis import Basis
 from ..reduced import Reduced, absorbed
 from ..standard import NotLowRank

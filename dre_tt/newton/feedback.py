@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import TINY, Array, flattened, row_norms
+from ..base.arrays import TINY, Array, flattened, row_norms
 from ..reduced import SMALL_GAIN
 from ..standard import StandardForm
 from ..tensor.svd import triangular_factor

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .. import convert
-from ..arrays import TINY, Array, norm
-from ..errors import ConvergenceError
+from ..base import convert
+from ..base.arrays import TINY, Array, norm
+from ..base.errors import ConvergenceError
+from ..base.report import Level, Listener, Report, Step
 from ..linalg.shifted import MASS, ShiftedSystems
 from ..linalg.solvers import SparseSolver, SuperLU
 from ..problem import Problem
-from ..report import Level, Listener, Report, Step
 from ..solution import Solution
 from ..standard import NotLowRank, StandardForm
 from ..tensor.svd import triangular_factor

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ..arrays import Array, flattened, symmetrised
+from ..base.arrays import Array, flattened, symmetrised
 from ..linalg.basis import Basis
 from ..linalg.modes import Modes
 from ..linalg.shifted import ShiftedSystems, woodbury

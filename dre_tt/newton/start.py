@@ -4,7 +4,7 @@ from contextlib import closing, suppress
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 from ..linalg.solvers import SparseSolver
 from ..problem import Problem
 from ..projection.method import Projection

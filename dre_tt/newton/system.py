@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from ..arrays import TINY, Array, Sparse, dense, diagonal, identity
+from ..base.arrays import TINY, Array, Sparse, dense, diagonal, identity
 from ..linalg.shifted import ShiftedSystems
 from ..standard import StandardForm
 from ..tensor import ttpy

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import convert
-from ..limits import require_memory
+from ..base import convert
+from ..base.limits import require_memory
 from ..tensor import ttpy
 from ..tensor.tucker import SymmetricTucker
 from .amen import TRUNCATION_SHARE, Iterate

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import TINY, Array, norm, row_norms
+from ..base.arrays import TINY, Array, norm, row_norms
 from ..linalg.basis import Basis
 from ..linalg.shifted import MASS, ShiftedSystems, Solve
 from ..reduced import Reduced

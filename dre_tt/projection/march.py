@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import EPS, Array, flattened, row_norms
+from ..base.arrays import EPS, Array, flattened, row_norms
 from ..linalg.flow import RiccatiFlow
 from ..reduced import Reduced
 from ..tensor.collect import Piece

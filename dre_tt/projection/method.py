@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .. import convert
-from ..arrays import Array
-from ..errors import ConvergenceError
-from ..limits import require_memory
+from ..base import convert
+from ..base.arrays import Array
+from ..base.errors import ConvergenceError
+from ..base.limits import require_memory
+from ..base.report import Level, Listener, Report
 from ..linalg.solvers import SparseSolver, SuperLU
 from ..problem import Problem
-from ..report import Level, Listener, Report
 from ..solution import Solution
 from ..standard import NotLowRank, StandardForm
 from ..tensor.tucker import SymmetricTucker

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array, row_norms
+from ..base.arrays import Array, row_norms
 
 REUSE = 0.6  # a pole that shrinks an error by this factor is not worth a new factorisation; 0.6 is a ratio of 4
 NEARLY_REAL = 0.7  # up to this ratio of imaginary to real part, a real pole does as well at a quarter of the cost

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, norm, row_norms
+from ..base.arrays import Array, norm, row_norms
 from ..linalg.euler import EulerSteps
 from ..reduced import Reduced
 from ..tensor.collect import collect, collect_slices

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import TINY, Array, row_norms
-from ..limits import memory
+from ..base.arrays import TINY, Array, row_norms
+from ..base.limits import memory
+from ..base.report import Listener, Step
 from ..linalg.flow import RiccatiFlow
 from ..linalg.shifted import ShiftedSystems
 from ..linalg.solvers import DENSE_FILL, SparseSolver
 from ..reduced import Reduced
-from ..report import Listener, Step
 from ..standard import NotLowRank, StandardForm
 from ..tensor.truncate import View, slice_sizes
 from .krylov import KrylovSpace, Residual

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Sparse
-from ..limits import require_memory
+from ..base.arrays import Array, Sparse
+from ..base.limits import require_memory
 from .truncate import View, truncate
 from .tucker import SymmetricTucker
 

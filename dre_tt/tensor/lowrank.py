@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Matrix, norm
+from ..base.arrays import Array, Matrix, norm
 from .svd import rank_within, triangular_factor
 
 

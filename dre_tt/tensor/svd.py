@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import EPS, Array
+from ..base.arrays import EPS, Array
 
 GRAM_ACCURACY = 1e-7
 

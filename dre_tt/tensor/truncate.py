@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
+from ..base.arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
 from .svd import gram_factor, rank_within, right_singular, triangular_factor
 from .tucker import SymmetricTucker, combination_norms
 

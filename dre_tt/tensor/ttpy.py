@@ -5,8 +5,8 @@ import warnings
 from types import ModuleType
 from typing import Any
 
-from ..arrays import Array
-from ..errors import InputError
+from ..base.arrays import Array
+from ..base.errors import InputError
 
 
 def library() -> ModuleType:

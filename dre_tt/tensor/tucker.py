@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, flattened, row_norms, symmetrised
+from ..base.arrays import Array, flattened, row_norms, symmetrised
 from .svd import triangular_factor
 
 

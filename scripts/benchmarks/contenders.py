@@ -14,7 +14,7 @@ import scipy.linalg as la
 from scipy.integrate import solve_ivp
 
 import dre_tt as dre
-from dre_tt.arrays import Array
+from dre_tt.base.arrays import Array
 
 from .cases import Case
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import dre_tt as dre
-from dre_tt.arrays import Array
+from dre_tt.base.arrays import Array
 from dre_tt.linalg.shifted import ShiftedSystems
 
 from .cases import Case

@@ -7,7 +7,7 @@ import numpy as np
 
 import dre_tt as dre
 from dre_tt import models, plots
-from dre_tt.arrays import Array
+from dre_tt.base.arrays import Array
 
 from .run import Run
 
