@@ -19,13 +19,13 @@ from .driver import Method, solve, solve_nested
 from .io.export import export_gains
 from .io.names import Notice
 from .io.reader import read_problem
-from .linalg.solvers import Cholmod, Factorization, Multigrid, SparseSolver, SuperLU
 from .newton.amen import SparseAmen
 from .newton.kleinman import NewtonKleinman
 from .newton.ttpy_amen import TtpyAmen
 from .problem import Problem
 from .projection.method import Projection
 from .solution import Solution, load
+from .sparse.solvers import Cholmod, Factorization, Multigrid, SparseSolver, SuperLU
 from .tensor.lowrank import LowRank
 
 __all__ = [

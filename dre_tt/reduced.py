@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg as la
 
 from .base.arrays import EPS, TINY, Array, norm, row_norms
-from .linalg.basis import Basis
-from .linalg.definite import square_root
-from .linalg.pencil import balancing_scales
+from .dense.roots import square_root
+from .sparse.basis import Basis
+from .sparse.pencil import balancing_scales
 from .standard import StandardForm
 from .tensor.truncate import View
 from .tensor.tucker import SymmetricTucker

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from .base.arrays import Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
 from .base.limits import memory, require_memory
-from .linalg.definite import square_root
-from .linalg.pencil import Pencil
+from .dense.roots import square_root
 from .problem import Problem
+from .sparse.pencil import Pencil
 
 LARGEST_WEIGHT = 6000  # a full weight on more outputs than this takes over a minute to factor
 MANY_OUTPUTS = 2500  # P has at least this rank then, which no method here can handle

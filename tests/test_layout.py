@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "dre_tt"
 # A module may import from its own entry and from earlier rows.
 LAYERS = [
     ["base"],
-    ["systems", "tensor", "linalg"],
+    ["systems", "tensor", "sparse", "dense"],
     ["weights"],
     ["problem"],
     ["standard", "archive"],

@@ -13,11 +13,11 @@ from ..base.arrays import TINY, Array, norm
 from ..base.errors import ConvergenceError
 from ..base.limits import require_memory
 from ..base.threads import serial_blas
-from ..linalg.basis import Basis
-from ..linalg.pencil import Pencil
-from ..linalg.shifted import MASS, ShiftedSystems
-from ..linalg.solvers import SparseSolver, SuperLU
 from ..problem import Problem
+from ..sparse.basis import Basis
+from ..sparse.pencil import Pencil
+from ..sparse.shifted import MASS, ShiftedSystems
+from ..sparse.solvers import SparseSolver, SuperLU
 from ..tensor.lowrank import LowRank
 from .optimality import Iterate, OptimalitySystem
 from .target import Target

@@ -13,12 +13,12 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, diagonal, symmetrised
-from ..linalg.basis import Basis
-from ..linalg.flow import FlowStep
-from ..linalg.pencil import Pencil
-from ..linalg.shifted import MASS, ShiftedSystems
-from ..linalg.twopoint import solve_two_point
+from ..dense.flow import FlowStep
+from ..dense.twopoint import solve_two_point
 from ..problem import Problem
+from ..sparse.basis import Basis
+from ..sparse.pencil import Pencil
+from ..sparse.shifted import MASS, ShiftedSystems
 from ..tensor.lowrank import LowRank
 from ..weights import LARGEST_DENSE
 from .target import Target

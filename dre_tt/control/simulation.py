@@ -12,9 +12,9 @@ from ..base.arrays import Array, dense
 from ..base.errors import ConvergenceError
 from ..base.limits import require_memory
 from ..base.threads import serial_blas
-from ..linalg.shifted import ShiftedSystems, woodbury
-from ..linalg.solvers import SparseSolver, SuperLU
 from ..solution import Solution
+from ..sparse.shifted import ShiftedSystems, woodbury
+from ..sparse.solvers import SparseSolver, SuperLU
 from .target import Signal, Target
 from .tracking import Controller
 from .trajectory import Trajectory

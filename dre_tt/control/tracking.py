@@ -21,12 +21,12 @@ from ..base import convert, grid
 from ..base.arrays import TINY, Array, row_norms
 from ..base.errors import ConvergenceError, InputError
 from ..base.threads import cores, serial_blas
-from ..linalg.solvers import SparseSolver, SuperLU
 from ..projection.march import flow_on
 from ..projection.method import ACCEPTED, ATTEMPTS, Projection
 from ..projection.search import Stalled
 from ..reduced import SMALL_GAIN, Reduced
 from ..solution import Solution
+from ..sparse.solvers import SparseSolver, SuperLU
 from ..standard import NotLowRank, StandardForm
 from ..tensor.lowrank import LowRank
 from .target import Target

@@ -7,8 +7,8 @@ import numpy as np
 from ..base import convert
 from ..base.arrays import EPS, TINY, Array, flattened, norm, symmetrised
 from ..base.limits import require_memory
-from ..linalg.basis import Basis
 from ..reduced import Reduced, absorbed
+from ..sparse.basis import Basis
 from ..standard import NotLowRank
 from ..tensor.lowrank import appended
 from ..tensor.svd import triangular_factor

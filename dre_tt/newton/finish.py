@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..base.arrays import Array
-from ..linalg.basis import Basis
 from ..reduced import Reduced, absorbed
+from ..sparse.basis import Basis
 from ..standard import StandardForm
 from ..tensor.truncate import truncate, typical_rows
 from ..tensor.tucker import SymmetricTucker

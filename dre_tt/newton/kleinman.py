@@ -11,10 +11,10 @@ from ..base import convert
 from ..base.arrays import TINY, Array, norm
 from ..base.errors import ConvergenceError
 from ..base.report import Level, Listener, Report, Step
-from ..linalg.shifted import MASS, ShiftedSystems
-from ..linalg.solvers import SparseSolver, SuperLU
 from ..problem import Problem
 from ..solution import Solution
+from ..sparse.shifted import MASS, ShiftedSystems
+from ..sparse.solvers import SparseSolver, SuperLU
 from ..standard import NotLowRank, StandardForm
 from ..tensor.svd import triangular_factor
 from ..tensor.truncate import typical_rows

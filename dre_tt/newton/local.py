@@ -13,9 +13,9 @@ import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..base.arrays import Array, flattened, symmetrised
-from ..linalg.basis import Basis
-from ..linalg.modes import Modes
-from ..linalg.shifted import ShiftedSystems, woodbury
+from ..dense.modes import Modes
+from ..sparse.basis import Basis
+from ..sparse.shifted import ShiftedSystems, woodbury
 from .system import LyapunovSystem
 
 SPACE_GMRES = (0.1, 10)  # relative tolerance and iterations. A correction need only point the right way.

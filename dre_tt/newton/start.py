@@ -5,10 +5,10 @@ from contextlib import closing, suppress
 import numpy as np
 
 from ..base.arrays import Array
-from ..linalg.solvers import SparseSolver
 from ..problem import Problem
 from ..projection.method import Projection
 from ..projection.search import Stalled
+from ..sparse.solvers import SparseSolver
 from ..standard import StandardForm
 from ..tensor.tucker import SymmetricTucker
 

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from ..base.arrays import TINY, Array, Sparse, dense, diagonal, identity
-from ..linalg.shifted import ShiftedSystems
+from ..sparse.shifted import ShiftedSystems
 from ..standard import StandardForm
 from ..tensor import ttpy
 from ..tensor.tucker import SymmetricTucker

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from ..base.arrays import TINY, Array, norm, row_norms
-from ..linalg.basis import Basis
-from ..linalg.shifted import MASS, ShiftedSystems, Solve
 from ..reduced import Reduced
+from ..sparse.basis import Basis
+from ..sparse.shifted import MASS, ShiftedSystems, Solve
 from ..standard import StandardForm
 from .poles import DETUNE, Chain, plan
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base.arrays import EPS, Array, flattened, row_norms
-from ..linalg.flow import RiccatiFlow
+from ..dense.flow import RiccatiFlow
 from ..reduced import Reduced
 from ..tensor.collect import Piece
 from ..tensor.truncate import FADED, View

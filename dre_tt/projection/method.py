@@ -11,9 +11,9 @@ from ..base.arrays import Array
 from ..base.errors import ConvergenceError
 from ..base.limits import require_memory
 from ..base.report import Level, Listener, Report
-from ..linalg.solvers import SparseSolver, SuperLU
 from ..problem import Problem
 from ..solution import Solution
+from ..sparse.solvers import SparseSolver, SuperLU
 from ..standard import NotLowRank, StandardForm
 from ..tensor.tucker import SymmetricTucker
 from .schemes import SCHEMES, Integrated

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Array, norm, row_norms
-from ..linalg.euler import EulerSteps
+from ..dense.euler import EulerSteps
 from ..reduced import Reduced
 from ..tensor.collect import collect, collect_slices
 from ..tensor.truncate import truncate

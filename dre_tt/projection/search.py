@@ -9,10 +9,10 @@ import numpy as np
 from ..base.arrays import TINY, Array, row_norms
 from ..base.limits import memory
 from ..base.report import Listener, Step
-from ..linalg.flow import RiccatiFlow
-from ..linalg.shifted import ShiftedSystems
-from ..linalg.solvers import DENSE_FILL, SparseSolver
+from ..dense.flow import RiccatiFlow
 from ..reduced import Reduced
+from ..sparse.shifted import ShiftedSystems
+from ..sparse.solvers import DENSE_FILL, SparseSolver
 from ..standard import NotLowRank, StandardForm
 from ..tensor.truncate import View, slice_sizes
 from .krylov import KrylovSpace, Residual

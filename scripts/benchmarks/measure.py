@@ -14,7 +14,7 @@ import numpy as np
 
 import dre_tt as dre
 from dre_tt.base.arrays import Array
-from dre_tt.linalg.shifted import ShiftedSystems
+from dre_tt.sparse.shifted import ShiftedSystems
 
 from .cases import Case
 from .contenders import CONTENDERS, problem_of

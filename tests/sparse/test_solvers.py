@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info
 
 import dre_tt as dre
-from dre_tt.linalg import shifted
-from dre_tt.linalg.basis import Basis
-from dre_tt.linalg.pencil import Pencil
+from dre_tt.sparse import shifted
+from dre_tt.sparse.basis import Basis
+from dre_tt.sparse.pencil import Pencil
 
 from references import distance, gains
 

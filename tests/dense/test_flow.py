@@ -3,8 +3,8 @@ import pytest
 import scipy.linalg as la
 from numpy.testing import assert_allclose
 
-from dre_tt.linalg.flow import RiccatiFlow
-from dre_tt.linalg.twopoint import solve_two_point
+from dre_tt.dense.flow import RiccatiFlow
+from dre_tt.dense.twopoint import solve_two_point
 
 
 def scalar_solution(a, g, q, x0, t):

@@ -1,10 +1,10 @@
-"""Tests of definiteness and regularity, and square roots of semidefinite matrices."""
+"""Tests of definiteness and regularity."""
 
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from ..base.arrays import EPS, Array, Matrix, Sparse, diagonal, is_diagonal, is_symmetric
+from ..base.arrays import Matrix, Sparse, diagonal, is_diagonal, is_symmetric
 
 MASS_ITERATIONS = 300  # enough for a condition number of about 500; mass matrices have 4 to 100
 
@@ -66,17 +66,3 @@ def condition_number(matrix: Sparse) -> float:
     with np.errstate(all="ignore"):
         estimate = spla.onenormest(inverse, t=1) * abs(matrix).sum(axis=0).max()
     return float(estimate) if np.isfinite(estimate) else np.inf
-
-
-def square_root(matrix: Array) -> Array:
-    """A factor F with FᵀF = matrix and as few rows as the numerical rank, whatever the units of the variables."""
-    size = matrix.diagonal().clip(0)
-    # A variable whose diagonal entry is mere round-off has entries that no semidefinite matrix could have.
-    scale = np.sqrt(np.maximum(size, np.abs(matrix).max(axis=0, initial=0) ** 2 / (size.max(initial=0) or 1.0)))
-    safe = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
-    if values.min(initial=0) < -1e-9:  # scaling has magnified round-off
-        scale = np.ones(len(matrix))
-        values, vectors = np.linalg.eigh(matrix)
-    kept = values > 4 * EPS * np.sqrt(len(values)) * values.max(initial=0)
-    return (vectors[:, kept] * np.sqrt(values[kept])).T * scale

@@ -1,0 +1,1 @@
+"""Small dense Riccati equations and their relatives. Nothing here has size n."""

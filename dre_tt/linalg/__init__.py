@@ -1,1 +1,0 @@
-"""Sparse solves, projection bases and the small dense Riccati flow."""

@@ -1,0 +1,1 @@
+"""All that has size n: sparse solvers, shifted systems, pencils and bases."""
