@@ -22,9 +22,9 @@ from .io.reader import read_problem
 from .newton.amen import SparseAmen
 from .newton.kleinman import NewtonKleinman
 from .newton.ttpy_amen import TtpyAmen
-from .problem import Problem
+from .problem.problem import Problem
 from .projection.method import Projection
-from .solution import Solution, load
+from .solution.solution import Solution, load
 from .sparse.solvers import Cholmod, Factorization, Multigrid, SparseSolver, SuperLU
 from .tensor.lowrank import LowRank
 

@@ -13,9 +13,9 @@ from .base.progress import listening
 from .base.report import Level, Listener
 from .base.threads import serial_blas
 from .newton.kleinman import NewtonKleinman
-from .problem import Problem
+from .problem.problem import Problem
 from .projection.method import Projection
-from .solution import Solution
+from .solution.solution import Solution
 from .tensor.tucker import SymmetricTucker
 
 

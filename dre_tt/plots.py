@@ -12,7 +12,7 @@ from .base.report import Report
 from .control.trajectory import Trajectory
 from .models import Model
 from .models.patches import Ball
-from .solution import Solution
+from .solution.solution import Solution
 from .tensor.lowrank import LowRank
 
 if TYPE_CHECKING:

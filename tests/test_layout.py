@@ -1,4 +1,4 @@
-"""Imports point one way, and the package starts without its heavy dependencies."""
+"""The folders show the design: imports point one way, and the package starts without its heavy dependencies."""
 
 import ast
 import subprocess
@@ -7,25 +7,25 @@ from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[1] / "dre_tt"
+TESTS = Path(__file__).parent
+PACKAGE = TESTS.parent / "dre_tt"
+FOLDERS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 
 # A module may import from its own entry and from earlier rows.
 LAYERS = [
     ["base"],
-    ["systems", "tensor", "sparse", "dense"],
-    ["weights"],
+    ["tensor", "sparse", "dense"],
     ["problem"],
-    ["standard", "archive"],
-    ["reduced", "solution"],
-    ["projection"],
-    ["newton"],
-    ["driver", "control"],
+    ["reduction", "solution"],
+    ["projection", "newton", "control"],
+    ["driver"],
     ["models", "io"],
     ["plots"],
     ["cli"],
     ["__init__", "__main__"],
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+ROUGH_START = (("newton", "start"), "from ..projection import Projection")  # the one import within a row
 
 
 @pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: str(path.relative_to(PACKAGE)))
@@ -37,7 +37,18 @@ def test_imports_point_down(path):
         elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
             targets = {node.module.split(".")[0]} if node.module else {alias.name for alias in node.names}
             for target in targets - {parts[0], "__version__"}:
-                assert HEIGHT[target] < HEIGHT[parts[0]], f"{parts[0]} imports {target}"
+                allowed = HEIGHT[target] < HEIGHT[parts[0]] or (parts, ast.unparse(node)) == ROUGH_START
+                assert allowed, f"{parts[0]} imports {target}"
+
+
+def test_only_the_entry_points_are_loose():
+    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "driver", "plots"}
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_each_folder_says_what_belongs_there_and_has_its_tests(folder):
+    assert ast.get_docstring(ast.parse((PACKAGE / folder / "__init__.py").read_text(encoding="utf-8")))
+    assert list((TESTS / folder).glob("test_*.py"))
 
 
 def test_import_loads_no_heavy_dependency():

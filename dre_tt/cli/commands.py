@@ -18,7 +18,7 @@ from ..io.sources import read_matrix
 from ..newton.kleinman import NewtonKleinman
 from ..newton.ttpy_amen import TtpyAmen
 from ..projection.method import Projection
-from ..solution import Solution, load
+from ..solution.solution import Solution, load
 
 METHODS: dict[str, Callable[[], Method]] = {
     "projection": Projection,

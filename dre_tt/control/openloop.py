@@ -13,7 +13,7 @@ from ..base.arrays import TINY, Array, norm
 from ..base.errors import ConvergenceError
 from ..base.limits import require_memory
 from ..base.threads import serial_blas
-from ..problem import Problem
+from ..problem.problem import Problem
 from ..sparse.basis import Basis
 from ..sparse.pencil import Pencil
 from ..sparse.shifted import MASS, ShiftedSystems

@@ -15,12 +15,12 @@ import scipy.linalg as la
 from ..base.arrays import Array, diagonal, symmetrised
 from ..dense.flow import FlowStep
 from ..dense.twopoint import solve_two_point
-from ..problem import Problem
+from ..problem.problem import Problem
+from ..problem.weights import LARGEST_DENSE
 from ..sparse.basis import Basis
 from ..sparse.pencil import Pencil
 from ..sparse.shifted import MASS, ShiftedSystems
 from ..tensor.lowrank import LowRank
-from ..weights import LARGEST_DENSE
 from .target import Target
 from .trajectory import Trajectory
 

@@ -12,7 +12,7 @@ from ..base.arrays import Array, dense
 from ..base.errors import ConvergenceError
 from ..base.limits import require_memory
 from ..base.threads import serial_blas
-from ..solution import Solution
+from ..solution.solution import Solution
 from ..sparse.shifted import ShiftedSystems, woodbury
 from ..sparse.solvers import SparseSolver, SuperLU
 from .target import Signal, Target

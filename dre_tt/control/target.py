@@ -9,7 +9,7 @@ import numpy as np
 from ..base import convert, grid
 from ..base.arrays import Array, dense, largest, norm
 from ..base.errors import InputError
-from ..problem import Problem
+from ..problem.problem import Problem
 from ..tensor.lowrank import LowRank
 
 BLOCK = 50  # samples that are in memory at once

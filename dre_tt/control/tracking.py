@@ -21,13 +21,12 @@ from ..base import convert, grid
 from ..base.arrays import TINY, Array, row_norms
 from ..base.errors import ConvergenceError, InputError
 from ..base.threads import cores, serial_blas
-from ..projection.march import flow_on
-from ..projection.method import ACCEPTED, ATTEMPTS, Projection
-from ..projection.search import Stalled
-from ..reduced import SMALL_GAIN, Reduced
-from ..solution import Solution
+from ..dense.probes import flow_on
+from ..reduction.reduced import SMALL_GAIN, Reduced
+from ..reduction.search import ACCEPTED, ATTEMPTS, Search, Stalled
+from ..reduction.standard import NotLowRank, StandardForm
+from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver, SuperLU
-from ..standard import NotLowRank, StandardForm
 from ..tensor.lowrank import LowRank
 from .target import Target
 
@@ -72,14 +71,14 @@ def track(
     if state is None and output is None:
         raise InputError("track needs a target; give state or output.")
     problem, times, rtol = solution.problem, solution.times, solution.report.rtol
-    target, method = Target.of(problem, times, state, output), Projection(solver=solver or SuperLU())
+    target = Target.of(problem, times, state, output)
     with serial_blas(), np.errstate(all="ignore"):
         form = StandardForm.of(problem)
         equation = _FeedForward(form, solution, target)
         if not form.observed.size:
             return Controller.regulating(solution, target)
         # The solution's own basis was cut down to what K needs, which is too little for r.
-        search = method.search(form, times[-1] - times[::-1], rtol, lambda step: None)
+        search = Search(form, times[-1] - times[::-1], rtol, solver or SuperLU())
         cause = "a larger basis does not help"
         known: dict[Reduced | None, Array] = {}
         try:

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from ..archive import matrix_in
 from ..base.errors import InputError
 from ..base.limits import MAX_STATES, require_memory
 from ..base.npz import Arrays
+from ..solution.archive import matrix_in
 from .mat5 import require_whole
 
 # Each variable is loaded only if it is wanted. The field f of a struct s is called "s.f".

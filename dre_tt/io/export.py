@@ -13,7 +13,7 @@ from ..base.arrays import Array
 from ..base.atomic import as_path, replacing
 from ..base.errors import InputError
 from ..base.limits import require_memory
-from ..solution import Solution
+from ..solution.solution import Solution
 
 LARGEST_MAT = 2**31 - 1024  # bytes of one variable in a version 5 file
 

@@ -9,7 +9,7 @@ from typing import Any
 from ..base.atomic import as_path
 from ..base.errors import InputError
 from ..base.npz import reading
-from ..problem import Problem
+from ..problem.problem import Problem
 from .names import NAMES, by_name, notice, set_aside, size
 from .sources import variables_at
 

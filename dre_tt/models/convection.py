@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from ..base import convert
 from ..base.arrays import Sparse, identity
 from ..base.limits import require_memory
-from ..problem import Problem
+from ..problem.problem import Problem
 from .model import Model
 from .patches import CONTROL_DISCS, OBSERVED_DISCS, averages, loads
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..base import convert
 from ..base.arrays import Array, Sparse
 from ..base.limits import require_memory
-from ..problem import Problem
+from ..problem.problem import Problem
 from .model import Model, grid_points
 from .patches import CONTROL_DISCS, OBSERVED_DISCS, Ball, Patch, averages, loads, sides
 

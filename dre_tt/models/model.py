@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ..base.arrays import Array, Sparse
 from ..base.errors import InputError
-from ..problem import Problem
+from ..problem.problem import Problem
 from .patches import Patch
 
 

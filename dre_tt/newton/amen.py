@@ -7,9 +7,9 @@ import numpy as np
 from ..base import convert
 from ..base.arrays import EPS, TINY, Array, flattened, norm, symmetrised
 from ..base.limits import require_memory
-from ..reduced import Reduced, absorbed
+from ..reduction.reduced import Reduced, absorbed
+from ..reduction.standard import NotLowRank
 from ..sparse.basis import Basis
-from ..standard import NotLowRank
 from ..tensor.lowrank import appended
 from ..tensor.svd import triangular_factor
 from ..tensor.truncate import SLACK, slice_sizes, truncate, typical_rows

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import TINY, Array, flattened, row_norms
-from ..reduced import SMALL_GAIN
-from ..standard import StandardForm
+from ..reduction.reduced import SMALL_GAIN
+from ..reduction.standard import StandardForm
 from ..tensor.svd import triangular_factor
 from ..tensor.tucker import SymmetricTucker, combination_norms
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..base.arrays import Array
-from ..reduced import Reduced, absorbed
+from ..reduction.reduced import Reduced, absorbed
+from ..reduction.standard import StandardForm
 from ..sparse.basis import Basis
-from ..standard import StandardForm
 from ..tensor.truncate import truncate, typical_rows
 from ..tensor.tucker import SymmetricTucker
 

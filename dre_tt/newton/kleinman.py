@@ -11,11 +11,11 @@ from ..base import convert
 from ..base.arrays import TINY, Array, norm
 from ..base.errors import ConvergenceError
 from ..base.report import Level, Listener, Report, Step
-from ..problem import Problem
-from ..solution import Solution
+from ..problem.problem import Problem
+from ..reduction.standard import NotLowRank, StandardForm
+from ..solution.solution import Solution
 from ..sparse.shifted import MASS, ShiftedSystems
 from ..sparse.solvers import SparseSolver, SuperLU
-from ..standard import NotLowRank, StandardForm
 from ..tensor.svd import triangular_factor
 from ..tensor.truncate import typical_rows
 from ..tensor.tucker import SymmetricTucker

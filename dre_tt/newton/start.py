@@ -5,11 +5,11 @@ from contextlib import closing, suppress
 import numpy as np
 
 from ..base.arrays import Array
-from ..problem import Problem
-from ..projection.method import Projection
-from ..projection.search import Stalled
+from ..problem.problem import Problem
+from ..projection import Projection
+from ..reduction.search import Search, Stalled
+from ..reduction.standard import StandardForm
 from ..sparse.solvers import SparseSolver
-from ..standard import StandardForm
 from ..tensor.tucker import SymmetricTucker
 
 ROUGH = 1e-3  # a linear-quadratic gain has wide margins, so this accuracy keeps it stabilising
@@ -21,7 +21,7 @@ def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver) -
 
     From zero, an unstable system's first iterate is exponentially large, and Newton's method only halves it.
     """
-    search = Projection(solver=solver).search(form, np.linspace(0, horizon, 9), ROUGH, lambda step: None)
+    search = Search(form, np.linspace(0, horizon, 9), ROUGH, solver)
     with closing(search.stages()) as stages, suppress(Stalled):
         next(stages)
     assert search.latest is not None

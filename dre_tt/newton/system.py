@@ -16,8 +16,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from ..base.arrays import TINY, Array, Sparse, dense, diagonal, identity
+from ..reduction.standard import StandardForm
 from ..sparse.shifted import ShiftedSystems
-from ..standard import StandardForm
 from ..tensor import ttpy
 from ..tensor.tucker import SymmetricTucker
 from .feedback import Feedback

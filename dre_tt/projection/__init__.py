@@ -1,1 +1,5 @@
-"""The projection method: a rational Krylov basis, and the small equation solved on it."""
+"""The default method: the small equation of a converged basis, solved over the whole horizon."""
+
+from .method import Projection
+
+__all__ = ["Projection"]

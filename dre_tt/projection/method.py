@@ -11,16 +11,13 @@ from ..base.arrays import Array
 from ..base.errors import ConvergenceError
 from ..base.limits import require_memory
 from ..base.report import Level, Listener, Report
-from ..problem import Problem
-from ..solution import Solution
+from ..problem.problem import Problem
+from ..reduction.search import ACCEPTED, ATTEMPTS, MAX_RANK, Search, Stage, Stalled
+from ..reduction.standard import NotLowRank, StandardForm
+from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver, SuperLU
-from ..standard import NotLowRank, StandardForm
 from ..tensor.tucker import SymmetricTucker
 from .schemes import SCHEMES, Integrated
-from .search import Search, Stage, Stalled
-
-ACCEPTED = 4.0  # the estimated error, in units of rtol, that is accepted; the contract allows 10
-ATTEMPTS = 4  # of the time scheme, each on a larger basis
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ class Projection:
 
     scheme: str = "exact"
     path: str = "auto"
-    max_rank: int = 1500
+    max_rank: int = MAX_RANK
     solver: SparseSolver = field(default_factory=SuperLU)
 
     def __post_init__(self) -> None:
@@ -93,4 +90,4 @@ class Projection:
     def search(self, form: StandardForm, to_go: Array, rtol: float, listener: Listener) -> Search:
         if self.path == "dense":
             require_memory(150 * form.pencil.n**2, f"The dense path for n = {form.pencil.n}", "use path='auto'")
-        return Search(form, to_go, rtol, self.path, int(self.max_rank), self.solver, listener)
+        return Search(form, to_go, rtol, self.solver, self.path, int(self.max_rank), listener)

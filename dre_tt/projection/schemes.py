@@ -8,12 +8,12 @@ import numpy as np
 
 from ..base.arrays import Array, norm, row_norms
 from ..dense.euler import EulerSteps
-from ..reduced import Reduced
+from ..reduction.reduced import Reduced
+from ..reduction.search import Stage
 from ..tensor.collect import collect, collect_slices
 from ..tensor.truncate import truncate
 from ..tensor.tucker import SymmetricTucker
 from .march import March
-from .search import Stage
 
 INTERPOLATION_SHARE = 0.3  # of rtol
 TRUNCATION_SHARE = 1.0

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from dre_tt.newton.feedback import Feedback
 from dre_tt.newton.system import LyapunovSystem
-from dre_tt.standard import StandardForm
+from dre_tt.reduction.standard import StandardForm
 from dre_tt.tensor.tucker import SymmetricTucker
 
 from references import general_problem

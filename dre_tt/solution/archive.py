@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .base import convert, grid
-from .base.arrays import Array, Matrix
-from .base.atomic import as_path, replacing
-from .base.errors import InputError
-from .base.npz import Arrays, reading
-from .base.report import Report
-from .problem import Problem
-from .tensor.tucker import SymmetricTucker
+from ..base import convert, grid
+from ..base.arrays import Array, Matrix
+from ..base.atomic import as_path, replacing
+from ..base.errors import InputError
+from ..base.npz import Arrays, reading
+from ..base.report import Report
+from ..problem.problem import Problem
+from ..tensor.tucker import SymmetricTucker
 
 FORMAT_VERSION = 1
 MATRICES = ("A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf")

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from .base.arrays import Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
-from .base.limits import memory, require_memory
-from .dense.roots import square_root
-from .problem import Problem
-from .sparse.pencil import Pencil
+from ..base.arrays import Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
+from ..base.limits import memory, require_memory
+from ..dense.roots import square_root
+from ..problem.problem import Problem
+from ..sparse.pencil import Pencil
 
 LARGEST_WEIGHT = 6000  # a full weight on more outputs than this takes over a minute to factor
 MANY_OUTPUTS = 2500  # P has at least this rank then, which no method here can handle

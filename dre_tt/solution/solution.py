@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from ..base import convert, grid
+from ..base.arrays import Array, dense, flattened, largest, symmetrised
+from ..base.limits import require_memory
+from ..base.report import Report
+from ..problem.problem import Problem
+from ..tensor.ttpy import as_vector
+from ..tensor.tucker import SymmetricTucker
 from . import archive
-from .base import convert, grid
-from .base.arrays import Array, dense, flattened, largest, symmetrised
-from .base.limits import require_memory
-from .base.report import Report
-from .problem import Problem
-from .tensor.ttpy import as_vector
-from .tensor.tucker import SymmetricTucker
 
 GAIN_BLOCK = 4_000_000  # numbers of K that `gains` computes at once
 

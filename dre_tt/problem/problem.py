@@ -5,11 +5,11 @@ from typing import Any
 
 import scipy.sparse as sp
 
+from ..base import convert
+from ..base.arrays import Matrix, Sparse, identity
+from ..base.errors import InputError
+from ..sparse.definite import condition_number, is_mass_matrix
 from . import weights
-from .base import convert
-from .base.arrays import Matrix, Sparse, identity
-from .base.errors import InputError
-from .sparse.definite import condition_number, is_mass_matrix
 from .systems import matrices_of
 
 SINGULAR = 1e15  # a condition number, after scaling rows and columns, at which no digit of a solve is left

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .base import convert
-from .base.arrays import EPS, Matrix, dense, diagonal, identity, is_diagonal, largest
-from .base.errors import InputError
-from .base.limits import require_memory
-from .sparse.definite import is_positive_definite
+from ..base import convert
+from ..base.arrays import EPS, Matrix, dense, diagonal, identity, is_diagonal, largest
+from ..base.errors import InputError
+from ..base.limits import require_memory
+from ..sparse.definite import is_positive_definite
 
 ROUND_OFF = 1e-10  # the relative asymmetry or negativity that is put down to round-off in double precision
 SINGLE_ROUND_OFF = 1e-5  # the same for a weight that arrives in single precision

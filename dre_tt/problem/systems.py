@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .base.arrays import Matrix, largest
-from .base.errors import InputError
+from ..base.arrays import Matrix, largest
+from ..base.errors import InputError
 
 
 def matrices_of(system: Any) -> tuple[dict[str, Any], Matrix | None]:

@@ -13,7 +13,7 @@ from dre_tt.cli import commands, main
 
 from references import gains
 
-SAMPLES = Path(__file__).parents[1] / "data" / "samples"
+SAMPLES = Path(__file__).parents[2] / "data" / "samples"
 MASSES = str(SAMPLES / "two_masses")
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,14 +10,17 @@ from ..base.arrays import TINY, Array, row_norms
 from ..base.limits import memory
 from ..base.report import Listener, Step
 from ..dense.flow import RiccatiFlow
-from ..reduced import Reduced
+from ..dense.probes import flow_on, probe
 from ..sparse.shifted import ShiftedSystems
 from ..sparse.solvers import DENSE_FILL, SparseSolver
-from ..standard import NotLowRank, StandardForm
 from ..tensor.truncate import View, slice_sizes
 from .krylov import KrylovSpace, Residual
-from .march import flow_on, probe
+from .reduced import Reduced
+from .standard import NotLowRank, StandardForm
 
+ACCEPTED = 4.0  # the estimated error, in units of rtol, that is accepted; the contract allows 10
+ATTEMPTS = 4  # stages that a user of the search tries, each on a larger basis
+MAX_RANK = 1500
 SMALL = 100  # states up to which the dense path is the faster
 SMALL_IF_DENSE = 400  # the same where A has few zeros
 DENSE_SHARE = 0.65  # a basis that needs more than this share of the states gives way to the dense path
@@ -77,10 +80,10 @@ class Search:
     form: StandardForm
     to_go: Array
     rtol: float
-    path: str
-    max_rank: int
     solver: SparseSolver
-    listener: Listener
+    path: str = "auto"
+    max_rank: int = MAX_RANK
+    listener: Listener = field(default=lambda step: None)
 
     def __post_init__(self) -> None:
         self.steps: list[Step] = []

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from ..base.arrays import TINY, Array, norm, row_norms
-from ..reduced import Reduced
 from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
-from ..standard import StandardForm
 from .poles import DETUNE, Chain, plan
+from .reduced import Reduced
+from .standard import StandardForm
 
 GUIDING_PROBES = 4  # times at which the residual guides the choice of poles
 

@@ -1,6 +1,3 @@
-import io
-import sys
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -26,7 +23,7 @@ def test_all_views_describe_one_matrix(t):
 
 @pytest.mark.parametrize("times_per_block", [0, 5, 100])
 def test_gains_in_blocks_are_those_at_each_time(times_per_block, monkeypatch):
-    monkeypatch.setattr("dre_tt.solution.GAIN_BLOCK", times_per_block * PROBLEM.m * PROBLEM.n)
+    monkeypatch.setattr("dre_tt.solution.solution.GAIN_BLOCK", times_per_block * PROBLEM.m * PROBLEM.n)
     assert_allclose(list(SOLUTION.gains()), [SOLUTION.gain(t) for t in SOLUTION.times], atol=1e-12)
 
 
@@ -82,13 +79,3 @@ def test_a_dense_matrix_that_cannot_fit_is_refused():
     solution = dre.solve(dre.Problem(-sp.eye_array(n), np.ones(n), np.ones(n) / n, t_final=1), steps=2)
     with pytest.raises(dre.InputError, match=r"matrix\(t\).*factors"):
         solution.matrix(0)
-
-
-@pytest.mark.parametrize("terminal", [False, True])
-def test_progress_bar_appears_only_on_a_terminal(terminal, monkeypatch, capsys):
-    stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("dre_tt.base.progress.QUIET_SECONDS", 0)
-    dre.solve(PROBLEM, steps=3)
-    assert ("solving" in stream.getvalue()) == terminal
-    assert not capsys.readouterr().out

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from .base.arrays import EPS, TINY, Array, norm, row_norms
-from .dense.roots import square_root
-from .sparse.basis import Basis
-from .sparse.pencil import balancing_scales
+from ..base.arrays import EPS, TINY, Array, norm, row_norms
+from ..dense.roots import square_root
+from ..sparse.basis import Basis
+from ..sparse.pencil import balancing_scales
+from ..tensor.truncate import View
+from ..tensor.tucker import SymmetricTucker
 from .standard import StandardForm
-from .tensor.truncate import View
-from .tensor.tucker import SymmetricTucker
 
 SMALL_GAIN = 1e-3  # the accuracy contract: a gain below this share of the largest counts as that share
 
