@@ -15,7 +15,7 @@ from ..base.limits import require_memory
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
 from ..sparse.basis import Basis
-from ..sparse.pencil import Pencil
+from ..sparse.matrices import MatrixPencil
 from ..sparse.shifted import MASS, ShiftedSystems
 from ..sparse.solvers import SparseSolver, SuperLU
 from ..tensor.lowrank import LowRank
@@ -50,12 +50,12 @@ def open_loop(
     x0, target = convert.vector("x0", x0, problem.n, "state"), Target.of(problem, times, state, output)
     require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")
     solver = solver or SuperLU()
-    pencil = Pencil.balanced(problem.A, problem.E, problem.definite, 0 * x0, 0 * x0, 1 / problem.t_final)
+    pencil = MatrixPencil.balanced(problem.A, problem.E, problem.definite, 0 * x0, 0 * x0, 1 / problem.t_final)
     with (
         serial_blas(),
         np.errstate(all="ignore"),
-        ShiftedSystems(pencil.A, pencil.E, solver) as forward,
-        ShiftedSystems(pencil.At, pencil.Et, solver) as backward,
+        pencil.shifted(solver, transposed=False) as forward,
+        pencil.shifted(solver, transposed=True) as backward,
         ShiftedSystems(problem.R, problem.R, solver) as weight,
     ):
         system = OptimalitySystem(problem, pencil, times, x0, target, weight, rtol)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..base.arrays import EPS, Array
+from .equation import walk
 from .flow import RiccatiFlow
 
 EVEN_PROBES = 8  # probes are spaced geometrically from t_final, but never wider than 1/8 to 1/4 of the horizon
@@ -17,11 +18,11 @@ def flow_on(to_go: Array, A: Array, B: Array, Q: Array) -> RiccatiFlow:
 
 def probe(flow: RiccatiFlow, terminal: Array, horizon: float) -> tuple[Array, Array]:
     """A few times to go that cover the layer at t_final and the rest of the horizon, and X at each."""
-    to_go, slices, stride = [0.0], [terminal], flow.unit
+    to_go, stride = [0.0], flow.unit
+    spans = []
     while to_go[-1] < horizon - flow.resolution:
-        duration = min(stride, horizon - to_go[-1])
-        slices.append(flow.advance(slices[-1], duration))
-        to_go.append(to_go[-1] + duration)
+        spans.append(min(stride, horizon - to_go[-1]))
+        to_go.append(to_go[-1] + spans[-1])
         if len(to_go) > 2 and stride < horizon / EVEN_PROBES:
             stride *= 2
-    return np.array(to_go[1:]), np.array(slices[1:])
+    return np.array(to_go[1:]), np.array(list(walk(flow, terminal, spans)))

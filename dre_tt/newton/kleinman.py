@@ -14,7 +14,7 @@ from ..base.report import Level, Listener, Report, Step
 from ..problem.problem import Problem
 from ..reduction.standard import NotLowRank, StandardForm
 from ..solution.solution import Solution
-from ..sparse.shifted import MASS, ShiftedSystems
+from ..sparse.shifted import MASS
 from ..sparse.solvers import SparseSolver, SuperLU
 from ..tensor.svd import triangular_factor
 from ..tensor.truncate import typical_rows
@@ -100,7 +100,7 @@ class _Run:
         if not form.observed.size:
             self.error, zero = 0.0, SymmetricTucker.zero(len(self.times), self.problem.n)
             return Solution(self.problem, self.times, zero, self.report("no cost"))
-        with ShiftedSystems(form.pencil.At, form.pencil.Et, self.method.solver) as shifted:
+        with form.pencil.shifted(self.method.solver, transposed=True) as shifted:
             observed, terminal = np.split(
                 shifted.solve(MASS, np.hstack([form.observed, form.Cf.T])), [form.observed.shape[1]], axis=1
             )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Array, norm, row_norms
+from ..dense.equation import walk
 from ..dense.euler import EulerSteps
 from ..reduction.reduced import Reduced
 from ..reduction.search import Stage
@@ -93,16 +94,14 @@ def euler(stage: Stage, to_go: Array, rtol: float) -> Integrated:
 
 def _euler_steps(reduced: Reduced, to_go: Array, tolerance: float) -> Iterator[tuple[Array, Callable[[], float]]]:
     """X after each step, and a function that gives that step's relative residual."""
-    stepper, X = EulerSteps(reduced.A, reduced.B, reduced.Q, tolerance), reduced.terminal
-    for tau in np.diff(to_go):
-        X, previous = stepper.advance(X, tau), X
-        if not np.abs(X).max() < 1e140:
-            raise OverflowError("P overflows")
+    stepper, previous, spans = EulerSteps(reduced.A, reduced.B, reduced.Q, tolerance), reduced.terminal, np.diff(to_go)
+    for tau, X in zip(spans, walk(stepper, previous, spans), strict=True):
 
         def residual(X: Array = X, previous: Array = previous, tau: float = tau) -> float:
             return reduced.size(stepper.residual(X, previous, tau)) / (tau * reduced.size_of_terms(X) + reduced.size(X))
 
         yield X, residual
+        previous = X
 
 
 SCHEMES = {"exact": exact, "euler": euler}

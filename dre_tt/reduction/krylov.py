@@ -45,7 +45,7 @@ class KrylovSpace:
         self.form, self.systems, self.horizon = form, systems, horizon
         self.basis = Basis(form.pencil)
         self.block_size = form.observed.shape[1]
-        fastest = abs(form.pencil.A).max() / abs(form.pencil.E).max() + 1 / horizon
+        fastest = form.pencil.fastest + 1 / horizon
         middle = Chain(DETUNE * float(np.sqrt(fastest / horizon)), np.eye(self.block_size), [self.block_size])
         self._add([Chain(MASS, middle.directions, middle.widths), middle], form.observed)
         self.reduced = Reduced.on(form, self.basis)

@@ -8,8 +8,8 @@ import scipy.linalg as la
 
 from ..base.arrays import EPS, TINY, Array, norm, row_norms
 from ..dense.roots import square_root
+from ..sparse.balance import balancing_scales
 from ..sparse.basis import Basis
-from ..sparse.pencil import balancing_scales
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
 from .standard import StandardForm
@@ -44,8 +44,9 @@ class Reduced:
     @classmethod
     def whole(cls, form: StandardForm, rate: float) -> "Reduced":
         """No projection at all: the dense equation for EᵀPE, balanced."""
-        inverse = la.inv(form.pencil.E.toarray())
-        A, B = inverse @ (form.pencil.A - form.B @ form.F), inverse @ form.B
+        unit = np.eye(form.pencil.n)
+        inverse = la.inv(form.pencil.E @ unit)
+        A, B = inverse @ (form.pencil.A @ unit - form.B @ form.F), inverse @ form.B
         scales = balancing_scales(A, row_norms(B), row_norms(np.vstack([form.C, np.sqrt(rate) * form.Cf]).T), rate)
         return cls(
             A * scales / scales[:, None],

@@ -11,8 +11,7 @@ from ..base.limits import memory
 from ..base.report import Listener, Step
 from ..dense.flow import RiccatiFlow
 from ..dense.probes import flow_on, probe
-from ..sparse.shifted import ShiftedSystems
-from ..sparse.solvers import DENSE_FILL, SparseSolver
+from ..sparse.solvers import SparseSolver
 from ..tensor.truncate import View, slice_sizes
 from .krylov import KrylovSpace, Residual
 from .reduced import Reduced
@@ -60,8 +59,6 @@ class Stage:
             probes, slices = probe(flow, reduced.terminal, to_go[-1])
         except np.linalg.LinAlgError as error:
             raise OverflowError("P overflows") from error
-        if not np.abs(slices).max() < 1e140:  # its square must not overflow
-            raise OverflowError("P overflows")
         return cls(reduced, flow, probes, slices, reduced.gain_over(slices))
 
     def distance(self, slices: Array) -> float:
@@ -93,13 +90,13 @@ class Search:
         """Stages whose estimated error suits `rtol`, each on a larger basis than the last."""
         pencil, outputs = self.form.pencil, self.form.observed.shape[1]
         n, fits = pencil.n, pencil.n <= self.max_rank
-        small = n <= max(SMALL, 1.5 * BLOCKS_NEEDED * outputs, SMALL_IF_DENSE * (pencil.A.nnz > DENSE_FILL * n * n))
+        small = n <= max(SMALL, 1.5 * BLOCKS_NEEDED * outputs, SMALL_IF_DENSE * pencil.full)
         automatic = self.path == "auto" and fits
         if self.path != "dense" and not (automatic and small):
             most = min(self.max_rank, int(memory() / (32 * n)))
             if n > most and BLOCKS_NEEDED * outputs > 2 * most:
                 raise NotLowRank(f"the cost observes {outputs} independent outputs of a system with {n} states")
-            with ShiftedSystems(pencil.At, pencil.Et, self.solver) as systems:
+            with pencil.shifted(self.solver, transposed=True) as systems:
                 try:
                     space = KrylovSpace(self.form, systems, self.to_go[-1])
                     yield from self._krylov(space, int(DENSE_SHARE * n) if automatic else most)

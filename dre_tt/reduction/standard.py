@@ -11,6 +11,7 @@ from ..base.arrays import Array, Matrix, dense, diagonal, is_diagonal, largest, 
 from ..base.limits import memory, require_memory
 from ..dense.roots import square_root
 from ..problem.problem import Problem
+from ..sparse.matrices import MatrixPencil
 from ..sparse.pencil import Pencil
 
 LARGEST_WEIGHT = 6000  # a full weight on more outputs than this takes over a minute to factor
@@ -58,7 +59,7 @@ class StandardForm:
 
         rate = 1 / problem.t_final
         seen = row_norms(np.vstack([C, F, np.sqrt(rate) * Cf]).T)
-        pencil = Pencil.balanced(problem.A, problem.E, problem.definite, row_norms(B), seen, rate)
+        pencil = MatrixPencil.balanced(problem.A, problem.E, problem.definite, row_norms(B), seen, rate)
         C, F, Cf = (matrix * pencil.states for matrix in (C, F, Cf))
         return cls(pencil, B * pencil.equations[:, None], C, F, Cf, input_map, output_root, terminal_root)
 

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info
 import dre_tt as dre
 from dre_tt.sparse import shifted
 from dre_tt.sparse.basis import Basis
-from dre_tt.sparse.pencil import Pencil
+from dre_tt.sparse.matrices import MatrixPencil
 
 from references import distance, gains
 
@@ -82,7 +82,7 @@ def test_blas_threads_are_restored():
 
 @pytest.mark.parametrize("definite", [True, False])
 def test_basis_deflates_and_stays_biorthogonal(definite):
-    pencil = Pencil(HEAT.A, HEAT.E, np.ones(HEAT.n), np.ones(HEAT.n), definite)
+    pencil = MatrixPencil(HEAT.A, HEAT.E, np.ones(HEAT.n), np.ones(HEAT.n), definite)
     vectors = np.random.default_rng(0).standard_normal((HEAT.n, 5))
     basis = Basis(pencil)
     basis.extend(vectors[:, :3])
