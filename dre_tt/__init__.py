@@ -9,7 +9,7 @@ array([[1.    , 1.7321]])
 __version__ = "0.1.0"
 
 from . import models, plots
-from .base.errors import ConvergenceError, InputError
+from .base.errors import ConvergenceError, InputError, Notice
 from .base.report import Level, Report, Step
 from .control.openloop import open_loop
 from .control.simulation import simulate
@@ -17,7 +17,6 @@ from .control.tracking import Controller, track
 from .control.trajectory import Trajectory
 from .driver import Method, solve, solve_nested
 from .io.export import export_gains
-from .io.names import Notice
 from .io.reader import read_problem
 from .newton.amen import SparseAmen
 from .newton.kleinman import NewtonKleinman

@@ -42,7 +42,8 @@ def solve(
     The grid has `steps` equal intervals, or is `times`, increasing from 0 to t_final. At every grid time the
     gain's relative Frobenius error is at most 10 · rtol, against the scheme of the `method`: by default
     `Projection()`, which is exact in time. A gain below a thousandth of the largest before t_final counts as that
-    thousandth. A method that misses this raises ConvergenceError.
+    thousandth. The default method meets this at every t ≤ 0.999 · t_final too, and 1 % after that, whatever the
+    grid. A method that misses its contract raises ConvergenceError.
 
     `progress` is None (a bar if standard error is a terminal), True, False, or a function that receives each
     `Step`. `guess` is a solution with as many states, from which `NewtonKleinman` starts.
@@ -88,7 +89,10 @@ def solve_nested(
             levels += solution.report.levels
             if prolongation is not None:
                 start = solution.tensor.mapped(prolongation @ solution.tensor.basis)
-    return replace(solution, report=replace(solution.report, levels=levels))
+    report = replace(solution.report, levels=levels)
+    if solution.history:  # its tensor stays unbuilt
+        return replace(solution, tensor=None, report=report)
+    return replace(solution, report=report)
 
 
 def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tuple[list[Problem], list[Any]]:

@@ -1,4 +1,4 @@
-"""The two ways in which a call can fail."""
+"""The two ways in which a call can fail, and the one in which it warns."""
 
 from typing import Any
 
@@ -17,3 +17,7 @@ class ConvergenceError(RuntimeError):
         super().__init__(message)
         self.report = report
         self.solution = solution
+
+
+class Notice(UserWarning):
+    """Something in a file was left aside or interpreted, or a result is less accurate than it looks."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import convert
-from .arrays import Array, dense
+from .arrays import EPS, Array, dense
 from .errors import InputError
 from .limits import MAX_STEPS
 
@@ -29,12 +29,17 @@ def time_grid(t_final: float, steps: Any, times: Any = None) -> Array:
     return grid
 
 
-def interpolate(times: Array, rows: Array, t: Any) -> Array:
-    """The value at time t of the piecewise linear function with one of `rows` at each of `times`."""
-    t = t if isinstance(t, float) else convert.number("t", t)
-    t_final = times[-1]
+def within(times: Array, t: Any) -> float:
+    """The checked time t."""
+    t, t_final = t if isinstance(t, float) else convert.number("t", t), float(times[-1])
     if not -SLACK * t_final <= t <= (1 + SLACK) * t_final:
         raise InputError(f"t = {t} is outside the horizon; give a time from 0 to t_final = {t_final}.")
+    return t_final if t >= t_final * (1 - 2 * EPS) else max(t, 0.0)
+
+
+def interpolate(times: Array, rows: Array, t: Any) -> Array:
+    """The value at time t of the piecewise linear function with one of `rows` at each of `times`."""
+    t = within(times, t)
     j = min(max(int(np.searchsorted(times, t)), 1), len(times) - 1)
     for end in (j, j - 1):
         # Neighbouring values can differ by many orders of magnitude, so round-off in t must not mix them.

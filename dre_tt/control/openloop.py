@@ -4,13 +4,15 @@ State and adjoint share one small basis. Each iteration solves the system projec
 preconditions the residual with shifted sparse solves, and adds the result to the basis.
 """
 
+import warnings
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ..base import convert, grid
 from ..base.arrays import TINY, Array, norm
-from ..base.errors import ConvergenceError
+from ..base.errors import ConvergenceError, Notice
 from ..base.limits import require_memory
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
@@ -27,6 +29,8 @@ MAX_RANK = 1000
 MAX_ITERATIONS = 100
 DIRECTIONS = 16  # of each residual, preconditioned in one iteration; more once the basis is large
 SHIFT_RATIO = 6.0  # between the preconditioner's factorised shifts
+TIME_ERROR = 1e-2  # of the cost, above which there is a notice
+FINEST = 14  # doublings of the steps that the estimate of that error looks ahead
 
 
 def open_loop(
@@ -43,7 +47,8 @@ def open_loop(
 
     B and C may have as many columns and rows as there are states. It stops when the estimated relative Frobenius errors
     of states, adjoint and inputs are within `rtol`. inputs[j] acts from times[j − 1] to times[j], and row 0 of the
-    inputs and of the adjoint repeats row 1.
+    inputs and of the adjoint repeats row 1. The scheme is implicit Euler; where that is likely to miss the cost by
+    over 1 %, a `Notice` says how many steps would do.
     """
     convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
     times, rtol = grid.time_grid(problem.t_final, steps), convert.tolerance("rtol", rtol)
@@ -60,7 +65,10 @@ def open_loop(
     ):
         system = OptimalitySystem(problem, pencil, times, x0, target, weight, rtol)
         try:
-            iterate, error = _iterate(system, forward, forward if pencil.symmetric else backward, rtol)
+            basis = Basis(pencil)
+            iterate, error = _iterate(system, basis, forward, forward if pencil.symmetric else backward, rtol)
+            if error <= rtol:
+                _check_steps(system, iterate, basis)
         except np.linalg.LinAlgError as failure:
             raise ConvergenceError(f"open_loop met a singular system ({failure}); use more steps.") from None
         trajectory = system.trajectory(iterate, rtol / 100) if np.isfinite(error) else None
@@ -74,15 +82,15 @@ def open_loop(
 
 
 def _iterate(
-    system: OptimalitySystem, forward: ShiftedSystems, backward: ShiftedSystems, rtol: float
+    system: OptimalitySystem, basis: Basis, forward: ShiftedSystems, backward: ShiftedSystems, rtol: float
 ) -> tuple[Iterate, float]:
-    basis, pencil = Basis(system.pencil), system.pencil
+    pencil = system.pencil
 
     def as_adjoint(states: Array) -> Array:
         return states if pencil.definite else backward.solve(MASS, states)
 
     basis.extend(as_adjoint(system.x0[:, None]))
-    iterate, error = system.galerkin(basis), np.inf
+    iterate, error, complete = system.galerkin(basis), np.inf, False
     for _ in range(MAX_ITERATIONS):
         size, count = len(basis), max(DIRECTIONS, len(basis) // 8)
         in_state, in_adjoint = system.residuals(iterate)
@@ -93,16 +101,44 @@ def _iterate(
         if max(error, left) <= rtol or size > MAX_RANK:
             break
         basis.extend(np.hstack([as_adjoint(states), adjoints]))
-        if len(basis) == size:
-            error = 0.0
-            break
-        iterate, previous = system.galerkin(basis), iterate
+        # A basis that holds its own residual leaves only round-off, which refinement measures and mends.
+        complete, before = len(basis) == size, error if complete else np.inf
+        iterate, previous = system.galerkin(basis, iterate if complete else None), iterate
         error = max(
             _change(getattr(iterate, name), getattr(previous, name)) for name in ("states", "adjoint", "inputs")
         )
+        if complete and not rtol < error < before / 2:
+            return iterate, error
         if not np.isfinite(error):
             break
     return iterate, max(error, left)
+
+
+def _check_steps(system: OptimalitySystem, iterate: Iterate, basis: Basis) -> None:
+    """Estimate the scheme's error from twice the steps, on the same basis.
+
+    That misses an oscillation which both grids damp away, so the cost without the target looks much further ahead.
+    """
+    steps, cost, finer = len(system.times) - 1, system.cost(iterate), system.refined()
+    better = finer.cost(finer.galerkin(basis))
+
+    @cache
+    def free(doublings: int) -> float:
+        return iterate.small.cost(system.times[-1], steps << doublings)
+
+    smooth = 2 * abs(better - cost) / (max(better, cost) + TINY)
+    size = max(free(FINEST), better, cost) + TINY
+    error = np.fmax(smooth, abs(free(FINEST) - 2 * free(1) + free(0)) / size)
+    if error > TIME_ERROR:
+        doublings = max(int(np.ceil(np.log2(2 * smooth / TIME_ERROR + 1))), 1)
+        while doublings < FINEST and abs(free(doublings) - free(FINEST)) > TIME_ERROR / 2 * size:
+            doublings += 1
+        warnings.warn(
+            f"With {steps} steps, implicit Euler misses the cost by about {error:.0%}. About "
+            f"{steps << doublings} steps would bring that below 1 %; solve, track and simulate have no such error.",
+            Notice,
+            stacklevel=3,
+        )
 
 
 def _preconditioned(residual: LowRank, shifted: ShiftedSystems, tau: float, count: int) -> tuple[Array, float]:

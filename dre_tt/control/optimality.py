@@ -7,13 +7,14 @@ With implicit Euler and the rectangle rule, and eⱼ = C xⱼ − desired(tⱼ),
 with Eᵀp = CfᵀQf (Cf x − desired) after the last step.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, diagonal, symmetrised
-from ..dense.flow import FlowStep
+from ..dense.step import FlowStep
 from ..dense.twopoint import solve_two_point
 from ..problem.problem import Problem
 from ..problem.weights import LARGEST_DENSE
@@ -26,6 +27,34 @@ from .trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)
+class Projected:
+    """The problem on a basis, without its target."""
+
+    A: Array
+    G: Array
+    Q: Array
+    terminal: Array
+    x0: Array
+
+    def step(self, tau: float) -> tuple[FlowStep, Array]:
+        """One step of the scheme, and the matrix that maps its right-hand sides."""
+        k = len(self.A)
+        L = np.eye(k) - tau * self.A
+        inverse = np.linalg.inv(np.block([[L, tau * self.G], [-tau * self.Q, L.T]]))
+        return FlowStep(
+            inverse[:k, :k] - np.eye(k), -symmetrised(inverse[:k, k:]), symmetrised(inverse[k:, :k])
+        ), inverse
+
+    def cost(self, horizon: float, steps: int) -> float:
+        """The scheme's optimal cost, in logarithmically many doublings."""
+        step, X = self.step(horizon / steps)[0], self.terminal
+        while steps:
+            X, steps = step(X) if steps % 2 else X, steps // 2
+            step = step.after(step) if steps else step
+        return float(self.x0 @ X @ self.x0 / 2)
+
+
+@dataclass(frozen=True, eq=False)
 class Iterate:
     """Rows j = 1 … steps, in the pencil's scaling."""
 
@@ -33,6 +62,7 @@ class Iterate:
     adjoint: LowRank
     inputs: LowRank
     misses: LowRank  # e
+    small: Projected
 
 
 class OptimalitySystem:
@@ -54,8 +84,17 @@ class OptimalitySystem:
         self.B = diagonal(pencil.equations) @ problem.B
         self.C, self.Cf = (matrix @ diagonal(pencil.states) for matrix in (problem.C, problem.Cf))
 
-    def galerkin(self, basis: Basis) -> Iterate:
-        """The solution of the system projected on a basis."""
+    def refined(self) -> "OptimalitySystem":
+        """The same with twice the steps, and a target that is linear in between."""
+        finer, desired = copy(self), self.desired.time
+        finer.times, finer.tau = np.linspace(0, self.times[-1], 2 * len(self.times) - 1), self.tau / 2
+        time = np.repeat(desired, 2, axis=0)
+        time[2::2] = (desired[:-1] + desired[1:]) / 2
+        finer.desired = LowRank(time, self.desired.space)
+        return finer
+
+    def galerkin(self, basis: Basis, rough: Iterate | None = None) -> Iterate:
+        """The solution of the system projected on a basis. A `rough` one on the same basis is refined."""
         problem, tau, desired, k = self.problem, self.tau, self.desired, len(basis)
         V = basis.V.copy()
         U = basis.trial(V)
@@ -64,17 +103,27 @@ class OptimalitySystem:
         cross = problem.N.T @ seen
         driven, crossed = np.split(self.weight.solve(MASS, np.hstack([Bt, cross])), [k], axis=1)
         Q, coupling = seen.T @ (problem.Q @ seen) - cross.T @ crossed, Bt.T @ crossed
-        L = np.eye(k) - tau * (basis.A - coupling[:, :k])
-        inverse = np.linalg.inv(np.block([[L, tau * Bt.T @ driven], [-tau * Q[:k, :k], L.T]]))
-        step = FlowStep(inverse[:k, :k] - np.eye(k), -symmetrised(inverse[:k, k:]), symmetrised(inverse[k:, :k]))
-        a, b = np.split(desired.time @ (tau * inverse @ np.vstack([-coupling[:, k:], Q[:k, k:]])).T, 2, axis=1)
         Cf = self.Cf @ U
-        x, p = solve_two_point(
-            step, a, b, V.T @ (self.pencil.E @ self.x0), Cf.T @ (problem.Qf @ Cf), -Cf.T @ (problem.Qf @ self.terminal)
+        small = Projected(
+            basis.A - coupling[:, :k],
+            Bt.T @ driven,
+            Q[:k, :k],
+            Cf.T @ (problem.Qf @ Cf),
+            V.T @ (self.pencil.E @ self.x0),
         )
-        known, p = np.hstack([x[1:], desired.time]), p[:-1]
+        step, inverse = small.step(tau)
+        if rough is None:
+            a, b = np.split(desired.time @ (tau * inverse @ np.vstack([-coupling[:, k:], Q[:k, k:]])).T, 2, axis=1)
+            x, p = solve_two_point(step, a, b, small.x0, small.terminal, -Cf.T @ (problem.Qf @ self.terminal))
+            x, p = x[1:], p[:-1]
+        else:
+            in_state, in_adjoint = self.residuals(rough)
+            a, b = np.split(np.hstack([in_state.mapped(V.T), in_adjoint.mapped(U.T)]) @ inverse.T, 2, axis=1)
+            x, p = solve_two_point(step, a, b, np.zeros(k), small.terminal, np.zeros(k))
+            x, p = rough.states.time + x[1:], rough.adjoint.time + p[:-1]
+        known = np.hstack([x, desired.time])
         inputs = LowRank(np.hstack([p, known]), -np.hstack([driven, crossed]))
-        return Iterate(LowRank(x[1:], U), LowRank(p, V), inputs, LowRank(known, seen))
+        return Iterate(LowRank(x, U), LowRank(p, V), inputs, LowRank(known, seen), small)
 
     def residuals(self, iterate: Iterate) -> tuple[LowRank, LowRank]:
         """Of the state equation and of the adjoint equation."""
@@ -97,12 +146,14 @@ class OptimalitySystem:
         )
         return in_state, in_adjoint
 
-    def trajectory(self, iterate: Iterate, rtol: float) -> Trajectory:
-        problem, pencil = self.problem, self.pencil
-        u, e = iterate.inputs.truncated(1e-14), iterate.misses.truncated(1e-14)
+    def cost(self, iterate: Iterate) -> float:
+        problem, u, e = self.problem, iterate.inputs.truncated(1e-14), iterate.misses.truncated(1e-14)
         miss = self.Cf @ iterate.states[-1] - self.terminal
         running = e.inner(e.mapped(problem.Q)) + 2 * e.inner(u.mapped(problem.N)) + u.inner(u.mapped(problem.R))
-        cost = (self.tau * running + miss @ (problem.Qf @ miss)) / 2
+        return float(self.tau * running + miss @ (problem.Qf @ miss)) / 2
+
+    def trajectory(self, iterate: Iterate, rtol: float) -> Trajectory:
+        problem, pencil, u = self.problem, self.pencil, iterate.inputs.truncated(1e-14)
 
         def from_zero(rows: LowRank) -> LowRank:
             return LowRank(np.vstack([rows.time[:1], rows.time]), rows.space).truncated(rtol)
@@ -115,6 +166,6 @@ class OptimalitySystem:
             states,
             np.asarray(inputs) if problem.m <= LARGEST_DENSE else inputs,
             np.asarray(outputs) if problem.p <= LARGEST_DENSE else outputs,
-            float(cost),
+            self.cost(iterate),
             from_zero(iterate.adjoint.mapped(diagonal(pencil.equations))),
         )

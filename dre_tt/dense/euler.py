@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.arrays import EPS, Array, largest, norm, symmetrised
-from .flow import FlowStep
+from .step import FlowStep
 
 CHORD_ITERATIONS = 12
 SLOW_CONTRACTION = 0.1  # a chord iteration that gains less than this gets a fresh Jacobian

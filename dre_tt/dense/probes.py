@@ -1,28 +1,39 @@
 """The exact flow at a few times that stand for the whole horizon."""
 
+import math
+
 import numpy as np
 
 from ..base.arrays import EPS, Array
-from .equation import walk
+from .equation import LARGEST_ROOT, walk
 from .flow import RiccatiFlow
 
+LAYER = 1e-3  # the last share of the horizon, in which only grid times are held to rtol
+UNITS = 1280  # in the horizon: a power of two times the ten strides of a panel, and more than 1 / LAYER
 EVEN_PROBES = 8  # probes are spaced geometrically from t_final, but never wider than 1/8 to 1/4 of the horizon
+LAYER_PROBES = 3  # doublings by which the probes reach into the layer
 
 
-def flow_on(to_go: Array, A: Array, B: Array, Q: Array) -> RiccatiFlow:
+def flow_on(to_go: Array, A: Array, B: Array, C: Array) -> RiccatiFlow:
     """The flow, with its cheap durations fitted to the grid of times to go."""
     resolution, mean = 8 * EPS * to_go[-1], to_go[-1] / (len(to_go) - 1)
     uniform = np.abs(np.diff(to_go) - mean).max() <= resolution
-    return RiccatiFlow(A, B @ B.T, Q, mean if uniform else to_go[1], resolution if uniform else resolution / 8)
+    return RiccatiFlow(A, B, C, mean if uniform else to_go[1], resolution if uniform else resolution / 8)
 
 
-def probe(flow: RiccatiFlow, terminal: Array, horizon: float) -> tuple[Array, Array]:
-    """A few times to go that cover the layer at t_final and the rest of the horizon, and X at each."""
-    to_go, stride = [0.0], flow.unit
+def flow_over(to_go: Array, A: Array, B: Array, C: Array) -> RiccatiFlow:
+    """The flow, with its cheap durations fitted to the horizon. Its unit is no longer than the grid's last step."""
+    unit = to_go[-1] / UNITS
+    return RiccatiFlow(A, B, C, unit / 2.0 ** max(math.ceil(math.log2(unit / to_go[1])), 0), 8 * EPS * to_go[-1])
+
+
+def probe(flow: RiccatiFlow, terminal: Array, horizon: float) -> tuple[Array, list[Array]]:
+    """A few times to go that cover the layer at t_final and the rest of the horizon, and L at each."""
+    to_go, stride = [0.0], flow.unit / 2**LAYER_PROBES
     spans = []
     while to_go[-1] < horizon - flow.resolution:
         spans.append(min(stride, horizon - to_go[-1]))
         to_go.append(to_go[-1] + spans[-1])
         if len(to_go) > 2 and stride < horizon / EVEN_PROBES:
             stride *= 2
-    return np.array(to_go[1:]), np.array(list(walk(flow, terminal, spans)))
+    return np.array(to_go[1:]), list(walk(flow, terminal, spans, LARGEST_ROOT))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Array
-from .flow import FlowStep
+from .step import FlowStep
 
 
 def solve_two_point(step: FlowStep, a: Array, b: Array, start: Array, X: Array, r: Array) -> tuple[Array, Array]:

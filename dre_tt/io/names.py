@@ -7,17 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError
+from ..base.errors import InputError, Notice
 from .containers import Variables
 
 NAMES = ("A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf", "t_final")
 ALSO = ("D", "M", "K", "S", "Ts", "dt")  # not arguments, but they change what the others mean
 SIZES = ("n", "q", "r", "m", "k")  # more often numbers of states, inputs and the like than matrices
 CANONICAL = {name.lower(): name for name in (*NAMES, *ALSO)} | {"tfinal": "t_final"}
-
-
-class Notice(UserWarning):
-    """Something in a file was left aside or interpreted."""
 
 
 def by_name(variables: Variables) -> Variables:

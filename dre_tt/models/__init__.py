@@ -13,6 +13,7 @@ Problem(n=289, m=5, p=9, t_final=10)
 from .convection import convection_diffusion
 from .heat import boundary_control, heat, heat_1d, heat_3d, twelve_patches
 from .model import Model, hierarchy, prolongation
+from .structure import string
 
 __all__ = [
     "Model",
@@ -23,5 +24,6 @@ __all__ = [
     "heat_3d",
     "hierarchy",
     "prolongation",
+    "string",
     "twelve_patches",
 ]

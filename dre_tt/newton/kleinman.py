@@ -20,9 +20,10 @@ from ..tensor.svd import triangular_factor
 from ..tensor.truncate import typical_rows
 from ..tensor.tucker import SymmetricTucker
 from .amen import SparseAmen
+from .doubt import disagreement, doubtful
 from .feedback import Feedback
 from .finish import finished
-from .start import rough_solution, stabilising_gain
+from .start import rough_solution, second_opinion, stabilising_gain
 from .system import InnerResult, InnerSolver, LyapunovSystem, Workspace
 
 FORCING = 0.3  # times the last change to the fourth: the error that an exact Newton step would leave
@@ -31,11 +32,13 @@ CAUTIOUS = 1e-4  # the same from a guess
 LAST_RESORT = 1e-6  # the same after a failure
 GAIN_SHARE = 0.01  # times the root of the inner tolerance: an error in the gain enters the next iterate squared
 ACCEPTED = 4.0  # the last change of the gain plus the inner error, in units of rtol; the contract allows 10
+CONTRACT = 10.0
 DIVERGING = 10.0  # iterates decrease from the first on, so growth by this factor means lost stability
 PATIENCE = 4  # steps without progress that count as stagnation
 REMEDIES = {
     "diverged": "The iterates grow without bound: use more steps, a shorter horizon, or Projection()",
     "stagnated": "Use a larger rtol, tighter inner tolerances, or Projection()",
+    "unconfirmed": "It disagrees with the projection, as round-off can make it do: use Projection()",
     "step limit": "Raise max_steps, or use Projection()",
 }
 
@@ -100,6 +103,9 @@ class _Run:
         if not form.observed.size:
             self.error, zero = 0.0, SymmetricTucker.zero(len(self.times), self.problem.n)
             return Solution(self.problem, self.times, zero, self.report("no cost"))
+        if form.round_off > ACCEPTED * self.rtol:
+            message = f"A nearly singular R leaves the gain uncertain by {form.round_off:.0e}; use a larger rtol."
+            raise ConvergenceError(message, self.report("stalled"))
         with form.pencil.shifted(self.method.solver, transposed=True) as shifted:
             observed, terminal = np.split(
                 shifted.solve(MASS, np.hstack([form.observed, form.Cf.T])), [form.observed.shape[1]], axis=1
@@ -110,13 +116,17 @@ class _Run:
                 reason = self._iterate(P, feedback, loosest, Workspace(shifted, observed))
                 if reason != "diverged":
                     break
-        solution = None
-        if self.last:
-            tensor, lost = finished(form, self.last.tensor, terminal, self.rtol / 2)
-            self.error += lost
-            solution = Solution(self.problem, self.times, tensor, self.report(reason))
-            if reason == "converged":
-                return solution
+            solution = self._finished(terminal, reason)
+            if solution and reason == "converged" and doubtful(form, shifted, terminal, self.times[-1]):
+                other = self._second_opinion(solution)
+                if not self._confirmed(solution, other):  # Newton has found another root, so it starts near this one
+                    P = self._unknowns(other.tensor)
+                    reason = self._iterate(P, Feedback.of(form, P), LAST_RESORT, Workspace(shifted, observed))
+                    solution = self._finished(terminal, reason)
+                    if solution and not self._confirmed(solution, other):
+                        reason = "unconfirmed"
+        if solution and reason == "converged":
+            return solution
         raise ConvergenceError(
             f"NewtonKleinman stopped ({reason}) after {len(self.steps)} steps at n = {self.problem.n}, with a gain "
             f"error of about {self.error:.1e} against rtol = {self.rtol:g}. {REMEDIES[reason]}.",
@@ -124,13 +134,33 @@ class _Run:
             solution,
         )
 
+    def _finished(self, terminal: Array, reason: str) -> Solution | None:
+        if not self.last:
+            return None
+        tensor, lost = finished(self.form, self.last.tensor, terminal, self.rtol / 2)
+        self.error += lost + self.form.round_off
+        return Solution(self.problem, self.times, tensor, self.report(reason))
+
+    def _second_opinion(self, solution: Solution) -> Solution:
+        try:
+            return second_opinion(self.problem, self.times, self.method.solver, self.rtol)
+        except ConvergenceError as error:
+            message = f"NewtonKleinman converged, but its check by projection failed. {error}"
+            raise ConvergenceError(message, self.report("unconfirmed"), solution) from None
+
+    def _confirmed(self, solution: Solution, other: Solution) -> bool:
+        distance = disagreement(solution, other)
+        if distance + other.report.error_estimate <= CONTRACT * self.rtol:
+            return True
+        self.error = distance
+        return False
+
+    def _unknowns(self, P: SymmetricTucker) -> SymmetricTucker:
+        return SymmetricTucker(P.time[:-1], P.core, P.basis / self.form.pencil.equations[:, None])
+
     def _starts(self, guess: SymmetricTucker | None) -> Iterator[tuple[SymmetricTucker, Feedback, float]]:
         """The first iterate, its gain and the loosest inner tolerance; then safer ones, in case it diverges."""
-        form, count, solver = self.form, len(self.times) - 1, self.method.solver
-
-        def unknowns(P: SymmetricTucker) -> SymmetricTucker:
-            return SymmetricTucker(P.time[:-1], P.core, P.basis / form.pencil.equations[:, None])
-
+        form, count, solver, unknowns = self.form, len(self.times) - 1, self.method.solver, self._unknowns
         if guess is not None:
             yield unknowns(guess), Feedback.of(form, unknowns(guess)), CAUTIOUS
         zero = SymmetricTucker.zero(count, self.problem.n)

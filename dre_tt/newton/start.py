@@ -1,4 +1,4 @@
-"""First gains from which Newton's method converges."""
+"""What Newton's method asks of the projection: first gains from which it converges, and a second opinion."""
 
 from contextlib import closing, suppress
 
@@ -9,6 +9,7 @@ from ..problem.problem import Problem
 from ..projection import Projection
 from ..reduction.search import Search, Stalled
 from ..reduction.standard import StandardForm
+from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver
 from ..tensor.tucker import SymmetricTucker
 
@@ -34,3 +35,8 @@ def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver) -
 def rough_solution(problem: Problem, times: Array, solver: SparseSolver) -> SymmetricTucker:
     """The last resort, for steps so long or a horizon so short that no constant gain above is stabilising enough."""
     return Projection("euler", solver=solver).solve(problem, times, ROUGH, None, lambda step: None).tensor
+
+
+def second_opinion(problem: Problem, times: Array, solver: SparseSolver, rtol: float) -> Solution:
+    """The same scheme by other means. It raises where round-off decides the gain."""
+    return Projection("euler", solver=solver).solve(problem, times, rtol, None, lambda step: None)

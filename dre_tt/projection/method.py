@@ -1,6 +1,7 @@
 """The default method."""
 
 import time
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 
@@ -11,13 +12,23 @@ from ..base.arrays import Array
 from ..base.errors import ConvergenceError
 from ..base.limits import require_memory
 from ..base.report import Level, Listener, Report
+from ..dense.course import Unresolved
 from ..problem.problem import Problem
-from ..reduction.search import ACCEPTED, ATTEMPTS, MAX_RANK, Search, Stage, Stalled
+from ..reduction.search import ACCEPTED, ATTEMPTS, MAX_RANK, Search, Stalled
+from ..reduction.stage import Stage
 from ..reduction.standard import NotLowRank, StandardForm
+from ..solution.history import History
 from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver, SuperLU
 from ..tensor.tucker import SymmetricTucker
-from .schemes import SCHEMES, Integrated
+from .euler import euler
+from .exact import exact
+
+SCHEMES: dict[str, Callable[..., tuple[History | SymmetricTucker, float, float]]] = {"exact": exact, "euler": euler}
+ILL_CONDITIONED = (
+    "The problem may be ill-conditioned: look for an unstable mode that C barely sees or B barely drives, a nearly "
+    "singular R, or weights that span too many orders of magnitude."
+)
 
 
 @dataclass(frozen=True)
@@ -46,16 +57,19 @@ class Projection:
     ) -> Solution:
         start, to_go = time.perf_counter(), times[-1] - times[::-1]
         require_memory(60 * len(times), f"A solution on {len(times) - 1} steps", "use fewer steps")
-        search = None
+        search, reached = None, np.inf
 
         def report(reason: str, error: float = np.inf, residual: float = np.inf) -> Report:
             level = Level(problem.n, tuple(search.steps if search else ()), reason, time.perf_counter() - start)
             return Report("Projection", self.scheme, rtol, float(error), float(residual), (level,))
 
-        def solution(stage: Stage, result: Integrated, reason: str) -> Solution:
-            basis = form.pencil.equations[:, None] * (stage.reduced.V @ result.tensor.basis)
-            error, residual = stage.error + result.error, np.hypot(stage.residual, result.residual)
-            return Solution(problem, times, result.tensor.mapped(basis), report(reason, error, residual))
+        def solution(stage: Stage, tolerance: float, reason: str) -> Solution:
+            V = form.pencil.equations[:, None] * stage.reduced.V
+            P, error, residual = SCHEMES[self.scheme](stage, times, V, tolerance)
+            done = report(reason, stage.error + error + form.round_off, np.hypot(stage.residual, residual))
+            return (
+                Solution(problem, times, None, done, P) if isinstance(P, History) else Solution(problem, times, P, done)
+            )
 
         try:
             form = StandardForm.of(problem)
@@ -64,14 +78,18 @@ class Projection:
             search = self.search(form, to_go, rtol, listener)
             with np.errstate(all="ignore"), closing(search.stages()) as stages:
                 for _, stage in zip(range(ATTEMPTS), stages, strict=False):
-                    result = SCHEMES[self.scheme](stage, to_go, rtol)
-                    if stage.error + result.error <= ACCEPTED * rtol:
-                        return solution(stage, result, "converged")
+                    result = solution(stage, rtol, "converged")
+                    if (reached := result.report.error_estimate) <= ACCEPTED * rtol:
+                        return result
             raise Stalled("a larger basis does not reduce the error")
         except NotLowRank as error:
             reason, message = "not of low rank", str(error)
-        except Stalled as error:
+        except (Stalled, Unresolved) as error:
             reason, message = "stalled", f"Projection cannot reach rtol = {rtol:g}: {error}. Use a larger rtol."
+            if reached < np.inf:
+                message += f" The gain is uncertain by {reached:.0e}."
+            if rtol > 1e-9:  # below that, round-off needs no other cause
+                message += f" {ILL_CONDITIONED}"
         except (OverflowError, np.linalg.LinAlgError) as error:
             reason, message = (
                 "overflow",
@@ -82,12 +100,11 @@ class Projection:
             )
         last = None
         if search and search.latest and reason != "overflow":
-            with np.errstate(all="ignore"), suppress(OverflowError, np.linalg.LinAlgError):
-                rough = SCHEMES[self.scheme](search.latest, to_go, min(max(rtol, search.latest.error), 1e-2))
-                last = solution(search.latest, rough, reason)
+            with np.errstate(all="ignore"), suppress(OverflowError, Unresolved, np.linalg.LinAlgError):
+                last = solution(search.latest, min(max(rtol, search.latest.error), 1e-2), reason)
         raise ConvergenceError(message, last.report if last else report(reason), last)
 
     def search(self, form: StandardForm, to_go: Array, rtol: float, listener: Listener) -> Search:
         if self.path == "dense":
             require_memory(150 * form.pencil.n**2, f"The dense path for n = {form.pencil.n}", "use path='auto'")
-        return Search(form, to_go, rtol, self.solver, self.path, int(self.max_rank), listener)
+        return Search(form, to_go, rtol, self.solver, self.path, int(self.max_rank), listener, self.scheme == "exact")

@@ -7,6 +7,7 @@ import numpy as np
 from ..base.arrays import TINY, Array, norm, row_norms
 from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
+from .hidden import growing_modes, idle_states
 from .poles import DETUNE, Chain, plan
 from .reduced import Reduced
 from .standard import StandardForm
@@ -44,6 +45,9 @@ class KrylovSpace:
     def __init__(self, form: StandardForm, systems: ShiftedSystems, horizon: float) -> None:
         self.form, self.systems, self.horizon = form, systems, horizon
         self.basis = Basis(form.pencil)
+        if len(idle := idle_states(form, horizon)):
+            self.basis.set_apart(idle)
+        self._scouted = False
         self.block_size = form.observed.shape[1]
         fastest = form.pencil.fastest + 1 / horizon
         middle = Chain(DETUNE * float(np.sqrt(fastest / horizon)), np.eye(self.block_size), [self.block_size])
@@ -66,6 +70,16 @@ class KrylovSpace:
             self._add(chains, residual.directions)
             self.reduced = Reduced.on(self.form, self.basis, reduced)
         return sum(len(chain.widths) for chain in chains)
+
+    def add_growing_modes(self) -> bool:
+        """Look for them, once, and say whether the basis has grown."""
+        if self._scouted or len(self.basis) == self.form.pencil.n:
+            return False
+        self._scouted = True
+        if not self.basis.extend(growing_modes(self.form, self.systems, self.horizon)).size:
+            return False
+        self.reduced = Reduced.on(self.form, self.basis, self.reduced)
+        return True
 
     def _add(self, chains: list[Chain], start: Array) -> None:
         while True:

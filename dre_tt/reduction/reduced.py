@@ -15,6 +15,7 @@ from ..tensor.tucker import SymmetricTucker
 from .standard import StandardForm
 
 SMALL_GAIN = 1e-3  # the accuracy contract: a gain below this share of the largest counts as that share
+ULPS = 4  # by which the estimate of round-off changes each number
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,19 @@ class Reduced:
             columns.T @ self.metric @ columns,
         )
 
+    def perturbed(self, entrywise: bool) -> "Reduced":
+        """The equation as other rounding errors would have left it. Zeros stay, since they come from structure.
+
+        A projection errs in each entry of B and C by the size of its column or row; the dense path `entrywise`.
+        """
+        rng = np.random.default_rng(len(self))
+
+        def shaken(matrix: Array, own: bool = entrywise) -> Array:
+            sizes = matrix if own else row_norms(matrix)[:, None] * (matrix != 0) / np.sqrt(len(self))
+            return matrix + ULPS * EPS * sizes * rng.choice([-1, 1], matrix.shape) * rng.uniform(0.5, 1, matrix.shape)
+
+        return replace(self, A=shaken(self.A, True), B=shaken(self.B.T).T, C=shaken(self.C), Cf=shaken(self.Cf))
+
     def __len__(self) -> int:
         return len(self.A)
 
@@ -89,13 +103,24 @@ class Reduced:
         root = square_root(self.metric).T
         return View(self.input_map @ self.B.T, root, self.input_map @ self.F @ root)
 
-    def gain_over(self, slices: Array) -> View:
-        """The gain with the floor of the accuracy contract, given X at typical times before t_final."""
+    def gain_over(self, slices: Array, images: Array | None = None) -> View:
+        """The gain with the floor of the accuracy contract, given X at typical times, and perhaps its linear images."""
         gain = self.gain
-        greatest = float(gain.sizes(slices).max())
+        greatest = float(gain.image_sizes(gain.linear(slices) if images is None else images).max())
         # A gain that is zero but for round-off has no relative accuracy to speak of.
         noise = 100 * EPS * float(row_norms(np.abs(gain.left) @ np.abs(slices) @ np.abs(gain.right)).max())
-        return replace(gain, floor=SMALL_GAIN * greatest if greatest > noise else noise / EPS)
+        vanishes = greatest <= noise and not self._reaches_the_cost()
+        return replace(gain, floor=noise / EPS if vanishes else SMALL_GAIN * greatest)
+
+    def _reaches_the_cost(self) -> bool:
+        """Whether any input does, by more than the round-off in the products C Aʲ B."""
+        seen, block, bound = np.vstack([self.C, self.Cf]), self.B, np.abs(self.B)
+        for power in range(len(self)):
+            if (np.abs(seen @ block) > 1e3 * (power + 1) * EPS * (np.abs(seen) @ bound)).any():
+                return True
+            size = bound.max(initial=0) or 1.0
+            block, bound = self.A @ block / size, np.abs(self.A) @ bound / size
+        return False
 
     def derivative(self, X: Array) -> Array:
         product, gain = X @ self.A, self.B.T @ X

@@ -2,20 +2,25 @@
 
 import time
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..base.arrays import TINY, Array, row_norms
 from ..base.limits import memory
+from ..base.panels import Panels
 from ..base.report import Listener, Step
-from ..dense.flow import RiccatiFlow
-from ..dense.probes import flow_on, probe
+from ..dense.course import Course
+from ..dense.probes import LAYER_PROBES
+from ..sparse.basis import Basis
+from ..sparse.shifted import MASS, ShiftedSystems
 from ..sparse.solvers import SparseSolver
-from ..tensor.truncate import View, slice_sizes
 from .krylov import KrylovSpace, Residual
 from .reduced import Reduced
+from .stage import Stage
 from .standard import NotLowRank, StandardForm
+from .waves import chandrasekhar, oscillates, spanning
 
 ACCEPTED = 4.0  # the estimated error, in units of rtol, that is accepted; the contract allows 10
 ATTEMPTS = 4  # stages that a user of the search tries, each on a larger basis
@@ -30,44 +35,12 @@ BASIS_SHARE = 2.0  # of rtol, for the estimated error of the basis
 CAUTION = 3.0  # a round is taken to shrink the error this much less than the evidence says,
 CONTRACTIONS = (0.05, 0.8)  # and by a factor within these bounds
 INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
-P_SHARE = 0.1  # P itself may be ten times less accurate than the gain
+WAVES_FROM = 40  # vectors, with which the gain of a diffusion has begun to settle
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
 
 
 class Stalled(Exception):
     """More vectors do not help."""
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """A projected equation with its solution at the probes."""
-
-    reduced: Reduced
-    flow: RiccatiFlow
-    to_go: Array
-    slices: Array
-    gain: View
-    previous: Reduced | None = None  # the equation on the last smaller basis; None if the projection is exact
-    change: float = 0.0  # of the gain since then
-    error: float = 0.0  # of the gain, estimated
-    residual: float = 0.0  # outside the basis, relative
-
-    @classmethod
-    def probed(cls, reduced: Reduced, to_go: Array) -> "Stage":
-        flow = flow_on(to_go, reduced.A, reduced.B, reduced.Q)
-        try:
-            probes, slices = probe(flow, reduced.terminal, to_go[-1])
-        except np.linalg.LinAlgError as error:
-            raise OverflowError("P overflows") from error
-        return cls(reduced, flow, probes, slices, reduced.gain_over(slices))
-
-    def distance(self, slices: Array) -> float:
-        """The largest relative difference from X on a leading part of the basis, in the gain and in P."""
-        difference = self.slices.copy()
-        difference[:, : slices.shape[1], : slices.shape[1]] -= slices
-        in_gain = row_norms(self.gain.linear(difference)) / self.gain.sizes(self.slices)
-        in_P = row_norms(difference) / slice_sizes(row_norms(self.slices)[::-1])[::-1]
-        return float(max(in_gain.max(), P_SHARE * in_P.max()))
 
 
 @dataclass(eq=False)
@@ -81,6 +54,7 @@ class Search:
     path: str = "auto"
     max_rank: int = MAX_RANK
     listener: Listener = field(default=lambda step: None)
+    waves: bool = False  # whether a basis may come from the Chandrasekhar equations, which suits the exact scheme only
 
     def __post_init__(self) -> None:
         self.steps: list[Step] = []
@@ -110,7 +84,7 @@ class Search:
         raise Stalled("round-off limits the accuracy")
 
     def _krylov(self, space: KrylovSpace, most: int) -> Iterator[Stage]:
-        start, solves, overflows = time.perf_counter(), 2, 0
+        start, solves, overflows, waves = time.perf_counter(), 2, 0, self.waves
         while True:
             size = len(space.reduced)
             try:
@@ -122,13 +96,22 @@ class Search:
                 to_go, slices = self.to_go[-1:], np.eye(size)[None]
                 residual = Residual(space.basis, slices, space.block_size)
             else:
-                to_go, slices = stage.to_go, stage.slices
+                to_go, slices = stage.to_go[LAYER_PROBES:], stage.slices[LAYER_PROBES:]
                 residual = Residual(space.basis, slices, space.block_size)
                 self.latest = self._assessed(stage, residual)
                 converged = self.latest.error <= BASIS_SHARE * self.rtol
+                if converged and space.add_growing_modes():  # which two bases can lack alike
+                    converged, self.latest = False, replace(self.latest, error=1.0)
+                    slices = np.pad(slices, ((0, 0), *[(0, len(space.reduced) - size)] * 2))
+                    residual = Residual(space.basis, slices, space.block_size)
                 self._record(self.latest, solves, start, "converged" if converged else "growing")
                 if converged:
                     yield self.latest
+
+            unsettled = size >= WAVES_FROM and (self.latest is None or self.latest.change > 1e-2)
+            if waves and unsettled and oscillates(space.reduced.A, self.form.pencil.fastest * self.to_go[-1]):
+                waves = False
+                yield from self._waves(space.systems)
 
             changes = [step.change for step in self.steps]
             if len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 <= min(changes[-PATIENCE:]) < 1e-7:
@@ -138,14 +121,36 @@ class Search:
             start, columns = time.perf_counter(), max(BLOCKS_PER_ROUND * space.block_size, int(GROWTH_PER_ROUND * size))
             solves = space.grow(residual, to_go, slices, min(columns, max(most - size, columns // 2)))
 
+    def _waves(self, systems: ShiftedSystems) -> Iterator[Stage]:
+        """The stage on all that P spans, if its probes confirm the gain from the Chandrasekhar equations."""
+        start, form, horizon = time.perf_counter(), self.form, self.to_go[-1]
+        found = systems.run([(MASS, lambda mass: chandrasekhar(form, mass, horizon, self.rtol))])[0]
+        if found is None or min(found[1].shape) > 4 * self.max_rank:
+            return
+        (panels, snapshots), basis = found, Basis(form.pencil)
+        basis.extend(spanning(snapshots))
+        if len(basis) > self.max_rank:
+            return
+        with suppress(OverflowError):
+            stage = Stage.probed(Reduced.on(form, basis), self.to_go)
+            rows = form.input_map @ np.tensordot(panels.values, basis.weighted(basis.V), 1)
+            course = Course(Panels(panels.edges, rows), [stage.reduced.Cf.T, *stage.roots], 1.0)
+            images = stage.gain.of_roots(stage.roots)
+            misses = row_norms(np.array([course.rows(s) for s in stage.to_go]) @ stage.gain.right - images)
+            error = float((misses / stage.gain.image_sizes(images)).max())
+            stage = replace(stage, change=error, error=error, course=course)
+            if error <= BASIS_SHARE * self.rtol:
+                self._record(stage, 0, start, "Chandrasekhar")
+                yield stage
+
     def _assessed(self, stage: Stage, residual: Residual) -> Stage:
         """Add the error estimate. The change since the last basis is about that basis's error, and this one's is
         smaller by a factor for which there are two witnesses: how the change shrank, and how the residual did."""
-        reduced, last = stage.reduced, self.latest
-        relative = float(residual.norms(reduced, stage.slices).max() / reduced.size_of_terms(stage.slices[0]))
+        reduced, last, slices = stage.reduced, self.latest, stage.slices[LAYER_PROBES:]
+        relative = float(residual.norms(reduced, slices).max() / reduced.size_of_terms(slices[0]))
         if last is None and len(reduced) < self.form.pencil.n:
             return replace(stage, change=1.0, error=1.0, residual=relative)
-        change = stage.distance(last.slices) if last else 0.0
+        change = stage.distance(last.roots) if last else 0.0
         if last is None or len(reduced) == self.form.pencil.n:  # the basis spans everything
             return replace(stage, change=change, residual=relative)
         witnesses = change / (last.change + TINY), relative / (last.residual + TINY)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..base.arrays import Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
+from ..base.arrays import EPS, Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
 from ..base.limits import memory, require_memory
 from ..dense.roots import square_root
 from ..problem.problem import Problem
@@ -62,6 +62,12 @@ class StandardForm:
         pencil = MatrixPencil.balanced(problem.A, problem.E, problem.definite, row_norms(B), seen, rate)
         C, F, Cf = (matrix * pencil.states for matrix in (C, F, Cf))
         return cls(pencil, B * pencil.equations[:, None], C, F, Cf, input_map, output_root, terminal_root)
+
+    @property
+    def round_off(self) -> float:
+        """The relative error that inverting R leaves in the gain, whatever the units of the inputs."""
+        scaled = self.input_map * row_norms(la.solve_triangular(self.input_map, np.eye(len(self.input_map))).T)[:, None]
+        return EPS * float(row_norms(scaled).max()) ** 2
 
     @cached_property
     def observed(self) -> Array:

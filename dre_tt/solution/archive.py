@@ -15,27 +15,40 @@ from ..base.arrays import Array, Matrix
 from ..base.atomic import as_path, replacing
 from ..base.errors import InputError
 from ..base.npz import Arrays, reading
+from ..base.panels import DEGREE, Panels
 from ..base.report import Report
 from ..problem.problem import Problem
+from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
+from .history import History
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MATRICES = ("A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf")
+SMALL = ("A", "B", "C", "first", "last", "columns")
+VIEW = ("left", "right", "offset", "floor")
 SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 
 
 def write(
-    path: str | os.PathLike[str], problem: Problem, times: Array, tensor: SymmetricTucker, report: Report
+    path: str | os.PathLike[str],
+    problem: Problem,
+    times: Array,
+    tensor: SymmetricTucker | None,
+    report: Report,
+    history: History | None,
 ) -> None:
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "t_final": problem.t_final,
         "times": times,
-        "time_factor": tensor.time,
-        "core": tensor.core,
-        "basis": tensor.basis,
         "report": json.dumps(dataclasses.asdict(report)),
     }
+    if tensor:
+        arrays |= {"time_factor": tensor.time, "core": tensor.core, "basis": tensor.basis}
+    if history:
+        arrays |= {"basis": history.basis, "panel_edges": history.gains.edges, "panel_gains": history.gains.values}
+        arrays |= {f"small_{name}": getattr(history, name) for name in SMALL}
+        arrays |= {f"view_{name}": getattr(history.view, name) for name in VIEW}
     for name in MATRICES:
         matrix = getattr(problem, name)
         if sp.issparse(matrix):
@@ -46,7 +59,7 @@ def write(
         np.savez(file, **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Problem, Array, SymmetricTucker, Report]:
+def read(path: str | os.PathLike[str]) -> tuple[Problem, Array, SymmetricTucker | None, Report, History | None]:
     path = as_path(path)
     with reading(path, "a saved solution"), zipfile.ZipFile(path) as archive:
         arrays = Arrays(archive)
@@ -58,11 +71,47 @@ def read(path: str | os.PathLike[str]) -> tuple[Problem, Array, SymmetricTucker,
             )
         problem = Problem(**{name: matrix_in(arrays, name) for name in MATRICES}, t_final=arrays["t_final"])
         times = grid.time_grid(problem.t_final, None, arrays["times"])
-        time, core, basis = (convert.real_array(name, arrays[name]) for name in ("time_factor", "core", "basis"))
+        report, basis = (
+            Report.from_dict(json.loads(str(arrays["report"]))),
+            convert.real_array("basis", arrays["basis"]),
+        )
+        history = _history(arrays, problem, times, basis, report.rtol) if "panel_edges" in arrays else None
+        if history and "core" not in arrays and "time_factor" not in arrays:
+            return problem, times, None, report, history
+        time, core = (convert.real_array(name, arrays[name]) for name in ("time_factor", "core"))
         time_rank, space_rank, _ = core.shape
         if (time.shape, core.shape[2], basis.shape) != ((len(times), time_rank), space_rank, (problem.n, space_rank)):
             raise ValueError(f"factors of shapes {time.shape}, {core.shape} and {basis.shape} do not fit together")
-        return problem, times, SymmetricTucker(time, core, basis), Report.from_dict(json.loads(str(arrays["report"])))
+        tensor = SymmetricTucker(convert.frozen(time), convert.frozen(core), basis)
+        if history:
+            vars(history)["tensor"] = tensor
+        return problem, times, tensor, report, history
+
+
+def _history(arrays: Mapping[str, Array], problem: Problem, times: Array, basis: Array, rtol: float) -> History:
+    (k, rank), m, edges = arrays["small_columns"].shape, problem.m, arrays["panel_edges"]
+
+    def checked(name: str, *shape: int | None) -> Array:
+        array = convert.real_array(name, arrays[name])
+        if array.ndim != len(shape) or any(
+            size not in (None, own) for size, own in zip(shape, array.shape, strict=True)
+        ):
+            raise ValueError(f"{name} of shape {array.shape} does not fit the other arrays")
+        return array
+
+    if basis.shape != (problem.n, rank):
+        raise ValueError(f"basis of shape {basis.shape} and the other arrays do not fit together")
+    if len(edges) < 2 or edges[0] or edges[-1] != times[-1] or not (np.diff(edges) > 0).all():
+        raise ValueError("panel_edges does not increase from 0 to t_final")
+    gains = Panels(checked("panel_edges", None), checked("panel_gains", DEGREE * (len(edges) - 1) + 1, m, rank))
+    shapes = (k, k), (k, m), (None, k), (k, None), (k, None), (k, rank)
+    A, B, C, first, last, columns = (
+        checked(f"small_{name}", *shape) for name, shape in zip(SMALL, shapes, strict=True)
+    )
+    right = checked("view_right", rank, None)
+    offset, floor = checked("view_offset", m, right.shape[1]), float(checked("view_floor"))
+    view = View(checked("view_left", m, rank), right, offset, floor)
+    return History(times, rtol, basis, gains, A, B, C, first, last, columns, view)
 
 
 def matrix_in(arrays: Mapping[str, Array], name: str) -> Matrix:

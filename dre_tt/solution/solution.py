@@ -1,6 +1,7 @@
 """The solution of the Riccati equation over the whole horizon."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,15 +11,18 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base import convert, grid
-from ..base.arrays import Array, dense, flattened, largest, symmetrised
+from ..base.arrays import EPS, Array, dense, flattened, largest, norm, row_norms, symmetrised
+from ..base.errors import Notice
 from ..base.limits import require_memory
 from ..base.report import Report
 from ..problem.problem import Problem
 from ..tensor.ttpy import as_vector
 from ..tensor.tucker import SymmetricTucker
 from . import archive
+from .history import History
 
 GAIN_BLOCK = 4_000_000  # numbers of K that `gains` computes at once
+LOST_DIGITS = 1e-2  # a cost that may be off by more than this share comes with a notice
 
 
 class Ranks(NamedTuple):
@@ -26,54 +30,83 @@ class Ranks(NamedTuple):
     space: int
 
 
+class _OnDemand:
+    """The field `tensor`, which a solution with a history builds when it is first asked for."""
+
+    def __get__(self, solution: Any, owner: Any = None) -> SymmetricTucker:
+        if solution is None:
+            raise AttributeError("tensor")  # tells dataclass that there is no default
+        return solution.history.tensor if solution.history else vars(solution)["tensor"]
+
+    def __set__(self, solution: Any, tensor: SymmetricTucker | None) -> None:
+        vars(solution)["tensor"] = tensor
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """P(tⱼ) = V (Σₛ T[j, s] · X[s]) Vᵀ on the grid `times`, where `tensor` holds T, X and V.
 
-    Between grid points everything is interpolated linearly. That is of second order in the step, and keeps P
-    positive semidefinite and free of overshoot in the layer at t_final.
+    The default method gives a `history` in place of the tensor, which is as accurate between grid points as on them.
+    Without one, everything is interpolated linearly. That is of second order in the step, and keeps P positive
+    semidefinite and free of overshoot in the layer at t_final.
     """
 
     problem: Problem
     times: Array
-    tensor: SymmetricTucker
-    report: Report
+    tensor: _OnDemand = _OnDemand()
+    report: Report  # type: ignore[misc]
+    history: History | None = None
 
     def __post_init__(self) -> None:
-        for array in (self.times, self.tensor.time, self.tensor.core, self.tensor.basis):
+        given = vars(self)["tensor"]
+        if (
+            self.history
+            and given is not None
+            and (given is not self.history.built or self.times is not self.history.times)
+        ):
+            object.__setattr__(self, "history", None)  # dataclasses.replace has brought another tensor or grid
+        for array in (self.times, self._basis, *(() if self.history else (given.time, given.core))):
             convert.frozen(array)
 
     @property
     def ranks(self) -> Ranks:
+        """Those of `tensor`."""
         return Ranks(*self.tensor.ranks)
 
     @property
     def nbytes(self) -> int:
-        """The storage of P over the whole horizon."""
-        return self.tensor.nbytes + self.times.nbytes
+        """All that the solution holds of P and K. It grows when `tensor` is built."""
+        return (self.history or self.tensor).nbytes + self.times.nbytes
 
     def gain(self, t: float) -> Array:
         """The m x n feedback gain K(t), for u = −K(t) x. It costs O(n · space rank · m)."""
-        coefficients = self._combined(self._gain_frames, t)  # (m, space_rank)
-        return (self._Et @ (self.tensor.basis @ coefficients.T)).T + self._cross_gain
+        return (self._Et @ (self._basis @ self._coefficients(t).T)).T + self._cross_gain
 
-    def gains(self) -> Iterator[Array]:
-        """K at each of `times` in turn. One pass over the basis serves many times, so it is faster than `gain`."""
-        m, n = self.problem.m, self.problem.n
-        count, basis = max(GAIN_BLOCK // (m * n), 1), self._Et @ self.tensor.basis
-        for start in range(0, len(self.times), count):
-            coefficients = np.tensordot(self.tensor.time[start : start + count], self._gain_frames, 1)
-            for gain in np.tensordot(coefficients, basis.T, 1):
-                yield gain + self._cross_gain
+    def gains(self, times: Any = None) -> Iterator[Array]:
+        """K at each of `times`, by default the grid's. One pass over the basis serves many: faster than `gain`."""
+        (n, m), times = self.problem.B.shape, self.times if times is None else times
+        count, many = max(GAIN_BLOCK // (m * n), 1), m * len(times) > self._basis.shape[1]
+        basis = self._Et @ self._basis if many else self._basis
+        for start in range(0, len(times), count):
+            block = np.vstack([self._coefficients(t) for t in times[start : start + count]]) @ basis.T
+            yield from (block if many else block @ self.problem.E).reshape(-1, m, n) + self._cross_gain
+
+    def inputs(self, states: Array) -> Array:
+        """The optimal inputs for `states`, which has a row for each grid time."""
+        coordinates = zip(self.times, states @ (self._Et @ self._basis), strict=True)
+        return -np.array([self._coefficients(t) @ x for t, x in coordinates]) - states @ self._cross_gain.T
 
     def input(self, t: float, x: Array) -> Array:
         """The optimal input −K(t) x, without forming K(t)."""
         x = convert.vector("x", x, self.problem.n, "state")
-        return -self._combined(self._gain_frames, t) @ self._coordinates(x) - self._cross_gain @ x
+        return -self._coefficients(t) @ self._coordinates(x) - self._cross_gain @ x
 
     def factors(self, t: float) -> tuple[Array, Array]:
         """L, n x space rank, and a symmetric D with P(t) = L D Lᵀ."""
-        return self.tensor.basis, self._combined(self.tensor.core, t)
+        if self.history and (self.history.large or grid.within(self.times, t) not in self.times):
+            root = self.history.root(self._to_go(t))
+            return self._basis, root @ root.T
+        return self._basis, self._combined(self.tensor.core, t)
 
     def matrix(self, t: float) -> Array:
         """P(t) as a dense n x n array."""
@@ -82,9 +115,27 @@ class Solution:
         return symmetrised(L @ D @ L.T)
 
     def cost(self, x0: Any, t: float = 0.0) -> float:
-        """The optimal cost ½ x0ᵀEᵀP(t)E x0 from the state x0 at time t."""
-        coordinates = self._coordinates(convert.vector("x0", x0, self.problem.n, "state"))
-        return float(coordinates @ self._combined(self.tensor.core, t) @ coordinates / 2)
+        """The optimal cost ½ x0ᵀEᵀP(t)E x0 from the state x0 at time t.
+
+        P is accurate relative to its norm. A `Notice` says when x0 is so cheap that its cost drowns in that error.
+        """
+        x0, accuracy = convert.vector("x0", x0, self.problem.n, "state"), self.report.rtol
+        coordinates = self._coordinates(x0)
+        if self.history:
+            root = self.history.root(self._to_go(t))
+            cost, sizes = norm(coordinates @ root) ** 2, row_norms(root) ** 2
+        else:
+            D = self._combined(self.tensor.core, t)
+            cost, sizes = float(coordinates @ D @ coordinates), np.abs(D.diagonal())
+        if self.history and self.history.whole:
+            accuracy = 10 * EPS
+        else:
+            sizes = np.full_like(sizes, sizes.max(initial=0))
+        doubt = accuracy * float(np.einsum("ij,ij,j->i", self._basis, self._basis, sizes) @ (self.problem.E @ x0) ** 2)
+        if doubt > LOST_DIGITS * cost:
+            message = f"The cost {cost / 2:.3g} may be off by {doubt / 2:.1e}: x0 is far cheaper than other states"
+            warnings.warn(f"{message} of its size. Use a smaller rtol, or simulate.", Notice, stacklevel=2)
+        return cost / 2
 
     def to_tt(self) -> list[Array]:
         """The three tensor-train cores of P[j, :, :], for all of `times`."""
@@ -95,19 +146,35 @@ class Solution:
         """The same as a `tt.vector` of ttpy."""
         return as_vector(self.to_tt())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained `.npz` file, which `load` reads. A failure leaves an existing file whole."""
-        archive.write(path, self.problem, self.times, self.tensor, self.report)
+    def save(self, path: str | os.PathLike[str], *, compact: bool = False) -> None:
+        """Write one self-contained `.npz` file, which `load` reads. A failure leaves an existing file whole.
+
+        `compact` leaves out the tensor where the history can rebuild it.
+        """
+        tensor = None if compact and self.history else self.tensor
+        archive.write(path, self.problem, self.times, tensor, self.report, self.history)
 
     def __repr__(self) -> str:
-        size = f"{self.nbytes / 1e6:.3g} MB"
-        return f"Solution(n={self.problem.n}, steps={len(self.times) - 1}, ranks={tuple(self.ranks)}, {size})"
+        large = self.history and self.history.large
+        ranks = f"space rank {self._basis.shape[1]}" if large else f"ranks={tuple(self.ranks)}"
+        return f"Solution(n={self.problem.n}, steps={len(self.times) - 1}, {ranks}, {self.nbytes / 1e6:.3g} MB)"
+
+    @property
+    def _basis(self) -> Array:
+        return (self.history or self.tensor).basis
+
+    def _to_go(self, t: float) -> float:
+        return float(self.times[-1]) - grid.within(self.times, t)
+
+    def _coefficients(self, t: float) -> Array:
+        """Of the gain, m x space rank."""
+        return self.history.gains(self._to_go(t)) if self.history else self._combined(self._gain_frames, t)
 
     def _combined(self, frames: Array, t: float) -> Array:
         return (grid.interpolate(self.times, self.tensor.time, t) @ flattened(frames)).reshape(frames.shape[1:])
 
     def _coordinates(self, x: Array) -> Array:
-        return (self.problem.E @ x) @ self.tensor.basis
+        return (self.problem.E @ x) @ self._basis
 
     def _over_R(self, matrix: Array) -> Array:
         return la.cho_solve(la.cho_factor(dense(self.problem.R)), matrix) if matrix.size else matrix

@@ -28,7 +28,7 @@ class Piece(NamedTuple):
     smooth: bool = True  # if so, a few evenly spaced rows of the weights stand for all
 
 
-def collect(pieces: Iterable[Piece], rtol: float, view: View) -> tuple[SymmetricTucker, float]:
+def collect(pieces: Iterable[Piece], rtol: float, view: View, space: bool = True) -> tuple[SymmetricTucker, float]:
     """Truncate pieces that come last first; see `truncate`. Memory grows with the time rank, not the length."""
     pending: list[Piece] = []
     folded = frames = 0
@@ -41,7 +41,7 @@ def collect(pieces: Iterable[Piece], rtol: float, view: View) -> tuple[Symmetric
             joined, lost = _fold(pending, rtol, view)
             pending, error = [joined], float(np.hypot(error, lost))
             folded = frames = len(joined.frames)
-    tensor, lost = _truncated(pending, max(rtol / 100, min(rtol, 1e-12)) if size <= SMALL_SLICE else rtol, view, True)
+    tensor, lost = _truncated(pending, max(rtol / 100, min(rtol, 1e-12)) if size <= SMALL_SLICE else rtol, view, space)
     return tensor, error + lost
 
 
@@ -61,17 +61,19 @@ def collect_slices(slices: Iterator[Array], rtol: float, view: View) -> tuple[Sy
 
 def _fold(pieces: list[Piece], rtol: float, view: View) -> tuple[Piece, float]:
     """One piece in place of many, compressed in time only, and its error."""
-    tensor, lost = _truncated(pieces, FOLD_SHARE * rtol, view, space=False)
+    tensor, lost = _truncated(pieces, FOLD_SHARE * rtol, view, space=False, final=False)
     return Piece(tensor.time[::-1], tensor.core, smooth=False), lost
 
 
-def _truncated(pieces: list[Piece], rtol: float, view: View, space: bool) -> tuple[SymmetricTucker, float]:
+def _truncated(
+    pieces: list[Piece], rtol: float, view: View, space: bool, final: bool = True
+) -> tuple[SymmetricTucker, float]:
     blocks = [piece.weights[::-1] for piece in reversed(pieces)]
     core = np.concatenate([piece.frames for piece in reversed(pieces)])
     examined = np.zeros(sum(map(len, blocks)), bool)
     start = 0
     for piece, block in zip(reversed(pieces), blocks, strict=True):
-        interpolates = space and piece.smooth and block.shape[1]
+        interpolates = final and piece.smooth and block.shape[1]
         stride = max(len(block) // (WITNESSES_PER_FRAME * block.shape[1]), 1) if interpolates else 1
         examined[start : start + len(block) : stride] = True
         start += len(block)

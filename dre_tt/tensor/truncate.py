@@ -30,8 +30,15 @@ class View:
     def linear(self, slices: Array) -> Array:
         return self.left @ slices @ self.right
 
+    def of_roots(self, roots: list[Array]) -> Array:
+        """The `linear` images of each L Lᵀ, without the round-off of forming it."""
+        return np.array([(self.left @ L) @ (L.T @ self.right) for L in roots])
+
+    def image_sizes(self, images: Array) -> Array:
+        return row_norms(images + self.offset).clip(max(self.floor, TINY))
+
     def sizes(self, slices: Array) -> Array:
-        return row_norms(self.linear(slices) + self.offset).clip(max(self.floor, TINY))
+        return self.image_sizes(self.linear(slices))
 
     def combination_sizes(self, time: Matrix, images: Array) -> Array:
         """The sizes of the views of Σₛ time[j, s] · frames[s], given the frames' `linear` images."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Case:
     solver: str  # a key of contenders.CONTENDERS
-    model: str  # a function of dre_tt.models, or "ten_states"
+    model: str  # a function of dre_tt.models, a key of contenders.PROBLEMS, or a file
     points: int
     steps: int = 1000
     rtol: float = 1e-6
@@ -55,6 +55,11 @@ def suites(full: bool) -> dict[str, list[Case]]:
             *(Case("scipy-are", "heat", 9, steps=steps, timed_steps=steps // 100) for steps in sizes([1000], [10_000])),
             *([Case(solver, "heat", 9, timed_steps=10) for solver in ("mess-bdf", "mess-rosenbrock")] * full),
         ],
+        "waves": [
+            *(Case(solver, "undamped_string", 300, repeats=2) for solver in ("projection", "flow-steps")),
+            *(Case(solver, "long_string", 3002, repeats=2) for solver in ("projection", "chandrasekhar")),
+        ],
+        "control": [Case(solver, "heat", 129, repeats=2) for solver in ("projection", "track", "simulate")],
         "steps": [Case("projection", "heat", 65, steps=steps, repeats=5) for steps in (100, 1000, 10_000, 100_000)],
         "small": [Case("projection", "ten_states", 10, repeats=10)],
         "growth": [Case("projection", "heat", points) for points in sizes([17, 33, 65, 129, 257], [513, 1025])],

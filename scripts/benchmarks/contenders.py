@@ -29,11 +29,22 @@ class Outcome:
 Work = Callable[[], Outcome]
 
 
+def _ten_states(_: int) -> dre.Problem:
+    A, B, C = np.split(np.random.default_rng(0).standard_normal((14, 10)), [10, 12])
+    return dre.Problem(A, B.T, C, t_final=10.0)
+
+
+PROBLEMS: dict[str, Callable[[int], dre.Problem]] = {
+    "ten_states": _ten_states,
+    "undamped_string": lambda points: dre.models.string(points, damping=0).problem,
+    "long_string": lambda points: dre.models.string(points, t_final=0.5).problem,
+}
+
+
 def problem_of(case: Case) -> dre.Problem:
-    if case.model == "ten_states":
-        A, B, C = np.split(np.random.default_rng(0).standard_normal((14, 10)), [10, 12])
-        return dre.Problem(A, B.T, C, t_final=10.0)
-    return getattr(dre.models, case.model)(case.points).problem
+    if case.model in PROBLEMS:
+        return PROBLEMS[case.model](case.points)
+    return getattr(dre.models, case.model)(case.points).problem if case.points else dre.read_problem(case.model)
 
 
 def _outcome(solution: dre.Solution) -> Outcome:
@@ -49,6 +60,20 @@ def nested(case: Case) -> Work:
     sizes = [points for points in (17, 33, 65, 129, 257) if points <= case.points]
     levels = dre.models.hierarchy(getattr(dre.models, case.model), sizes)
     return lambda: _outcome(dre.solve_nested(*levels, steps=case.steps, rtol=case.rtol, progress=False))
+
+
+def control(simulating: bool, case: Case) -> Work:
+    """`track` of a sine in all outputs, or `simulate` of that controller from rest."""
+    solution = dre.solve(problem := problem_of(case), steps=case.steps, rtol=case.rtol, progress=False)
+    step: Callable[[], Any] = partial(dre.track, solution, output=lambda t: np.sin(2 * np.pi * t / problem.t_final))
+    if simulating:
+        step = partial(dre.simulate, step(), np.zeros(problem.n))
+
+    def work() -> Outcome:
+        step()
+        return _outcome(solution)
+
+    return work
 
 
 def _plain(case: Case) -> tuple[dre.Problem, float, Array, int]:
@@ -90,6 +115,43 @@ def scipy_ivp(case: Case) -> Work:
     def work() -> Outcome:
         run = solve_ivp(slope, (0, times[-1]), Q.ravel(), t_eval=times, rtol=case.rtol, atol=1e-4 * case.rtol * Q.max())
         return _from_the_end(case, [B.T @ Y.reshape(Q.shape) / root for Y in run.y.T], steps * Q.nbytes)
+
+    return work
+
+
+def flow_steps(case: Case) -> Work:
+    """A plain dense loop: one step of the exact flow from the exponential of the Hamiltonian, applied in turn."""
+    problem, root, B, steps = _plain(case)
+    E, n = problem.E.toarray(), problem.n
+    A, B, Q = la.solve(E, problem.A.toarray()), la.solve(E, B), problem.C.T @ problem.Q @ problem.C
+
+    def work() -> Outcome:
+        whole = la.expm(np.block([[-A, B @ B.T], [Q, A.T]]) * problem.t_final / case.steps)
+        F = la.inv(whole[:n, :n])
+        G, H, X, gains = F @ whole[:n, n:], whole[n:, :n] @ F, np.zeros((n, n)), [0 * B.T]
+        for _ in range(steps):
+            X = H + F.T @ X @ np.linalg.solve(np.eye(n) + G @ X, F)
+            gains.append(B.T @ X / root)
+        return _from_the_end(case, gains, steps * X.nbytes)
+
+    return work
+
+
+def chandrasekhar(case: Case) -> Work:
+    """DOP853 at rtol = 1e-12 on the Chandrasekhar equations, for Qf = 0 and a diagonal E. They give K alone."""
+    problem, root, B, _ = _plain(case)
+    scale, (n, m) = 1 / problem.E.diagonal()[:, None], B.shape
+    At, B, C = problem.A.multiply(scale).T.tocsr(), scale * B, np.sqrt(problem.Q.diagonal())[:, None] * problem.C
+
+    def slope(_: float, values: Array) -> Array:
+        K, L = np.split(values.reshape(-1, n), [m])
+        driven = L @ B
+        return np.concatenate([driven.T @ L, (At @ L.T).T - driven @ K]).ravel()
+
+    def work() -> Outcome:
+        times, start = np.linspace(0, problem.t_final, case.steps + 1), np.append(0 * B, C)
+        run = solve_ivp(slope, (0, times[-1]), start, "DOP853", times, rtol=1e-12, atol=1e-14 * np.abs(C).max())
+        return _from_the_end(case, [*run.y[: m * n].T.reshape(-1, m, n) / root], run.y[: m * n].nbytes)
 
     return work
 
@@ -151,4 +213,8 @@ CONTENDERS: dict[str, tuple[str, str, Any]] = {
     "pymor": ("pyMOR, one algebraic solve", "exact", pymor),
     "mess-bdf": ("M-M.E.S.S. BDF 1, Octave", "euler", partial(mess, "bdf")),
     "mess-rosenbrock": ("M-M.E.S.S. Rosenbrock 2, Octave", "other", partial(mess, "rosenbrock")),
+    "flow-steps": ("dense flow steps", "exact", flow_steps),
+    "chandrasekhar": ("Chandrasekhar, DOP853", "exact", chandrasekhar),
+    "track": ("track", "exact", partial(control, False)),
+    "simulate": ("simulate", "exact", partial(control, True)),
 }

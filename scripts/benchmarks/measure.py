@@ -47,13 +47,14 @@ def compared_steps(steps: int) -> list[int]:
 
 def reference(case: Case, scheme: str, cache: Path) -> dict[int, Array]:
     """The projection method at a far tighter tolerance. The independent peers' errors confirm it."""
-    path = cache / f"{case.model}_{case.points}_{case.steps}_{scheme}.npy"
+    path = cache / f"{Path(case.model).stem}_{case.points}_{case.steps}_{scheme}.npy"
     if not path.exists():
         problem = problem_of(case)
         solver: dre.SparseSolver = dre.SuperLU()
         if case.model == "heat_3d":
             solver = dre.Cholmod() if importlib.util.find_spec("sksparse") and problem.n < 5e5 else dre.Multigrid()
         rtol = REFERENCE_RTOL[scheme] if problem.n < LARGE else 1e-8
+        rtol = rtol if case.points and "string" not in case.model else 1e-8  # waves gather round-off
         solution = dre.solve(
             problem, dre.Projection(scheme, solver=solver), steps=case.steps, rtol=rtol, progress=False
         )

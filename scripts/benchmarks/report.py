@@ -22,7 +22,7 @@ COLUMNS = {
     "sparse_wall": ("sparse, wall", ".0%"),
     "sparse_work": ("sparse, CPU", ".0%"),
 }
-OWN_TOLERANCES = ("scipy-are", "pymor", "mess-bdf", "mess-rosenbrock")
+OWN_TOLERANCES = ("scipy-are", "pymor", "mess-bdf", "mess-rosenbrock", "flow-steps", "chandrasekhar")
 SCALED = "† Scaled from the steps nearest t_final, over which the error is taken too. Octave is slower than MATLAB."
 
 
@@ -36,7 +36,7 @@ def table(rows: list[Row]) -> str:
         lines.append("|---|---" + "|--:" * len(keys) + "|")
         for row in group:
             note = f" (not measured: {row['skipped']})" if "skipped" in row else ""
-            cells = [CONTENDERS[row["solver"]][0] + note, row["model"], *(_cell(row, key) for key in keys)]
+            cells = [CONTENDERS[row["solver"]][0] + note, Path(row["model"]).stem, *(_cell(row, key) for key in keys)]
             lines.append(f"| {' | '.join(cells)} |")
         lines.append("")
     return "\n".join([*lines, SCALED, ""])
@@ -83,7 +83,7 @@ def _curves(ax: Any, rows: list[Row], x: str, y: str) -> None:
     for number, (solver, (name, *_)) in enumerate(CONTENDERS.items()):
         if group := [row for row in ordered if row["solver"] == solver]:
             label = name + " (scaled)" * any(row["timed_steps"] for row in group)
-            style = {"color": f"C{number % 10}", "marker": "os^"[number // 5]}
+            style = {"color": f"C{number % 10}", "marker": "os^v"[number // 5]}
             ax.loglog([row[x] for row in group], [row[y] for row in group], label=label, **style)
     ax.grid(visible=True, alpha=0.3)
     if rows:

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 import dre_tt as dre
 
-from references import distance, explicit, full, gains, general_problem, orders
+from references import distance, explicit, full, gains, general_problem
 
 PROBLEM = general_problem()
 X0 = np.linspace(-1, 1, PROBLEM.n)
@@ -64,12 +64,27 @@ def test_constant_target_equals_regulation_of_an_augmented_system(method, proble
     assert distance(np.asarray(dre.track(solution, output=y).feedforward), -gains(reference)[:, :, -1]) < 1e-4
 
 
-def test_feedforward_is_the_same_on_one_thread_and_on_two(monkeypatch):
-    solution, results = dre.solve(dre.models.heat(17).problem, steps=20), []
-    for rank in (0, np.inf):
-        monkeypatch.setattr("dre_tt.control.tracking.PARALLEL_RANK", rank)
-        results.append(np.asarray(dre.track(solution, output=np.ones(9)).feedforward))
-    assert_allclose(*results, atol=1e-10 * np.abs(results).max())
+@pytest.mark.parametrize("steps", [3, 200])
+def test_feedforward_meets_its_tolerance_between_grid_points(steps):
+    controller, times = dre.track(dre.solve(PROBLEM, steps=steps), output=wave), np.linspace(0, 2, 38)
+    assert distance(np.array([*map(controller.ahead, times)]), reference_feedforward(PROBLEM, wave, times)) < 1e-5
+
+
+def test_feedforward_follows_a_pulse_of_one_sample():
+    solution, pulse = dre.solve(dre.Problem(-1, 1, 1, t_final=40), steps=400), np.eye(401)[123]
+    rate = 2**0.5  # of the closed loop, through which the hat is filtered
+    area = 2 * (np.cosh(0.1 * rate) - 1) / (0.1 * rate**2)
+    assert dre.track(solution, output=pulse).ahead(11.03).item() == pytest.approx(area * np.exp(-1.27 * rate), rel=1e-5)
+    pushed = dre.simulate(solution, 0, disturbance=pulse)
+    assert pushed.states[130, 0] == pytest.approx(area * np.exp(-0.7 * rate), rel=1e-3)
+
+
+def test_end_state_is_reached_under_a_huge_terminal_weight():
+    """The least effort that moves a unit mass by one in unit time is 12."""
+    solution = dre.solve(dre.Problem([[0, 1], [0, 0]], [0, 1], Q=0, Qf=1e10, t_final=1))
+    result = dre.simulate(dre.track(solution, state=[1, 0]), [0, 0])
+    assert result.cost == pytest.approx(6, rel=1e-3)
+    assert_allclose(result.states[-1], [1, 0], atol=1e-5)
 
 
 def test_state_output_samples_and_function_are_one_target():
@@ -101,13 +116,14 @@ def test_an_output_that_leaves_the_terminal_target_open_is_refused():
         dre.track(solution, output=1)
 
 
-@pytest.mark.parametrize("grading", [1.0, 1.7])
-def test_simulated_cost_converges_to_the_optimal_cost(grading):
-    solutions = [
-        dre.solve(PROBLEM, times=2 * np.linspace(0, 1, steps + 1) ** grading, rtol=1e-10) for steps in (100, 200, 400)
-    ]
-    errors = [abs(dre.simulate(solution, X0).cost / solution.cost(X0) - 1) for solution in solutions]
-    assert errors[-1] < 1e-3 and orders(errors).min() > (2.6 if grading == 1 else 1.7)
+@pytest.mark.parametrize("rtol", [1e-3, 1e-7])
+@pytest.mark.parametrize("times", [np.linspace(0, 2, 4), 2 * np.linspace(0, 1, 101) ** 1.7])
+@pytest.mark.parametrize("problem", [PROBLEM, dre.Problem([[0, 60], [-60, -0.1]], [0, 1], R=10, t_final=2)])
+def test_simulated_cost_is_within_rtol_of_the_optimal_cost(problem, times, rtol):
+    solution, x0 = dre.solve(problem, times=times, rtol=1e-9), X0[: problem.n]
+    result = dre.simulate(solution, x0, rtol=rtol)
+    assert result.cost == pytest.approx(solution.cost(x0), rel=rtol)
+    assert np.array_equal(result.times, times)
 
 
 def test_trajectory_with_a_disturbance_matches_an_ode_solver():
@@ -140,7 +156,7 @@ def test_perturbing_the_optimal_input_raises_the_cost(seed):
     assert np.subtract(others, best) == pytest.approx(excess, rel=0.05)
 
 
-def test_stiff_system_on_a_graded_grid_needs_few_factorisations():
+def test_stiff_system_shares_factorisations_among_its_steps():
     class Counting(dre.SuperLU):
         def factorize(self, matrix):
             calls.append(1)
@@ -150,6 +166,6 @@ def test_stiff_system_on_a_graded_grid_needs_few_factorisations():
     solution = dre.solve(problem, times=10 * np.linspace(0, 1, 201) ** 2)
     x0 = np.random.default_rng(0).standard_normal(problem.n)
     result = dre.simulate(solution, x0, solver=Counting())
-    assert len(calls) <= 10
-    assert result.cost == pytest.approx(solution.cost(x0), rel=0.02)
+    assert len(calls) <= 45  # three for each power of two among the steps
+    assert result.cost == pytest.approx(solution.cost(x0), rel=1e-3)
     assert np.abs(result.states[-1]).max() < 1e-8

@@ -85,3 +85,21 @@ def test_missing_the_tolerance_raises(monkeypatch):
     model = dre.models.heat_1d(200)
     with pytest.raises(dre.ConvergenceError, match="rtol = 1e-06"):
         dre.open_loop(model.problem, model.axis, steps=50)
+
+
+@pytest.mark.parametrize("hertz", [1, 300])
+def test_a_grid_too_coarse_gets_a_notice_with_steps_that_do(hertz):
+    """Beside a slow mode, so that a fast one which any near grid damps away is not the whole cost."""
+    w = 2 * np.pi * hertz
+    problem = dre.Problem([[0, w, 0], [-w, -0.1, 0], [0, 0, -0.1]], [0, 1, 1], R=10, t_final=1 / hertz**0.5)
+    with pytest.warns(dre.Notice, match="steps") as notices:
+        dre.open_loop(problem, np.ones(3), steps=50)
+    steps = int(str(notices[0].message).split("About ")[1].split()[0])
+    optimal = dre.solve(problem).cost(np.ones(3))
+    assert dre.open_loop(problem, np.ones(3), steps=steps).cost == pytest.approx(optimal, rel=0.01)
+
+
+def test_a_chain_of_integrators_is_solved():
+    problem = dre.Problem(np.eye(8, k=1), np.eye(8)[-1], t_final=20)
+    optimal = dre.solve(problem).cost(np.ones(8))
+    assert dre.open_loop(problem, np.ones(8), steps=20_000).cost == pytest.approx(optimal, rel=0.01)

@@ -78,3 +78,10 @@ def test_prolongation_is_exact_for_linear_functions_and_second_order_between_unn
 def test_bad_sizes(points):
     with pytest.raises(InputError, match="points"):
         models.heat(points)
+
+
+def test_string_has_the_frequencies_and_the_damping_of_the_wave_equation():
+    rates = np.linalg.eigvals(models.string(201, damping=0.02).problem.A.toarray())
+    slowest = np.sort_complex(1j * rates[rates.imag < -1])[:3]
+    assert slowest.real == pytest.approx(np.pi * np.arange(1, 4), rel=1e-3)
+    assert slowest.imag == pytest.approx(-0.01, rel=1e-6)

@@ -14,7 +14,6 @@ from references import (
     gains,
     general_problem,
     ode_solution,
-    orders,
     random_problem,
     spring_chain,
 )
@@ -121,13 +120,27 @@ def test_many_steps_are_interpolated_within_the_tolerance():
     assert distance(gains(solution, times), ode_solution(problem, times)[0]) <= 1e-5
 
 
-def test_gain_between_grid_points_is_of_second_order():
-    problem, errors = general_problem(), []
-    for steps in (200, 400, 800):
-        solution = dre.solve(problem, steps=steps, rtol=1e-9)
-        middles = np.r_[0, (solution.times[1:] + solution.times[:-1]) / 2, 2]
-        errors.append(distance(gains(solution, middles), ode_solution(problem, middles)[0]))
-    assert orders(errors) == pytest.approx(2, abs=0.25)
+@pytest.mark.parametrize("steps", [1, 7, 1000])
+@pytest.mark.parametrize("problem", [general_problem(), spring_chain(20)])
+def test_contract_holds_between_grid_points_whatever_the_grid(problem, steps):
+    times = problem.t_final * np.r_[0, np.sort(np.random.default_rng(0).random(50)), 0.99991, 1]
+    solution, (K, Y) = dre.solve(problem, steps=steps), ode_solution(problem, times)
+    assert distance(gains(solution, times), K) <= 1e-5
+    E = problem.E.toarray()
+    assert distance(np.array([E.T @ solution.matrix(t) @ E for t in times[::10]]), Y[::10]) <= 1e-5
+
+
+@pytest.mark.parametrize("terms", [{}, {"Qf": 1.0, "N": 0.01, "E": sp.diags_array(np.linspace(1, 2, 110))}])
+def test_waves_take_the_chandrasekhar_equations_and_store_little(terms):
+    problem = varied(dre.models.string(110, damping=0, t_final=1.5).problem, **terms)
+    solution, times = dre.solve(problem), np.array([0, 0.3217, 1.1234, 1.4981, 1.5])
+    K, Y = ode_solution(problem, times)
+    assert solution.report.steps[-1].reason == "Chandrasekhar"
+    assert distance(gains(solution, times), K) <= 1e-5
+    assert solution.cost(np.arange(110), times[1]) == pytest.approx(
+        np.arange(110) @ Y[1] @ np.arange(110) / 2, rel=1e-4
+    )
+    assert solution.nbytes < 0.1 * 1000 * Y[0].nbytes
 
 
 def test_oscillation_gets_complex_poles_and_diffusion_real_ones():

@@ -29,7 +29,7 @@ def names():
 def _members(kind):
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     ours = [name for base in kind.__mro__ if base.__module__.startswith("dre_tt") for name in vars(base)]
-    members = {name: getattr(kind, name) for name in ours} | {field.name: None for field in fields}
+    members = {name: getattr(kind, name, None) for name in ours} | {field.name: None for field in fields}
     return {name: value for name, value in members.items() if not name.startswith("_")}
 
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import dre_tt as dre
@@ -46,3 +47,11 @@ def test_version_1_file_is_untouched_and_opens_whole():
     assert solution.report.steps[0].reason == "dense path"
     assert distance(gains(solution), ode_solution(solution.problem, solution.times)[0]) < 1e-5
     assert distance(gains(solution), gains(dre.solve(general_problem(), steps=10))) < 1e-5
+
+
+def test_version_2_file_opens_whole_and_is_right_between_grid_points():
+    solution, times = dre.load(HERE / "solution_v2.npz"), np.linspace(0, 2, 14)
+    assert (len(solution.times), solution.report.method) == (11, "Projection")
+    K, Y = ode_solution(solution.problem, times)
+    assert distance(gains(solution, times), K) < 1e-5
+    assert solution.cost(np.ones(8), times[3]) == pytest.approx(Y[3].sum() / 2, rel=1e-5)

@@ -27,7 +27,7 @@ def test_round_trip_is_exact(saved):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "version is 2.*upgrade"),
+        ({"format_version": 3}, "version is 3.*upgrade"),
         ({"core": None}, "lacks 'core'"),
         ({"basis": np.ones((3, 3))}, "do not fit"),
         ({"report": "{"}, "damaged"),
@@ -73,3 +73,13 @@ def test_failed_save_leaves_the_old_file_whole(saved, monkeypatch, failure, rais
     with pytest.raises(raised):
         SOLUTION.save(saved)
     assert saved.read_bytes() == before and os.listdir(saved.parent) == [saved.name]
+
+
+def test_compact_file_leaves_out_the_tensor_and_gives_the_same(tmp_path):
+    solution = dre.solve(dre.models.heat(13).problem, steps=50, rtol=1e-4)
+    solution.save(tmp_path / "compact.npz", compact=True)
+    with np.load(tmp_path / "compact.npz") as file:
+        assert "core" not in file
+    loaded = dre.load(tmp_path / "compact.npz")
+    assert np.array_equal(loaded.gain(1.2345), solution.gain(1.2345))
+    assert np.allclose(loaded.matrix(9.8), solution.matrix(9.8), rtol=1e-9, atol=0)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -79,3 +81,16 @@ def test_a_dense_matrix_that_cannot_fit_is_refused():
     solution = dre.solve(dre.Problem(-sp.eye_array(n), np.ones(n), np.ones(n) / n, t_final=1), steps=2)
     with pytest.raises(dre.InputError, match=r"matrix\(t\).*factors"):
         solution.matrix(0)
+
+
+def test_tensor_is_built_on_demand_and_counted_from_then_on():
+    solution = dre.solve(dre.models.heat(9).problem)
+    before, tensor = solution.nbytes, solution.tensor
+    assert solution.nbytes == before + tensor.time.nbytes + tensor.core.nbytes
+
+
+def test_replacing_the_tensor_replaces_the_gain_and_replacing_the_report_does_not():
+    solution = dre.solve(dre.Problem(0, 1, 1, t_final=2), steps=2)
+    assert replace(solution, report=solution.report).gain(1.5).item() == pytest.approx(np.tanh(0.5), rel=1e-6)
+    doubled = replace(solution, tensor=solution.tensor + solution.tensor)
+    assert doubled.gain(1.5).item() == pytest.approx(np.tanh(1), rel=1e-6)  # linear between 2 tanh(1) and 0

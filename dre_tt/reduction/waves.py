@@ -1,0 +1,99 @@
+"""The gain of a system that oscillates and is not stiff, from the Chandrasekhar equations.
+
+P' = Z S Zᵀ keeps its low rank even where P has none, so Y = PB follows from
+
+    EᵀZ' = (A − BF − BYᵀE)ᵀZ,    Y' = Z S ZᵀB.
+
+Their right-hand sides are polynomials, so a recurrence gives the Taylor series, and a step spans about a period.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.arrays import TINY, Array, norm, row_norms
+from ..base.limits import memory
+from ..base.panels import DEGREE, Panels, interpolation_error
+from ..sparse.shifted import Solve
+from .reduced import SMALL_GAIN
+from .standard import StandardForm
+
+ORDER = 28
+TOLERANCE = 1e-13  # of a step
+MOST_RADIANS = 3e4  # the fastest rate times the horizon
+SPARE_STEPS = 300  # beyond two for each radian; a closed loop that needs more is stiff
+LIGHT_DAMPING = 0.3
+SNAPSHOTS = np.vander(np.arange(4) / 4, ORDER + 1, increasing=True)  # of Z in each step
+
+
+def oscillates(A: Array, radians: float) -> bool:
+    """Whether a projected A speaks for these equations."""
+    rates = la.eigvals(A)
+    return radians <= MOST_RADIANS and np.mean(np.abs(rates.real) < LIGHT_DAMPING * np.abs(rates.imag)) > 0.5
+
+
+def chandrasekhar(form: StandardForm, mass: Solve, horizon: float, rtol: float) -> tuple[Panels, Array] | None:
+    """Yᵀ by time to go, and columns that span P at all times. None if that takes too many steps or too much memory.
+
+    `mass` solves with Eᵀ.
+    """
+    edges, values, snapshots, held = [0.0], list[Array](), [], 0
+    for count, (end, Z, Y) in enumerate(_series(form, mass, horizon)):
+        start, pieces = edges[-1], 1
+        while True:
+            nodes = np.tensordot(np.vander(np.linspace(0, 1, DEGREE * pieces + 1), ORDER + 1, increasing=True), Y, 1)
+            panels = (nodes[DEGREE * i : DEGREE * (i + 1) + 1] for i in range(pieces))
+            sizes = row_norms(nodes)
+            allowed = rtol * max(sizes.min(), SMALL_GAIN * sizes.max())
+            if pieces > 8 or all(interpolation_error(panel) <= allowed for panel in panels):
+                break
+            pieces += 1
+        edges += [*np.linspace(start, end, pieces + 1)[1:]]
+        values.append(nodes[bool(count) :])
+        snapshots += [*np.tensordot(SNAPSHOTS, Z, 1)]
+        held += nodes.nbytes + len(SNAPSHOTS) * Z[0].nbytes
+        if count > SPARE_STEPS + 2 * form.pencil.fastest * horizon or 8 * held > memory() or not np.isfinite(sizes[-1]):
+            return None
+    return Panels(np.array(edges), np.concatenate(values)), np.vstack([*snapshots, Z.sum(axis=0)]).T
+
+
+def spanning(snapshots: Array) -> Array:
+    """Orthonormal columns that span all but the noise of the snapshots."""
+    columns, R, _ = la.qr(snapshots / row_norms(snapshots.T).clip(TINY), mode="economic", pivoting=True)
+    return columns[:, np.abs(R.diagonal()) > 100 * TOLERANCE]
+
+
+def _series(form: StandardForm, mass: Solve, horizon: float) -> Iterator[tuple[float, Array, Array]]:
+    """For each step, the time to go at its end, and the Taylor coefficients of Zᵀ and Yᵀ in the share of the step."""
+    B, At, crossed = form.B, form.pencil.At, form.F.any()
+
+    def moved(columns: Array) -> Array:
+        return mass(At @ columns - form.F.T @ (B.T @ columns) if crossed else At @ columns)
+
+    W = mass(form.Cf.T)
+    start, unit = np.hstack([mass(form.C.T), W, moved(W)]).T, np.eye(len(W.T))
+    S = la.block_diag(np.eye(len(form.C)), np.block([[-W.T @ B @ B.T @ W, unit], [unit, 0 * unit]]))
+    (r, n), m, position = start.shape, B.shape[1], 0.0
+    Z, Y, step = np.empty((ORDER + 1, r, n)), np.empty((ORDER + 1, m, n)), 1 / (form.pencil.fastest + 1 / horizon)
+    Z[0], Y[0] = start, B.T @ W @ W.T
+    step = min(step, 1 / (norm(B.T @ W) ** 2 + norm(B) * norm(start[: len(form.C)]) + TINY))
+    on_Y, on_Z = np.empty((r, ORDER * m)), np.empty((m, ORDER * r))  # ZᵀB and BᵀZS, the highest term first
+    while position < horizon:
+        for j in range(ORDER):
+            driven, back = Z[j] @ B, ORDER - 1 - j
+            on_Y[:, back * m : (back + 1) * m], on_Z[:, back * r : (back + 1) * r] = driven, driven.T @ S
+            Z[j + 1] = (moved(Z[j].T).T - on_Y[:, back * m :] @ Y[: j + 1].reshape(-1, n)) * (step / (j + 1))
+            Y[j + 1] = on_Z[:, back * r :] @ Z[: j + 1].reshape(-1, n) * (step / (j + 1))
+        last = max(float((row_norms(Z[-2]) / (row_norms(Z[0]) + row_norms(Z[1]) + TINY)).max()), TINY)
+        last = max(last, norm(Y[-2:]) / (norm(Y[:-4]) + TINY))
+        factor = min((TOLERANCE / last) ** (1 / (ORDER - 1)), 4.0)
+        final = factor * step >= horizon - position
+        factor = (horizon - position) / step if final else factor
+        powers = (factor ** np.arange(ORDER + 1))[:, None, None]
+        Z *= powers
+        Y *= powers
+        step *= factor
+        position = horizon if final else position + step
+        yield position, Z, Y
+        Z[0], Y[0] = Z.sum(axis=0), Y.sum(axis=0)

@@ -1,0 +1,82 @@
+"""A solution's own time axis: the gain on panels, and the small equation that gives P at any time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.panels import Panels
+from ..dense.flow import RiccatiFlow
+from ..dense.probes import flow_on, flow_over
+from ..tensor.collect import collect
+from ..tensor.truncate import View
+from ..tensor.tucker import SymmetricTucker
+from .march import march
+
+INTERPOLATION_SHARE = 0.3  # of rtol, for the tensor
+TRUNCATION_SHARE = 0.5
+LARGE_TENSOR = 2e7  # numbers; an oscillating P has a time rank near the number of nodes or steps
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """P = basis · columnsᵀ X columns · basisᵀ, where X' = AᵀX + XA − XBBᵀX + CᵀC in time to go.
+
+    X = LLᵀ, with L = `first` at t = 0 and L = `last` at t_final. K = gains(time to go) · basisᵀE + R⁻¹NᵀC.
+    """
+
+    times: Array
+    rtol: float
+    basis: Array
+    gains: Panels
+    A: Array
+    B: Array
+    C: Array
+    first: Array
+    last: Array
+    columns: Array
+    view: View  # the gain, as the truncation of the tensor measures it
+
+    @property
+    def nbytes(self) -> int:
+        """With all that has been built on demand so far."""
+        arrays = [*vars(self).values(), *vars(self.view).values()]
+        held = sum(part.nbytes for part in arrays if hasattr(part, "nbytes") and part is not self.times)
+        return held - (self.basis.nbytes if self.built else 0)
+
+    @property
+    def built(self) -> SymmetricTucker | None:
+        return vars(self).get("tensor")
+
+    @property
+    def whole(self) -> bool:
+        """Whether no state was projected or truncated away."""
+        return len(self.basis) == self.basis.shape[1]
+
+    @property
+    def large(self) -> bool:
+        """Whether the tensor is better left unbuilt."""
+        return min(len(self.times), len(self.gains.values) // 5) * self.basis.shape[1] ** 2 > LARGE_TENSOR
+
+    @cached_property
+    def tensor(self) -> SymmetricTucker:
+        """P on the grid."""
+        to_go = self.times[-1] - self.times[::-1]
+        flow = flow_on(to_go, self.A, self.B, self.C)
+        with np.errstate(all="ignore"):
+            pieces = march(flow, self.last, to_go, self.columns, self.view, INTERPOLATION_SHARE * self.rtol)
+            tensor = collect(pieces, TRUNCATION_SHARE * self.rtol, self.view, space=False)[0].mapped(self.basis)
+        tensor.time.flags.writeable = tensor.core.flags.writeable = False
+        return tensor
+
+    def root(self, to_go: float) -> Array:
+        """A factor of P in the coordinates of the basis."""
+        if 0 < to_go < self.times[-1]:
+            with np.errstate(all="ignore"):
+                return self.columns.T @ self._flow.advance(self.last, to_go)
+        return self.columns.T @ (self.first if to_go else self.last)
+
+    @cached_property
+    def _flow(self) -> RiccatiFlow:
+        return flow_over(self.times[[0, -1]], self.A, self.B, self.C)
