@@ -80,7 +80,12 @@ class InSpace:
                 rhs += weights[j] * factor.T @ factor
             if not np.isfinite(rhs).all():
                 raise OverflowError("the iterate overflows")
-            slices[j] = symmetrised(la.solve_continuous_lyapunov(np.eye(size) / 2 - closed.T, rhs))
+            # SciPy's own Lyapunov solver only warns of a singular equation.
+            T, U = la.schur(np.eye(size) / 2 - closed.T)
+            X, scale, singular = la.lapack.dtrsyl(T, T, U.T @ rhs @ U, tranb="T")
+            if singular:
+                raise np.linalg.LinAlgError("a step's Lyapunov equation is singular")
+            slices[j] = symmetrised(U @ X @ U.T / scale)
         return slices[:-1]
 
     def time_residual(self, time: Array, core: Array, tests: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.panels import Panels
+from ..base.threads import serial_blas
 from ..dense.flow import RiccatiFlow
 from ..dense.probes import flow_on, flow_over
 from ..tensor.collect import collect
@@ -64,7 +65,7 @@ class History:
         """P on the grid."""
         to_go = self.times[-1] - self.times[::-1]
         flow = flow_on(to_go, self.A, self.B, self.C)
-        with np.errstate(all="ignore"):
+        with serial_blas(), np.errstate(all="ignore"):
             pieces = march(flow, self.last, to_go, self.columns, self.view, INTERPOLATION_SHARE * self.rtol)
             tensor = collect(pieces, TRUNCATION_SHARE * self.rtol, self.view, space=False)[0].mapped(self.basis)
         tensor.time.flags.writeable = tensor.core.flags.writeable = False
@@ -73,7 +74,7 @@ class History:
     def root(self, to_go: float) -> Array:
         """A factor of P in the coordinates of the basis."""
         if 0 < to_go < self.times[-1]:
-            with np.errstate(all="ignore"):
+            with serial_blas(), np.errstate(all="ignore"):
                 return self.columns.T @ self._flow.advance(self.last, to_go)
         return self.columns.T @ (self.first if to_go else self.last)
 
