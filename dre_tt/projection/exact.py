@@ -1,12 +1,14 @@
 """The projected equation exactly in time, on a time axis of its own."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..base.arrays import Array, row_norms
 from ..base.panels import Panels, interpolation_error
-from ..dense.course import Course, follow
+from ..dense.course import Course, Unresolved, follow
 from ..dense.probes import LAYER
 from ..reduction.stage import Stage
 from ..solution.history import History
@@ -25,13 +27,17 @@ def exact(stage: Stage, times: Array, V: Array, rtol: float) -> tuple[History, f
     """The solution on the basis V, with the relative gain error and the residual that the time scheme adds."""
     reduced, gain, to_go = stage.reduced, stage.gain, times[-1] - times[::-1]
 
-    def judge(start: float, end: float, rows: Array) -> float:
+    def judge(strict: bool, start: float, end: float, rows: Array) -> float:
         on_grid = to_go.searchsorted(end) > to_go.searchsorted(start, side="right")
-        loose = end <= LAYER * to_go[-1] and not on_grid and not reduced.Cf.size  # tracking leans on a terminal gain
+        loose = end <= LAYER * to_go[-1] and not on_grid and not strict
         images, tolerance = _times(rows, gain.right), max(IN_LAYER, rtol) if loose else INTERPOLATION_SHARE * rtol
         return interpolation_error(images) / gain.image_sizes(images).min() / tolerance
 
-    course = stage.course or follow(stage.flow, reduced.Cf.T, to_go[-1], gain.left, judge)
+    course = stage.course
+    if not course and reduced.Cf.size:  # tracking leans on a terminal gain, so it gets rtol if round-off allows
+        with suppress(Unresolved):
+            course = follow(stage.flow, reduced.Cf.T, to_go[-1], gain.left, partial(judge, True))
+    course = course or follow(stage.flow, reduced.Cf.T, to_go[-1], gain.left, partial(judge, False))
     # The probes reached t = 0 by other steps than the course, so the difference shows round-off too.
     first = gain.of_roots(stage.roots[-1:])
     drift = float(np.linalg.norm(course.rows.values[-1] @ gain.right - first) / gain.image_sizes(first)[0])
