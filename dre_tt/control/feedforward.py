@@ -115,10 +115,8 @@ class FeedForward:
             gain, rest = rows(s)[:, :k].T, self._rest(s)
             return Terms(gain, Bt, gain @ (self.cross @ rest) - seen @ rest)
 
-        radau, sizes = (
-            Radau(Loop(small.A.T, unit, solve_each, lambda times: [*map(terms, times)], False), STAGES),
-            np.full(2, TINY),
-        )
+        radau = Radau(Loop(small.A.T, unit, solve_each, lambda times: [*map(terms, times)], fixed=False), STAGES)
+        sizes = np.full(2, TINY)
 
         def measured(states: Array) -> Array:
             return np.array([row_norms(states).max(), row_norms(states @ small.B).max()])

@@ -50,8 +50,8 @@ class Radau:
         self.loop = loop
         self.nodes = np.concatenate([[0], (roots_jacobi(stages - 1, 1, 0)[0] + 1) / 2, [1]])
         integral = integration_matrix(self.nodes[1:])
-        self.weights, self._slopes = integral[-1], np.linalg.inv(integral)
-        rates, vectors = np.linalg.eig(self._slopes)
+        self.weights = integral[-1]
+        rates, vectors = np.linalg.eig(np.linalg.inv(integral))
         used = np.argsort(rates.imag)[stages // 2 :]  # the real one, and one of each pair
         self._rates, self._into = rates[used], np.linalg.inv(vectors)[used]
         self._out = vectors[:, used] * np.where(self._rates.imag, 2, 1)

@@ -34,7 +34,7 @@ def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver) -
 
 def rough_solution(problem: Problem, times: Array, solver: SparseSolver) -> SymmetricTucker:
     """The last resort, for steps so long or a horizon so short that no constant gain above is stabilising enough."""
-    return Projection("euler", solver=solver).solve(problem, times, ROUGH, None, lambda step: None).tensor
+    return second_opinion(problem, times, solver, ROUGH).tensor
 
 
 def second_opinion(problem: Problem, times: Array, solver: SparseSolver, rtol: float) -> Solution:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..base.arrays import Array, row_norms
+from ..base.arrays import Array, norm, row_norms
 from ..base.panels import Panels, interpolation_error
 from ..dense.course import Course, Unresolved, follow
 from ..dense.probes import LAYER
@@ -40,7 +40,7 @@ def exact(stage: Stage, times: Array, V: Array, rtol: float) -> tuple[History, f
     course = course or follow(stage.flow, reduced.Cf.T, to_go[-1], gain.left, partial(judge, False))
     # The probes reached t = 0 by other steps than the course, so the difference shows round-off too.
     first = gain.of_roots(stage.roots[-1:])
-    drift = float(np.linalg.norm(course.rows.values[-1] @ gain.right - first) / gain.image_sizes(first)[0])
+    drift = norm(course.rows.values[-1] @ gain.right - first) / float(gain.image_sizes(first)[0])
     columns, lost = _columns(course, gain, TRUNCATION_SHARE * rtol)
     history = History(
         times,

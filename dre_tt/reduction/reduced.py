@@ -60,19 +60,6 @@ class Reduced:
             np.diag((scales * form.pencil.states) ** -2),
         )
 
-    def restricted(self, columns: Array) -> "Reduced":
-        """The projection on orthonormal columns in these coordinates, which become its V."""
-        return Reduced(
-            columns.T @ self.A @ columns,
-            columns.T @ self.B,
-            self.C @ columns,
-            self.F @ columns,
-            self.Cf @ columns,
-            columns,
-            self.input_map,
-            columns.T @ self.metric @ columns,
-        )
-
     def perturbed(self, entrywise: bool) -> "Reduced":
         """The equation as other rounding errors would have left it. Zeros stay, since they come from structure.
 
