@@ -27,6 +27,10 @@ class Panels:
     def nbytes(self) -> int:
         return self.edges.nbytes + self.values.nbytes
 
+    @property
+    def nodes(self) -> Array:
+        return np.interp(np.arange(len(self.values)) / DEGREE, np.arange(len(self.edges)), self.edges)
+
     def __call__(self, s: float) -> Array:
         i = min(max(int(self.edges.searchsorted(s)), 1), len(self.edges) - 1)
         place = DEGREE * (s - self.edges[i - 1]) / (self.edges[i] - self.edges[i - 1])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Array
-from .roots import thinned
+from .roots import Thinning
 from .step import RootStep
 
 STAGES = 7  # of order 14: the error is 2e-16 for a step of one over the fastest rate
@@ -24,7 +24,7 @@ _powers = np.array([np.linalg.matrix_power(_integral, j) for j in range(TERMS + 
 SEEN, DRIVEN, PASSED = _powers[:-1] @ _root, _root @ _powers[:-1], _powers[1:]
 
 
-def gauss_step(A: Array, B: Array, C: Array, duration: float, idle: Array | None) -> RootStep:
+def gauss_step(A: Array, B: Array, C: Array, duration: float, thin: Thinning) -> RootStep:
     """Gauss collocation makes the step a least-squares problem in the inputs u at the nodes.
 
     The cost is |u|² + |seen · x + passed · u|², and the next state is exp(duration · A) x + driven · u.
@@ -40,7 +40,8 @@ def gauss_step(A: Array, B: Array, C: Array, duration: float, idle: Array | None
     in_outputs = np.linalg.cholesky(np.eye(STAGES * p) + passed @ passed.T)
     in_inputs = np.linalg.cholesky(np.eye(STAGES * m) + passed.T @ passed)
     M, N = np.linalg.solve(in_inputs, driven.T).T, np.linalg.solve(in_outputs, seen).T
-    return RootStep(_expm1(A) - M @ np.linalg.solve(in_inputs, passed.T @ seen), thinned(M), thinned(N, idle), idle)
+    D = _expm1(A) - M @ np.linalg.solve(in_inputs, passed.T @ seen)
+    return RootStep(D, thin.of_reach(M), thin.of_cost(N), thin)
 
 
 def _expm1(A: Array) -> Array:

@@ -27,10 +27,9 @@ class Unresolved(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """`rows` is left · X by time to go. `roots` has L where the time to go has about doubled, and at both ends."""
+    """`rows` is left · X by time to go."""
 
     rows: Panels
-    roots: list[Array]
     excess: float  # the largest estimated error of interpolation, as a share of what was allowed
 
 
@@ -46,8 +45,8 @@ def follow(flow: RiccatiFlow, L: Array, horizon: float, left: Array, judge: Judg
     frequency, stride = spectral_bound(flow.A - flow.A.T), flow.unit / 8
     while stride * frequency > 1:
         stride /= 2
-    sampler, edges, values, roots = _Sampler(flow, left, L), [0.0], [(left @ L @ L.T)[None]], [L]
-    excess, marked, failed = 0.0, 0.0, (np.inf, 0.0)
+    sampler, edges, values = _Sampler(flow, left, L), [0.0], [(left @ L @ L.T)[None]]
+    excess, failed = 0.0, (np.inf, 0.0)
     while (position := edges[-1]) < horizon:
         while position + DEGREE * stride > horizon * (1 + 1e-9):
             stride /= 2
@@ -67,12 +66,9 @@ def follow(flow: RiccatiFlow, L: Array, horizon: float, left: Array, judge: Judg
         if len(values) % 256 == 0:
             require_memory(4 * len(values) * rows.size, "The gain over the horizon", "shorten the horizon")
         excess = max(excess, error)
-        if end >= min(2 * marked, marked + horizon / 16) or edges[-1] == horizon:
-            roots.append(sampler.root())
-            marked = end
         if error <= 1 / DOUBLING_MARGIN and (2 * stride < failed[0] or end > failed[1]):
             stride *= 2
-    return Course(Panels(np.array(edges), np.concatenate(values)), roots, excess)
+    return Course(Panels(np.array(edges), np.concatenate(values)), excess)
 
 
 class _Sampler:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array, largest, norm
 from .collocation import gauss_step
-from .roots import thinned
+from .roots import Thinning
 from .step import RootStep
 from .unstable import centre, idle_states, lowered
 
@@ -21,14 +21,15 @@ class RiccatiFlow:
     """Advances L by any duration, in logarithmically many doublings of a short step.
 
     Durations that are multiples of `unit` are the cheapest. Two that differ by under `resolution` count as one.
+    A `rough` flow keeps no more digits than matrices would, which is enough for most equations.
     """
 
-    def __init__(self, A: Array, B: Array, C: Array, unit: float, resolution: float = 0.0) -> None:
+    def __init__(self, A: Array, B: Array, C: Array, unit: float, resolution: float = 0.0, rough: bool = False) -> None:
         self.A, self.B, self.C, self.unit, self.resolution = A, B, C, unit, resolution
         self.rate = max(spectral_bound(A), norm(B) * norm(C), 1e-3 / unit)
         if not math.isfinite(self.rate):
             raise OverflowError("the rates overflow")
-        self.idle = idle_states(A, B)
+        self.thin = Thinning(idle_states(A, B), rough)
         self._centred: dict[int, tuple[Array, RiccatiFlow] | None] = {}  # by the number of parts that it saves
         self._rungs: dict[float, RootStep | None] = {}
         self._spares: dict[float, RootStep | None] = {}
@@ -49,7 +50,7 @@ class RiccatiFlow:
             if parts - done > FEW_PARTS and done.bit_count() < 2 and (centred := self._centre(duration, parts)):
                 U, flow = centred
                 if (rest := lowered(L, U)) is not None:
-                    return thinned(np.hstack([U, flow.advance(rest, duration * (1 - done / parts))]), self.idle)
+                    return self.thin.of_cost(np.hstack([U, flow.advance(rest, duration * (1 - done / parts))]))
             L, previous = step(L), L
         # By then any mode that could still grow out of nothing has done so.
         if parts > most and not norm(L @ L.T - previous @ previous.T) <= 1e-14 * norm(L) ** 2:
@@ -99,7 +100,7 @@ class RiccatiFlow:
         return self._rungs[duration]
 
     def _short_step(self, duration: float) -> RootStep | None:
-        step: RootStep | None = gauss_step(self.A, self.B, self.C, duration / 2**LEAST_DOUBLINGS, self.idle)
+        step: RootStep | None = gauss_step(self.A, self.B, self.C, duration / 2**LEAST_DOUBLINGS, self.thin)
         for _ in range(LEAST_DOUBLINGS):
             step = joined(step, step)
         return step

@@ -21,10 +21,10 @@ def flow_on(to_go: Array, A: Array, B: Array, C: Array) -> RiccatiFlow:
     return RiccatiFlow(A, B, C, mean if uniform else to_go[1], resolution if uniform else resolution / 8)
 
 
-def flow_over(to_go: Array, A: Array, B: Array, C: Array) -> RiccatiFlow:
+def flow_over(to_go: Array, A: Array, B: Array, C: Array, rough: bool = False) -> RiccatiFlow:
     """The flow, with its cheap durations fitted to the horizon. Its unit is no longer than the grid's last step."""
     unit = to_go[-1] / UNITS
-    return RiccatiFlow(A, B, C, unit / 2.0 ** max(math.ceil(math.log2(unit / to_go[1])), 0), 8 * EPS * to_go[-1])
+    return RiccatiFlow(A, B, C, unit / 2.0 ** max(math.ceil(math.log2(unit / to_go[1])), 0), 8 * EPS * to_go[-1], rough)
 
 
 def probe(flow: RiccatiFlow, terminal: Array, horizon: float) -> tuple[Array, list[Array]]:

@@ -6,17 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from ..base.arrays import Array, norm, row_norms
+from ..base.arrays import TINY, Array, norm, row_norms
 from ..base.panels import Panels, interpolation_error
 from ..dense.course import Course, Unresolved, follow
-from ..dense.probes import LAYER
+from ..dense.equation import LARGEST_ROOT, walk
+from ..dense.probes import LAYER, LAYER_PROBES
 from ..reduction.stage import Stage
 from ..solution.history import History
 from ..tensor.svd import right_singular
-from ..tensor.truncate import View, truncate
+from ..tensor.truncate import SLACK
 
 INTERPOLATION_SHARE = 0.3  # of rtol
-TRUNCATION_SHARE = 0.5
+TRUNCATION_SHARE = 0.1  # at the samples; the narrow equation errs more
+NARROW_SHARE = 2.0  # measured, not estimated
+SKETCH = 12  # random combinations of the rows of each P
 ROUND_OFF_CAUTION = 3.0  # one sample of round-off may be a lucky one
 IN_LAYER = 1e-3  # the tolerance in the layer at t_final, where the contract allows 1e-2
 NEARLY_ALL = 0.95  # of the basis
@@ -25,62 +28,79 @@ WORTH_TRUNCATING = 32  # on a smaller basis, P keeps all its digits
 
 def exact(stage: Stage, times: Array, V: Array, rtol: float) -> tuple[History, float, float]:
     """The solution on the basis V, with the relative gain error and the residual that the time scheme adds."""
-    reduced, gain, to_go = stage.reduced, stage.gain, times[-1] - times[::-1]
+    reduced, to_go = stage.reduced, times[-1] - times[::-1]
+    course, columns, lost = _narrowed(stage, to_go, rtol)
+    gain = replace(stage.gain, left=stage.gain.left @ columns, right=columns.T @ stage.gain.right)
+    first = stage.roots[-1]
+    history = History(
+        times, rtol, V @ columns, course.rows, reduced.A, reduced.B, reduced.C, first, reduced.Cf.T, columns, gain
+    )
+    return history, INTERPOLATION_SHARE * rtol * course.excess + lost, _residual(stage)
 
-    def judge(strict: bool, start: float, end: float, rows: Array) -> float:
+
+def _narrowed(stage: Stage, to_go: Array, rtol: float) -> tuple[Course, Array, float]:
+    """The gain in as few orthonormal columns as serve, those columns, and the error from them and from round-off."""
+    size, gain = len(stage.reduced), stage.gain
+    columns = _columns(stage, TRUNCATION_SHARE * rtol) if size > WORTH_TRUNCATING else np.eye(size)
+    narrower = columns.shape[1] < NEARLY_ALL * size
+    if narrower and not stage.course:
+        # The equation on these columns is cheaper to follow. It has other rounding errors, so one test shows both.
+        with suppress(OverflowError, Unresolved, np.linalg.LinAlgError):
+            narrow = Stage.probed(stage.reduced.restricted(columns).perturbed(entrywise=False), to_go)
+            if (change := stage.distance([columns @ L for L in narrow.roots])) <= NARROW_SHARE * rtol:
+                course, drift = _followed(narrow, to_go, rtol)
+                return course, columns, change + ROUND_OFF_CAUTION * drift
+    if stage.course:  # it has been checked against the probes, which is a test of round-off too
+        course, round_off = stage.course, 0.0
+    else:
+        course, drift = _followed(stage, to_go, rtol)
+        round_off = ROUND_OFF_CAUTION * max(drift, stage.round_off())
+    if narrower:
+        rows, images = _times(course.rows.values, columns), _times(course.rows.values, gain.right)
+        lost = row_norms(images - _times(rows, columns.T @ gain.right)) / gain.image_sizes(images)
+        lost[course.rows.nodes < min(LAYER * to_go[-1], to_go[1]) * 0.99] *= min(rtol / _in_layer(stage), 1.0)
+        if lost.max() <= NARROW_SHARE * rtol:
+            return replace(course, rows=Panels(course.rows.edges, rows)), columns, round_off + float(lost.max())
+    return course, np.eye(size), round_off
+
+
+def _columns(stage: Stage, rtol: float) -> Array:
+    """Orthonormal columns that hold P and the gain at both ends and between the probes, which are left to test them."""
+    size, gain, random = len(stage.reduced), stage.gain, np.random.default_rng(0)
+    roots = [stage.reduced.Cf.T, stage.roots[-1]]
+    for L, span in [*zip(stage.roots, np.diff(stage.to_go), strict=False)][LAYER_PROBES - 1 :]:
+        roots += walk(stage.flow, L, [span / 8] + [span / 4] * 3, LARGEST_ROOT)
+    rows = stage.course.rows.values if stage.course else np.array([gain.left @ L @ L.T for L in roots])
+    rows = rows * (norm(gain.right) / np.sqrt(size) / gain.image_sizes(_times(rows, gain.right)))[:, None, None]
+    sketches = np.array([random.standard_normal((SKETCH, size)) @ L @ L.T for L in roots])
+    sketches /= SLACK * row_norms(sketches).clip(TINY)[:, None, None]
+    inputs = gain.left / row_norms(gain.left).clip(TINY)[:, None]
+    vectors = right_singular(np.vstack([inputs, *sketches, *rows]))[1]
+    tails = [np.cumsum((_times(samples, vectors) ** 2).sum(axis=1)[:, ::-1], axis=1) for samples in (sketches, rows)]
+    return vectors[:, : np.count_nonzero(np.vstack(tails).max(axis=0) > rtol**2)]
+
+
+def _followed(stage: Stage, to_go: Array, rtol: float) -> tuple[Course, float]:
+    """The gain over the horizon, and how far it ends from the probes, which took other steps."""
+    reduced, gain, course = stage.reduced, stage.gain, None
+
+    def judge(in_layer: float, start: float, end: float, rows: Array) -> float:
         on_grid = to_go.searchsorted(end) > to_go.searchsorted(start, side="right")
-        loose = end <= LAYER * to_go[-1] and not on_grid and not strict
-        images, tolerance = _times(rows, gain.right), max(IN_LAYER, rtol) if loose else INTERPOLATION_SHARE * rtol
+        tolerance = max(INTERPOLATION_SHARE * rtol, in_layer * (end <= LAYER * to_go[-1] and not on_grid))
+        images = _times(rows, gain.right)
         return interpolation_error(images) / gain.image_sizes(images).min() / tolerance
 
-    course = stage.course
-    if not course and reduced.Cf.size:  # tracking leans on a terminal gain, so it gets rtol if round-off allows
-        with suppress(Unresolved):
-            course = follow(stage.flow, reduced.Cf.T, to_go[-1], gain.left, partial(judge, True))
-    course = course or follow(stage.flow, reduced.Cf.T, to_go[-1], gain.left, partial(judge, False))
-    # The probes reached t = 0 by other steps than the course, so the difference shows round-off too.
+    if _in_layer(stage) < IN_LAYER:
+        with suppress(Unresolved):  # more digits than the contract asks, if round-off allows
+            course = follow(stage.flow, reduced.Cf.T, to_go[-1], gain.left, partial(judge, _in_layer(stage)))
+    course = course or follow(stage.flow, reduced.Cf.T, to_go[-1], gain.left, partial(judge, IN_LAYER))
     first = gain.of_roots(stage.roots[-1:])
-    drift = norm(course.rows.values[-1] @ gain.right - first) / float(gain.image_sizes(first)[0])
-    columns, lost = _columns(course, gain, TRUNCATION_SHARE * rtol)
-    history = History(
-        times,
-        rtol,
-        V @ columns,
-        Panels(course.rows.edges, _times(course.rows.values, columns)),
-        reduced.A,
-        reduced.B,
-        reduced.C,
-        course.roots[-1],
-        reduced.Cf.T,
-        columns,
-        replace(gain, left=gain.left @ columns, right=columns.T @ gain.right),
-    )
-    # A course that came with the stage has been checked against its probes, which is a test of round-off too.
-    round_off = 0.0 if stage.course else ROUND_OFF_CAUTION * max(drift, stage.round_off())
-    error = INTERPOLATION_SHARE * rtol * course.excess + lost + round_off
-    return history, error, _residual(stage)
+    return course, norm(course.rows.values[-1] @ gain.right - first) / float(gain.image_sizes(first)[0])
 
 
-def _columns(course: Course, gain: View, rtol: float) -> tuple[Array, float]:
-    """Orthonormal columns that hold P at some times and the gain at all nodes, and the gain's largest loss."""
-    size, rows = len(gain.right), course.rows.values
-    if size <= WORTH_TRUNCATING:
-        return np.eye(size), 0.0
-    slices = np.array([L @ L.T for L in course.roots[::-1]])
-    columns = truncate(np.eye(len(slices)), slices, rtol, gain)[0].basis
-    if columns.shape[1] >= NEARLY_ALL * size:
-        return np.eye(size), 0.0
-    rest = (rows - _times(rows, columns @ columns.T)) / gain.image_sizes(_times(rows, gain.right))[:, None, None]
-    if (lost := float(row_norms(_times(rest, gain.right)).max())) <= rtol:
-        return columns, lost
-    more = right_singular(rest.reshape(-1, size))[1]
-    count = 1
-    while count <= len(more.T) and count + columns.shape[1] < NEARLY_ALL * size:
-        wider = np.linalg.qr(np.hstack([columns, more[:, :count]]))[0]
-        if (lost := float(row_norms(_times(rest, gain.right - wider @ (wider.T @ gain.right))).max())) <= rtol:
-            return wider, lost
-        count *= 2
-    return np.eye(size), 0.0
+def _in_layer(stage: Stage) -> float:
+    """The tolerance in the layer at t_final. Tracking leans on a terminal gain that acts within it."""
+    return IN_LAYER / max(norm(stage.reduced.Cf @ stage.reduced.B) ** 2 * LAYER * stage.to_go[-1], 1.0)
 
 
 def _times(stack: Array, matrix: Array) -> Array:

@@ -60,6 +60,12 @@ class Reduced:
             np.diag((scales * form.pencil.states) ** -2),
         )
 
+    def restricted(self, columns: Array) -> "Reduced":
+        """The projection on orthonormal `columns`. Its V is in the coordinates of this equation."""
+        A, metric = (columns.T @ matrix @ columns for matrix in (self.A, self.metric))
+        C, F, Cf = (matrix @ columns for matrix in (self.C, self.F, self.Cf))
+        return Reduced(A, columns.T @ self.B, C, F, Cf, columns, self.input_map, metric)
+
     def perturbed(self, entrywise: bool) -> "Reduced":
         """The equation as other rounding errors would have left it. Zeros stay, since they come from structure.
 

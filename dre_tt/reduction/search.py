@@ -36,6 +36,7 @@ CAUTION = 3.0  # a round is taken to shrink the error this much less than the ev
 CONTRACTIONS = (0.05, 0.8)  # and by a factor within these bounds
 INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
 WAVES_FROM = 40  # vectors, with which the gain of a diffusion has begun to settle
+ROUGH_RTOL = 1e-8  # the least for which the probes try a rough flow
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
 
 
@@ -85,12 +86,13 @@ class Search:
 
     def _krylov(self, space: KrylovSpace, most: int) -> Iterator[Stage]:
         start, solves, overflows, waves = time.perf_counter(), 2, 0, self.waves
+        rough = self.rtol >= ROUGH_RTOL  # until there is a sign of trouble
         while True:
             size = len(space.reduced)
             try:
-                stage, overflows = Stage.probed(space.reduced, self.to_go), 0
+                stage, overflows = Stage.probed(space.reduced, self.to_go, rough), 0
             except OverflowError:  # often the doing of a spurious unstable mode, which a larger basis removes
-                self.latest, overflows = None, overflows + 1
+                self.latest, overflows, rough = None, overflows + 1, False
                 if overflows > PATIENCE * (1 if size >= min(SMALL, most) else 4):
                     raise
                 to_go, slices = self.to_go[-1:], np.eye(size)[None]
@@ -107,6 +109,7 @@ class Search:
                 self._record(self.latest, solves, start, "converged" if converged else "growing")
                 if converged:
                     yield self.latest
+                    rough = False
 
             unsettled = size >= WAVES_FROM and (self.latest is None or self.latest.change > 1e-2)
             if waves and unsettled and oscillates(space.reduced.A, self.form.pencil.fastest * self.to_go[-1]):
@@ -114,6 +117,7 @@ class Search:
                 yield from self._waves(space.systems)
 
             changes = [step.change for step in self.steps]
+            rough = rough and not (len(changes) > 1 and changes[-2] / 2 < changes[-1] < 1e-2)
             if len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 <= min(changes[-PATIENCE:]) < 1e-7:
                 raise Stalled("round-off limits the accuracy")
             if most <= size < self.form.pencil.n:
@@ -134,12 +138,12 @@ class Search:
         with suppress(OverflowError):
             stage = Stage.probed(Reduced.on(form, basis), self.to_go)
             rows = form.input_map @ np.tensordot(panels.values, basis.weighted(basis.V), 1)
-            course = Course(Panels(panels.edges, rows), [stage.reduced.Cf.T, *stage.roots], 1.0)
+            course = Course(Panels(panels.edges, rows), 0.0)
             images = stage.gain.of_roots(stage.roots)
             misses = row_norms(np.array([course.rows(s) for s in stage.to_go]) @ stage.gain.right - images)
             error = float((misses / stage.gain.image_sizes(images)).max())
-            stage = replace(stage, change=error, error=error, course=course)
-            if error <= BASIS_SHARE * self.rtol:
+            stage = replace(stage, change=error, error=max(error, self.rtol), course=course)
+            if stage.error <= BASIS_SHARE * self.rtol:
                 self._record(stage, 0, start, "Chandrasekhar")
                 yield stage
 

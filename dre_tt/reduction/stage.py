@@ -11,6 +11,7 @@ from ..dense.probes import LAYER, LAYER_PROBES, flow_over, probe
 from ..tensor.truncate import View, slice_sizes
 from .reduced import Reduced
 
+ROUGH_FROM = 24  # states, below which a rough flow saves nothing
 P_SHARE = 0.1  # P itself may be ten times less accurate than the gain
 LAYER_SHARE = 1e-3  # of its error, that a probe in the layer at t_final counts
 
@@ -32,8 +33,11 @@ class Stage:
     course: Course | None = None  # the gain at all times, if it came with the basis
 
     @classmethod
-    def probed(cls, reduced: Reduced, to_go: Array) -> "Stage":
-        flow, horizon = flow_over(to_go, reduced.A, reduced.B, reduced.C), to_go[-1]
+    def probed(cls, reduced: Reduced, to_go: Array, rough: bool = False) -> "Stage":
+        flow, horizon = (
+            flow_over(to_go, reduced.A, reduced.B, reduced.C, rough and len(reduced) >= ROUGH_FROM),
+            to_go[-1],
+        )
         try:
             to_go, roots = probe(flow, reduced.Cf.T, horizon)
         except np.linalg.LinAlgError as error:
@@ -57,7 +61,10 @@ class Stage:
         return (reduced or self.reduced).perturbed(entrywise=self.previous is None)
 
     def round_off(self) -> float:
-        """How far the solution moves under other rounding errors, which an ill-conditioned equation magnifies."""
+        """How far the solution moves under other rounding errors, which an ill-conditioned equation magnifies.
+
+        The other run keeps all digits, so this shows what a rough flow has lost too.
+        """
         other, flow = self.perturbed(), self.flow
         flow = RiccatiFlow(other.A, other.B, other.C, flow.unit, flow.resolution)
         return self.distance(probe(flow, other.Cf.T, self.to_go[-1])[1])

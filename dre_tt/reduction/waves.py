@@ -14,7 +14,7 @@ import scipy.linalg as la
 
 from ..base.arrays import TINY, Array, norm, row_norms
 from ..base.limits import memory
-from ..base.panels import DEGREE, Panels, interpolation_error
+from ..base.panels import DEGREE, NODES, Panels, lagrange
 from ..sparse.shifted import Solve
 from .reduced import SMALL_GAIN
 from .standard import StandardForm
@@ -24,6 +24,7 @@ TOLERANCE = 1e-13  # of a step
 MOST_RADIANS = 3e4  # the fastest rate times the horizon
 SPARE_STEPS = 300  # beyond two for each radian; a closed loop that needs more is stiff
 LIGHT_DAMPING = 0.3
+WORST_PLACES = np.array([0.3, DEGREE - 0.3])  # in strides: where interpolation on a panel errs most
 SNAPSHOTS = np.vander(np.arange(4) / 4, ORDER + 1, increasing=True)  # of Z in each step
 
 
@@ -38,24 +39,37 @@ def chandrasekhar(form: StandardForm, mass: Solve, horizon: float, rtol: float) 
 
     `mass` solves with Eᵀ.
     """
-    edges, values, snapshots, held = [0.0], list[Array](), [], 0
+    edges, series, snapshots, held = [0.0], [], [], 0
     for count, (end, Z, Y) in enumerate(_series(form, mass, horizon)):
-        start, pieces = edges[-1], 1
-        while True:
-            nodes = np.tensordot(np.vander(np.linspace(0, 1, DEGREE * pieces + 1), ORDER + 1, increasing=True), Y, 1)
-            panels = (nodes[DEGREE * i : DEGREE * (i + 1) + 1] for i in range(pieces))
-            sizes = row_norms(nodes)
-            allowed = rtol * max(sizes.min(), SMALL_GAIN * sizes.max())
-            if pieces > 8 or all(interpolation_error(panel) <= allowed for panel in panels):
-                break
-            pieces += 1
-        edges += [*np.linspace(start, end, pieces + 1)[1:]]
-        values.append(nodes[bool(count) :])
+        edges.append(end)
+        series.append(Y.copy())
         snapshots += [*np.tensordot(SNAPSHOTS, Z, 1)]
-        held += nodes.nbytes + len(SNAPSHOTS) * Z[0].nbytes
-        if count > SPARE_STEPS + 2 * form.pencil.fastest * horizon or 8 * held > memory() or not np.isfinite(sizes[-1]):
+        held += Y.nbytes + len(SNAPSHOTS) * Z[0].nbytes
+        if count > SPARE_STEPS + 2 * form.pencil.fastest * horizon or 8 * held > memory() or not np.isfinite(norm(Y)):
             return None
-    return Panels(np.array(edges), np.concatenate(values)), np.vstack([*snapshots, Z.sum(axis=0)]).T
+    return _on_panels(np.array(edges), series, rtol), np.vstack([*snapshots, Z.sum(axis=0)]).T
+
+
+def _on_panels(ends: Array, series: list[Array], rtol: float) -> Panels:
+    """Taylor series between `ends`, on panels that are as long as `rtol` allows."""
+
+    def value(s: float) -> Array:
+        i = min(max(int(ends.searchsorted(s)), 1), len(series)) - 1
+        return np.tensordot(((s - ends[i]) / (ends[i + 1] - ends[i])) ** np.arange(ORDER + 1), series[i], 1)
+
+    edges, values, length = [0.0], [series[0][:1]], ends[1]
+    shortest = 1e-2 * np.diff(ends)[: max(len(series) - 1, 1)].min()  # below that, only round-off is left
+    while (start := edges[-1]) < ends[-1]:
+        end = min(start + length, ends[-1])
+        nodes, between = (np.array([*map(value, start + (end - start) * at / DEGREE)]) for at in (NODES, WORST_PLACES))
+        sizes = row_norms(nodes)
+        allowed = rtol * max(sizes.min(), SMALL_GAIN * sizes.max()) + TINY
+        excess = row_norms(between - np.tensordot(lagrange(WORST_PLACES), nodes, 1)).max() / allowed
+        if excess <= 1 or length < shortest:
+            edges.append(end)
+            values.append(nodes[1:])
+        length *= float(np.clip(0.95 * (excess + TINY) ** (-1 / (DEGREE + 1)), 0.5, 1.5))
+    return Panels(np.array(edges), np.concatenate(values))
 
 
 def spanning(snapshots: Array) -> Array:
