@@ -34,12 +34,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=list(suites(True)), help="run these suites only")
     parser.add_argument("--mess", type=Path, help="the folder of your copy of M-M.E.S.S. 3.0; needs Octave")
     parser.add_argument("--files", nargs="+", type=Path, default=[], help="problems of your own, with t_final in them")
+    parser.add_argument("--peer", choices=["chandrasekhar", "flow-steps"], help="to run on those files too")
     parser.add_argument("--output", type=Path, default=Path("results"), help="a folder (default: results)")
     options = parser.parse_args(arguments)
     options.output.mkdir(parents=True, exist_ok=True)
 
+    solvers = ["projection", *filter(None, [options.peer])]
     chosen = {suite: cases for suite, cases in suites(options.full).items() if suite in (options.only or [suite])}
-    chosen["files"] = [Case("projection", str(path.resolve()), 0) for path in options.files]
+    chosen["files"] = [Case(solver, str(path.resolve()), 0) for path in options.files for solver in solvers]
     jobs, rows = [(suite, case) for suite, cases in chosen.items() for case in cases], []
     with tempfile.TemporaryDirectory() as cache:
         for number, (suite, case) in enumerate(jobs, 1):

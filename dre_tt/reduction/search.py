@@ -138,11 +138,11 @@ class Search:
         with suppress(OverflowError):
             stage = Stage.probed(Reduced.on(form, basis), self.to_go)
             rows = form.input_map @ np.tensordot(panels.values, basis.weighted(basis.V), 1)
-            course = Course(Panels(panels.edges, rows), 0.0)
+            course = Course(Panels(panels.edges, rows), 1.0)
             images = stage.gain.of_roots(stage.roots)
             misses = row_norms(np.array([course.rows(s) for s in stage.to_go]) @ stage.gain.right - images)
             error = float((misses / stage.gain.image_sizes(images)).max())
-            stage = replace(stage, change=error, error=max(error, self.rtol), course=course)
+            stage = replace(stage, change=error, error=error, course=course)
             if stage.error <= BASIS_SHARE * self.rtol:
                 self._record(stage, 0, start, "Chandrasekhar")
                 yield stage

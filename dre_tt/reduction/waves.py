@@ -24,7 +24,8 @@ TOLERANCE = 1e-13  # of a step
 MOST_RADIANS = 3e4  # the fastest rate times the horizon
 SPARE_STEPS = 300  # beyond two for each radian; a closed loop that needs more is stiff
 LIGHT_DAMPING = 0.3
-WORST_PLACES = np.array([0.3, DEGREE - 0.3])  # in strides: where interpolation on a panel errs most
+WORST_PLACES = np.array([0.2, 0.5, 1.4, 8.6, 9.5, 9.8])  # in strides: where interpolation on a panel errs most
+INTERPOLATION_SHARE = 0.3  # of rtol
 SNAPSHOTS = np.vander(np.arange(4) / 4, ORDER + 1, increasing=True)  # of Z in each step
 
 
@@ -63,7 +64,7 @@ def _on_panels(ends: Array, series: list[Array], rtol: float) -> Panels:
         end = min(start + length, ends[-1])
         nodes, between = (np.array([*map(value, start + (end - start) * at / DEGREE)]) for at in (NODES, WORST_PLACES))
         sizes = row_norms(nodes)
-        allowed = rtol * max(sizes.min(), SMALL_GAIN * sizes.max()) + TINY
+        allowed = INTERPOLATION_SHARE * rtol * max(sizes.min(), SMALL_GAIN * sizes.max()) + TINY
         excess = row_norms(between - np.tensordot(lagrange(WORST_PLACES), nodes, 1)).max() / allowed
         if excess <= 1 or length < shortest:
             edges.append(end)
