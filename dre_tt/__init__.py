@@ -19,7 +19,7 @@ from .driver import Method, solve, solve_nested
 from .io.export import export_gains
 from .io.reader import read_problem
 from .newton.amen import SparseAmen
-from .newton.kleinman import NewtonKleinman
+from .newton.method import NewtonKleinman
 from .newton.ttpy_amen import TtpyAmen
 from .problem.problem import Problem
 from .projection.method import Projection

@@ -12,7 +12,7 @@ from .base.errors import ConvergenceError, InputError
 from .base.progress import listening
 from .base.report import Level, Listener
 from .base.threads import serial_blas
-from .newton.kleinman import NewtonKleinman
+from .newton.method import NewtonKleinman
 from .problem.problem import Problem
 from .projection.method import Projection
 from .solution.solution import Solution
@@ -123,4 +123,4 @@ def _resampled(guess: Solution, problem: Problem, times: Array) -> SymmetricTuck
     time = np.empty((len(times), guess.ranks.time))
     for column, known in zip(time.T, guess.tensor.time.T, strict=True):
         column[:] = np.interp(times - times[-1], guess.times - guess.times[-1], known)
-    return replace(guess.tensor, time=time)
+    return replace(guess.tensor, time=time, between=guess.tensor.between if guess.times[-1] == times[-1] else None)

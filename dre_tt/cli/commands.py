@@ -15,7 +15,7 @@ from ..driver import solve as solve_problem
 from ..io.export import export_gains, write_csv
 from ..io.reader import read_problem
 from ..io.sources import read_matrix
-from ..newton.kleinman import NewtonKleinman
+from ..newton.method import NewtonKleinman
 from ..newton.ttpy_amen import TtpyAmen
 from ..projection.method import Projection
 from ..solution.solution import Solution, load
@@ -24,6 +24,7 @@ METHODS: dict[str, Callable[[], Method]] = {
     "projection": Projection,
     "projection-euler": lambda: Projection(scheme="euler"),
     "newton": NewtonKleinman,
+    "newton-exact": lambda: NewtonKleinman(scheme="exact"),
     "newton-ttpy": lambda: NewtonKleinman(TtpyAmen()),
 }
 FIGURE_FORMATS = ("png", "pdf", "svg", "jpg", "eps")

@@ -56,7 +56,7 @@ def parser() -> argparse.ArgumentParser:
         "--method",
         choices=commands.METHODS,
         default="projection",
-        help="projection (default) is exact in time; the others use implicit Euler",
+        help="projection (default) and newton-exact are exact in time; the others use implicit Euler",
     )
     solve.add_argument("-o", "--output", required=True, help="the .npz file to write")
 

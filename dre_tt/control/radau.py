@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import roots_jacobi
 
 from ..base.arrays import TINY, Array, Matrix, row_norms
 from ..base.errors import ConvergenceError
-from ..dense.collocation import integration_matrix
+from ..dense.collocation import radau
 from ..sparse.shifted import woodbury
 
 SHORTEST = 2.0**-42  # step, as a share of the time that has passed
@@ -48,9 +47,8 @@ class Radau:
 
     def __init__(self, loop: Loop, stages: int) -> None:
         self.loop = loop
-        self.nodes = np.concatenate([[0], (roots_jacobi(stages - 1, 1, 0)[0] + 1) / 2, [1]])
-        integral = integration_matrix(self.nodes[1:])
-        self.weights = integral[-1]
+        nodes, integral = radau(stages)
+        self.nodes, self.weights = np.append(0.0, nodes), integral[-1]
         rates, vectors = np.linalg.eig(np.linalg.inv(integral))
         used = np.argsort(rates.imag)[stages // 2 :]  # the real one, and one of each pair
         self._rates, self._into = rates[used], np.linalg.inv(vectors)[used]

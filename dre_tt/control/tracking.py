@@ -18,6 +18,7 @@ from ..dense.probes import LAYER
 from ..reduction.reduced import SMALL_GAIN, Reduced
 from ..reduction.search import ACCEPTED, ATTEMPTS, Search, Stalled
 from ..reduction.standard import NotLowRank, StandardForm
+from ..solution.history import History
 from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver, SuperLU
 from ..tensor.lowrank import LowRank
@@ -109,7 +110,7 @@ def _pairs(equation: FeedForward, times: Array, solver: SparseSolver) -> Generat
             return solved(Small(reduced.A, reduced.B, reduced.C, reduced.Cf), tolerance)
         return equation.euler(reduced), None
 
-    if history:
+    if isinstance(history, History):
         small, size = Small(history.A, history.B, history.C, history.last.T), len(history.A)
         smaller = small.leading(size if size == solution.problem.n else int(np.ceil(SMALLER * size)))
         with suppress(OverflowError, Unresolved):

@@ -4,32 +4,41 @@ import numpy as np
 
 from ..base.arrays import Array
 
-PAIRING = np.array([[1, 1j], [1, -1j]])  # from the real and imaginary part of a vector to it and its conjugate
-
 
 class Modes:
     """With A S = S diag(rates), Y = SᵀXS turns AᵀX + XA into (rates[a] + rates[b]) · Y[a, b].
 
-    The products use the real and imaginary parts of S, at a quarter of the cost of complex ones.
+    A is changed at random by about `blur`, which gives any matrix a usable eigenbasis. The products use the real and
+    imaginary parts of S, at a quarter of the cost of complex ones.
     """
 
-    def __init__(self, A: Array) -> None:
-        self.rates, vectors = np.linalg.eig(A)
-        self._real = np.where(self.rates.imag < 0, -vectors.imag, vectors.real)
-        self._inverse = np.linalg.inv(self._real)
-        self._first = np.flatnonzero(self.rates.imag > 0)  # LAPACK puts each conjugate right after
+    def __init__(self, A: Array, blur: float) -> None:
+        rates, vectors = np.linalg.eig(A + blur / np.sqrt(len(A)) * np.random.default_rng(0).standard_normal(A.shape))
+        upper, real = rates.imag > 0, rates.imag == 0
+        self.rates = np.concatenate([rates[upper], rates[upper].conj(), rates[real]])
+        self._real = np.hstack([vectors[:, upper].real, vectors[:, upper].imag, vectors[:, real].real])
+        self._inverse, self._pairs = np.linalg.inv(self._real), np.count_nonzero(upper)
+        self._inverse[: 2 * self._pairs] /= 2
+        self._upper = np.triu_indices(len(A))
+        self.sums = self.rates[self._upper[0]] + self.rates[self._upper[1]]  # in the order of `into`
+        self._places = np.ravel_multi_index(self._upper, A.shape)
+        self._mirror = np.zeros(A.shape, int)
+        self._mirror[self._upper] = self._mirror.T[self._upper] = np.arange(len(self.sums))
 
     def into(self, stack: Array) -> Array:
-        """SᵀXS for each real X."""
-        return self._paired((self._real.T @ stack @ self._real).astype(complex), PAIRING)
+        """The upper triangle of SᵀXS, as a row for each real symmetric X."""
+        Y, count = (self._real.T @ stack @ self._real).astype(complex), self._pairs
+        for side in (Y, Y.swapaxes(1, 2)):
+            turned = 1j * side[:, count : 2 * count]
+            np.subtract(side[:, :count], turned, out=side[:, count : 2 * count])
+            side[:, :count] += turned
+        return Y.reshape(len(Y), -1).take(self._places, axis=1)
 
-    def out_of(self, stack: Array) -> Array:
-        """The inverse of `into`. It overwrites its argument."""
-        return self._inverse.T @ np.ascontiguousarray(self._paired(stack, np.linalg.inv(PAIRING)).real) @ self._inverse
-
-    def _paired(self, stack: Array, mixing: Array) -> Array:
-        for side in (stack, stack.swapaxes(1, 2)):
-            first, second = side[:, self._first], side[:, self._first + 1]
-            for offset, (a, b) in enumerate(mixing):
-                side[:, self._first + offset] = a * first + b * second
-        return stack
+    def out_of(self, rows: Array) -> Array:
+        """The inverse of `into`."""
+        Y, count = rows.take(self._mirror, axis=1), self._pairs
+        for side in (Y, Y.swapaxes(1, 2)):
+            gap = side[:, count : 2 * count] - side[:, :count]
+            side[:, :count] += side[:, count : 2 * count]
+            np.multiply(gap, 1j, out=side[:, count : 2 * count])
+        return self._inverse.T @ np.ascontiguousarray(Y.real) @ self._inverse

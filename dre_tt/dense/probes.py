@@ -9,9 +9,20 @@ from .equation import LARGEST_ROOT, walk
 from .flow import RiccatiFlow
 
 LAYER = 1e-3  # the last share of the horizon, in which only grid times are held to rtol
+IN_LAYER = 1e-3  # the tolerance there, where the contract allows 1e-2
 UNITS = 1280  # in the horizon: a power of two times the ten strides of a panel, and more than 1 / LAYER
 EVEN_PROBES = 8  # probes are spaced geometrically from t_final, but never wider than 1/8 to 1/4 of the horizon
 LAYER_PROBES = 3  # doublings by which the probes reach into the layer
+
+
+def layer_of(to_go: Array) -> float:
+    """The time to go below which there is no grid time, and the contract is loose."""
+    return float(min(LAYER * to_go[-1], to_go[1]))
+
+
+def slack_at(to_go: Array, layer: float, rtol: float) -> Array:
+    """By how much each time may exceed rtol. It rises gradually, since errors in the layer reach a little beyond."""
+    return np.clip((layer / np.maximum(to_go, 1e-10 * layer + 1e-300)) ** 2, 1, max(IN_LAYER / rtol, 1))
 
 
 def flow_on(to_go: Array, A: Array, B: Array, C: Array) -> RiccatiFlow:

@@ -14,7 +14,8 @@ from ..tensor.lowrank import appended
 from ..tensor.svd import triangular_factor
 from ..tensor.truncate import SLACK, slice_sizes, truncate, typical_rows
 from ..tensor.tucker import SymmetricTucker, combination_norms
-from .local import InSpace, InTime
+from .core import InTime
+from .local import InSpace
 from .system import InnerResult, LyapunovSystem, Workspace
 
 TRUNCATION_SHARE = 0.1  # of the stopping tolerance; sweeps stagnate if the two are close
@@ -23,6 +24,7 @@ CANDIDATE_RANGE = 1e-2  # nor is one this far below the largest: no single sweep
 SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next ones more careful
 TIGHTEST = 1e-13  # truncation
 CHEAP = 1e8  # steps · space_rank³ up to which careful sweeps solve directly, in about a second
+STEADY = 100.0  # slices within this factor of the largest so far share one scale
 PATIENCE = 4  # sweeps without progress that count as stagnation
 
 
@@ -72,7 +74,11 @@ class SparseAmen:
 
 
 class Iterate:
-    """A tensor with orthonormal time and space factors, improved sweep by sweep."""
+    """A tensor with orthonormal time and space factors, improved sweep by sweep.
+
+    Where P grows by orders of magnitude, the early slices decide the later ones and must keep their digits. So the
+    time factor is orthonormal only once its rows are divided by `scales`.
+    """
 
     def __init__(self, system: LyapunovSystem, guess: SymmetricTucker, workspace: Workspace) -> None:
         self.system, self.workspace = system, workspace
@@ -80,8 +86,7 @@ class Iterate:
         self.basis = Basis(system.form.pencil)
         self.basis.extend(workspace.observed)
         guess = absorbed(self.basis, guess)
-        self.time, factor = np.linalg.qr(guess.time)
-        self.core = np.tensordot(factor, guess.core, 1)
+        self._set(guess.time, guess.core)
 
     @property
     def tensor(self) -> SymmetricTucker:
@@ -95,9 +100,9 @@ class Iterate:
         space = InSpace(self.system, self.basis)
         self._extend_time(space, truncation, enrichment)
         if self.core.any() and len(self.basis) < self.basis.pencil.n:
-            self._extend_space(InTime(space, self.time), truncation, enrichment)
+            self._extend_space(InTime(space, self.time, self.scales), truncation, enrichment)
             space = InSpace(self.system, self.basis)
-        correction, converged = InTime(space, self.time).correct_core(self.core)
+        correction, converged = InTime(space, self.time, self.scales).correct_core(self.core)
         if not converged or (careful and len(self.time) * len(self.basis) ** 3 <= CHEAP):
             correction = self._correct_directly(space)
         core = self.core + correction
@@ -108,39 +113,52 @@ class Iterate:
         in_gain /= gain.combination_sizes(self.time, gain.linear(core))
         in_P = _norms(self.time, correction) / slice_sizes(_norms(self.time, core)) / SLACK
 
-        truncated, _ = truncate(self.time, core, truncation, gain)
+        slack = self._slack(truncation)
+        truncated, _ = truncate(self.time, core, truncation, gain, slack=slack)
         self.basis.restrict(truncated.basis)
-        self.time, factor = np.linalg.qr(truncated.time)
-        self.core = np.tensordot(factor, truncated.core, 1)
-        return float(max(in_gain.max(), in_P.max()))
+        self._set(truncated.time, truncated.core)
+        return float((np.maximum(in_gain, in_P) / slack).max())
+
+    def _set(self, time: Array, core: Array) -> None:
+        reached = np.maximum.accumulate(_norms(time, core)[::-1])[::-1]
+        self.scales = (STEADY * reached / reached[0]).clip(1e-100, 1) if reached[0] else np.ones(len(time))
+        time, factor = np.linalg.qr(time / self.scales[:, None])
+        self.time, self.core = time * self.scales[:, None], np.tensordot(factor, core, 1)
+
+    def _slack(self, truncation: float) -> Array:
+        return self.system.nodal.axis.slack(truncation / TRUNCATION_SHARE)
 
     def _correct_directly(self, space: InSpace) -> Array:
         """For a gain that varies so much that the core's preconditioner, which holds it constant, fails."""
         require_memory(
             3 * len(self.time) * len(self.basis) ** 2, "This Newton step", "use Projection(), or fewer steps"
         )
-        slices = space.solve_slices()
+        scales = self.scales[:, None]
+        slices = space.solve_slices() / scales[:, None]
         vectors, values, _ = np.linalg.svd(triangular_factor(flattened(slices).T).T, full_matrices=False)
-        self._append_time(vectors[:, values > EPS * values[0]])
-        return np.tensordot(self.time.T, slices, 1) - self.core
+        self._append_time(scales * vectors[:, values > EPS * values[0]])
+        return np.tensordot((self.time / scales).T, slices, 1) - self.core
 
     def _sizes(self) -> Array:
         return slice_sizes(_norms(self.time, self.core))
 
     def _append_time(self, functions: Array) -> None:
-        self.time = appended(self.time, functions)
+        self.time = self.scales[:, None] * appended(self.time / self.scales[:, None], functions / self.scales[:, None])
         self.core = np.pad(self.core, ((0, self.time.shape[1] - len(self.core)), (0, 0), (0, 0)))
 
     def _extend_time(self, space: InSpace, truncation: float, enrichment: int) -> None:
-        count, size = len(self.time), len(self.basis)
+        axis, size, scales = self.system.nodal.axis, len(self.basis), self.scales[:, None]
         tests = symmetrised(self.random.standard_normal((enrichment, size, size)))
-        candidates = [_leading(_outside(self.time, space.time_residual(self.time, self.core, tests)), 0.0)]
+        residual = space.time_residual(self.time, self.core, tests)
+        candidates = [scales * _leading(_outside(self.time / scales, residual / scales), 0.0)]
         if self.core.any():
-            sizes = self._sizes()[:, None]  # small slices count as much as large ones
+            sizes = (self._sizes() * self._slack(truncation))[:, None]  # small slices count as much as large ones
             correction = _outside(np.linalg.qr(self.time / sizes)[0], space.correct_time(self.time, self.core) / sizes)
             candidates.append(sizes * _leading(correction, CANDIDATE_SHARE * truncation))
         else:  # decays from t_final at all rates
-            candidates.append(np.exp(np.outer(np.arange(count)[::-1], -np.geomspace(0.1 / count, 3, 8))))
+            candidates.append(
+                np.exp(np.outer(axis.to_go[-1] - axis.to_go, np.geomspace(0.1 / axis.to_go[0], 3 / axis.edges[1], 8)))
+            )
         self._append_time(np.hstack(candidates))
 
     def _extend_space(self, local: InTime, truncation: float, enrichment: int) -> None:
@@ -148,7 +166,7 @@ class Iterate:
         correction = local.correct_space(self.core, self.workspace.shifted)
         correction -= basis.combine(basis.coordinates(basis.weighted(correction)))
         residual = local.space_residual(self.core, self.random.standard_normal((len(self.core), size, enrichment)))
-        negligible = CANDIDATE_SHARE * truncation * self._sizes().min()
+        negligible = CANDIDATE_SHARE * truncation * (self._sizes() * self._slack(truncation) / self.scales).min()
         basis.extend(np.hstack([_leading(correction, negligible), residual]))
         self.core = np.pad(self.core, ((0, 0), *[(0, len(basis) - size)] * 2))
 

@@ -1,4 +1,4 @@
-"""The gain over the whole horizon, which is all that a Newton step needs of the last iterate."""
+"""A thin matrix at every node, such as the gain, which is all that a Newton step needs of the last iterate."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from ..base.arrays import TINY, Array, flattened, row_norms
 from ..reduction.reduced import SMALL_GAIN
-from ..reduction.standard import StandardForm
 from ..tensor.svd import triangular_factor
-from ..tensor.tucker import SymmetricTucker, combination_norms
+
+EXACTLY = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,16 +19,23 @@ class Feedback:
     frames: Array  # (rank, rows, n)
 
     @classmethod
-    def of(cls, form: StandardForm, P: SymmetricTucker) -> "Feedback":
-        return cls(P.time, (form.B.T @ P.basis) @ P.core @ (form.pencil.Et @ P.basis).T)
-
-    @classmethod
     def constant(cls, matrix: Array, steps: int) -> "Feedback":
         rank = int(matrix.any())
         return cls(np.ones((steps, rank)), matrix[None][:rank])
 
+    @classmethod
+    def spanned(cls, coefficients: Array, rows: Array) -> "Feedback":
+        """The matrices coefficients[j] · rows."""
+        orthonormal, factor = np.linalg.qr(rows.T)
+        small = coefficients @ factor.T
+        time, back = _leading(flattened(small), EXACTLY)
+        return cls(time, np.tensordot(back, small, 1) @ orthonormal.T)
+
     def __add__(self, other: "Feedback") -> "Feedback":
         return Feedback(np.hstack([self.time, other.time]), np.concatenate([self.frames, other.frames]))
+
+    def __sub__(self, other: "Feedback") -> "Feedback":
+        return self + Feedback(-other.time, other.frames)
 
     def at(self, j: int) -> Array:
         return np.tensordot(self.time[j], self.frames, 1)
@@ -37,22 +44,14 @@ class Feedback:
         """Fewer frames, with each matrix within `rtol`."""
         if not len(self.frames):
             return self
-        rows = self.time @ triangular_factor(flattened(self.frames).T).T
-        sizes = _floored(row_norms(rows))[:, None]
-        left, values, _ = np.linalg.svd(rows / sizes, full_matrices=False)
-        tails = np.sqrt(np.cumsum((left * values)[:, ::-1] ** 2, axis=1)).max(axis=0)
-        left = left[:, : np.count_nonzero(tails > rtol)]
-        return Feedback(left * sizes, np.tensordot((left / sizes).T @ self.time, self.frames, 1))
-
-    def change_from(self, other: "Feedback", form: StandardForm) -> float:
-        """The largest relative difference of the user's gains."""
-
-        def norms(feedback: Feedback) -> Array:
-            return combination_norms(feedback.time, form.input_map @ feedback.frames / form.pencil.states)
-
-        sizes = _floored(norms(self + Feedback.constant(form.F, len(self.time))))
-        return float((norms(self + Feedback(-other.time, other.frames)) / sizes).max())
+        time, back = _leading(self.time @ triangular_factor(flattened(self.frames).T).T, rtol)
+        return Feedback(time, np.tensordot(back @ self.time, self.frames, 1))
 
 
-def _floored(norms: Array) -> Array:
-    return norms.clip(max(SMALL_GAIN * norms.max(), np.sqrt(TINY)))
+def _leading(rows: Array, rtol: float) -> tuple[Array, Array]:
+    """Thin factors with time · back · rows within `rtol` of each row."""
+    sizes = row_norms(rows).clip(max(SMALL_GAIN**4 * row_norms(rows).max(), np.sqrt(TINY)))[:, None]
+    left, values, _ = np.linalg.svd(rows / sizes, full_matrices=False)
+    tails = np.sqrt(np.cumsum((left * values)[:, ::-1] ** 2, axis=1)).max(axis=0)
+    left = left[:, : np.count_nonzero(tails > rtol)]
+    return left * sizes, (left / sizes).T

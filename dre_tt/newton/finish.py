@@ -1,21 +1,51 @@
-"""From Newton's last iterate to the tensor that is stored."""
+"""From Newton's last iterate to what is stored."""
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.pieces import Pieces, chebyshev_nodes
+from ..base.report import Report
+from ..problem.problem import Problem
 from ..reduction.reduced import Reduced, absorbed
-from ..reduction.standard import StandardForm
+from ..solution.record import Record
+from ..solution.solution import Solution
 from ..sparse.basis import Basis
 from ..tensor.truncate import truncate, typical_rows
 from ..tensor.tucker import SymmetricTucker
+from .nodal import Nodal
+
+TIGHTENINGS = (1.0, 1e-1, 1e-3, 1e-6)  # of the truncation, which sees a varying gain only roughly
+GAIN_NODES = chebyshev_nodes(12)
 
 
-def finished(form: StandardForm, P: SymmetricTucker, terminal: Array, rtol: float) -> tuple[SymmetricTucker, float]:
-    """Append P(t_final) = terminal · terminalᵀ, truncate and return to the user's units. Also gives the gain's loss."""
-    steps = len(P.time)
-    last = SymmetricTucker(np.eye(1, steps + 1, steps).T, np.eye(terminal.shape[1])[None], terminal)
-    basis = Basis(form.pencil)
-    whole = absorbed(basis, SymmetricTucker(np.pad(P.time, ((0, 1), (0, 0))), P.core, P.basis) + last)
-    gain = Reduced.on(form, basis).gain_over(np.tensordot(whole.time[typical_rows(steps)], whole.core, 1))
-    small, lost = truncate(whole.time, whole.core, rtol, gain)
-    return small.mapped(form.pencil.equations[:, None] * basis.combine(small.basis)), lost
+def completed(P: SymmetricTucker, terminal: Array) -> SymmetricTucker:
+    """With the row P(t_final) = terminal · terminalᵀ."""
+    last = SymmetricTucker(np.eye(1, len(P.time) + 1, len(P.time)).T, np.eye(terminal.shape[1])[None], terminal)
+    return SymmetricTucker(np.pad(P.time, ((0, 1), (0, 0))), P.core, P.basis) + last
+
+
+def finished(nodal: Nodal, P: SymmetricTucker, terminal: Array, rtol: float) -> tuple[SymmetricTucker, float]:
+    """Complete, truncate and return to the user's units. Also gives the gain's loss."""
+    form, basis = nodal.form, Basis(nodal.form.pencil)
+    whole, slack = absorbed(basis, completed(P, terminal)), np.append(nodal.axis.slack(rtol), 1.0)
+    gain = Reduced.on(form, basis).gain_over(np.tensordot(whole.time[typical_rows(len(P.time))], whole.core, 1))
+    for share in TIGHTENINGS:
+        small, lost = truncate(whole.time, whole.core, share * rtol, gain, slack=slack)
+        small = small.mapped(basis.combine(small.basis))
+        if nodal.varying:
+            lost = nodal.distance(nodal.feedback(P), nodal.feedback(small.without_last()), rtol)
+        if lost <= 2 * rtol:
+            break
+    return small.mapped(form.pencil.equations[:, None] * small.basis), lost
+
+
+def solution_of(problem: Problem, times: Array, nodal: Nodal, P: SymmetricTucker, report: Report) -> Solution:
+    """From the rows that `finished` gives."""
+    if nodal.axis.stages == 1:
+        return Solution(problem, times, P, report)
+    functions, edges = nodal.axis.pieces(P.time), nodal.axis.edges
+    to_go = (edges[:-1, None] + np.outer(np.diff(edges), GAIN_NODES)).ravel()
+    inputs, slices = problem.inputs_on(P.basis), zip(times[-1] - to_go, functions.each(to_go), strict=True)
+    rows = np.array([inputs(t) @ np.tensordot(weights, P.core, 1) for t, weights in slices])
+    gains = Pieces.through(edges, GAIN_NODES, rows.reshape(len(edges) - 1, len(GAIN_NODES), *rows.shape[1:]))
+    return Solution(problem, times, None, report, Record(times, P.basis, gains, functions, P.core, P.time[-1]))

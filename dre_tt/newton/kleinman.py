@@ -3,28 +3,33 @@
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base import convert
+from ..base import grid
 from ..base.arrays import TINY, Array, norm
 from ..base.errors import ConvergenceError
 from ..base.report import Level, Listener, Report, Step
 from ..problem.problem import Problem
-from ..reduction.standard import NotLowRank, StandardForm
+from ..reduction.standard import StandardForm
 from ..solution.solution import Solution
 from ..sparse.shifted import MASS
-from ..sparse.solvers import SparseSolver, SuperLU
 from ..tensor.svd import triangular_factor
 from ..tensor.truncate import typical_rows
 from ..tensor.tucker import SymmetricTucker
-from .amen import SparseAmen
+from .axis import Axis
 from .doubt import disagreement, doubtful
 from .feedback import Feedback
-from .finish import finished
-from .start import rough_solution, second_opinion, stabilising_gain
-from .system import InnerResult, InnerSolver, LyapunovSystem, Workspace
+from .finish import completed, finished, solution_of
+from .nodal import Nodal
+from .panels import first_axis, time_errors
+from .start import ROUGH, at_nodes, second_opinion, stabilising_gain
+from .system import InnerResult, LyapunovSystem, Workspace
+
+if TYPE_CHECKING:
+    from .method import NewtonKleinman
 
 FORCING = 0.3  # times the last change to the fourth: the error that an exact Newton step would leave
 LOOSEST = 1e-2  # inner tolerance
@@ -33,70 +38,40 @@ LAST_RESORT = 1e-6  # the same after a failure
 GAIN_SHARE = 0.01  # times the root of the inner tolerance: an error in the gain enters the next iterate squared
 ACCEPTED = 4.0  # the last change of the gain plus the inner error, in units of rtol; the contract allows 10
 CONTRACT = 10.0
+REFINING = 0.2  # the change below which an iterate shows where the panels are too long
+TIME_SHARE = 2.0  # of rtol, for the last term of a panel's series, which is about twice its error
+MOST_NODES = 20_000
 DIVERGING = 10.0  # iterates decrease from the first on, so growth by this factor means lost stability
 PATIENCE = 4  # steps without progress that count as stagnation
+CREEPING = 20  # the same far from the solution
 REMEDIES = {
     "diverged": "The iterates grow without bound: use more steps, a shorter horizon, or Projection()",
     "stagnated": "Use a larger rtol, tighter inner tolerances, or Projection()",
     "unconfirmed": "It disagrees with the projection, as round-off can make it do: use Projection()",
+    "too many panels": "The gain oscillates or is rough: use Projection()",
     "step limit": "Raise max_steps, or use Projection()",
 }
 
 
-@dataclass(frozen=True)
-class NewtonKleinman:
-    """The method of Breiten, Dolgov and Stoll: implicit Euler in time, and Newton's method on all times at once.
-
-    `inner`: solves the Lyapunov system of each step.
-    `newton_tol`: the relative Frobenius change of the whole tensor at which Newton stops (the paper: 1e-5).
-    `amen_tol`: the inner tolerance of every step (the paper: 1e-9). By default it tightens as Newton converges.
-    `truncation_tol`: the accuracy of the gain in the operator and the right-hand side (the paper: 1e-12).
-    The three follow from `rtol` unless they are set. They never weaken its contract.
-    `max_steps`: of Newton, on each mesh.
-    `solver`: does the sparse solves.
-    """
-
-    inner: InnerSolver = field(default_factory=SparseAmen)
-    newton_tol: float | None = None
-    amen_tol: float | None = None
-    truncation_tol: float | None = None
-    max_steps: int = 60
-    solver: SparseSolver = field(default_factory=SuperLU)
-
-    def __post_init__(self) -> None:
-        convert.instance("inner", self.inner, InnerSolver, "pass SparseAmen() or TtpyAmen()")
-        convert.instance("solver", self.solver, SparseSolver, "pass an object with a factorize method")
-        convert.count("max_steps", self.max_steps)
-        for name in ("newton_tol", "amen_tol", "truncation_tol"):
-            if getattr(self, name) is not None:
-                convert.tolerance(name, getattr(self, name), least=1e-16)
-
-    def solve(
-        self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
-    ) -> Solution:
-        self.inner.check(problem.n, len(times) - 1)
-        run = _Run(self, problem, times, rtol, listener)
-        try:
-            with np.errstate(all="ignore"):
-                return run.solution(guess)
-        except NotLowRank as error:
-            raise ConvergenceError(str(error), run.report("not of low rank")) from None
+Start = tuple[Nodal, SymmetricTucker, Feedback, float]  # with the loosest inner tolerance
 
 
-class _Run:
-    """One solve on one mesh."""
+class Run:
+    """One solve on one mesh. `nodal` is the problem on the current axis, to which `last` belongs."""
 
-    def __init__(self, method: NewtonKleinman, problem: Problem, times: Array, rtol: float, listener: Listener) -> None:
+    def __init__(
+        self, method: "NewtonKleinman", problem: Problem, times: Array, rtol: float, listener: Listener
+    ) -> None:
         self.method, self.problem, self.times, self.rtol, self.listener = method, problem, times, rtol, listener
-        self.began = time.perf_counter()
+        self.began, self.to_go = time.perf_counter(), times[-1] - times[::-1]
         self.steps: list[Step] = []
-        self.last: InnerResult | None = None
+        self.last: tuple[Nodal, InnerResult] | None = None
         self.error = np.inf
 
     def report(self, reason: str) -> Report:
         level = Level(self.problem.n, tuple(self.steps), reason, time.perf_counter() - self.began)
-        residual = self.last.residual if self.last else self.error
-        return Report("NewtonKleinman", "euler", self.rtol, self.error, residual, (level,))
+        residual = self.last[1].residual if self.last else self.error
+        return Report("NewtonKleinman", self.method.scheme, self.rtol, self.error, residual, (level,))
 
     def solution(self, guess: SymmetricTucker | None) -> Solution:
         self.form = form = StandardForm.of(self.problem)
@@ -107,24 +82,23 @@ class _Run:
             message = f"A nearly singular R leaves the gain uncertain by {form.round_off:.0e}; use a larger rtol."
             raise ConvergenceError(message, self.report("stalled"))
         with form.pencil.shifted(self.method.solver, transposed=True) as shifted:
-            observed, terminal = np.split(
+            observed, self.terminal = np.split(
                 shifted.solve(MASS, np.hstack([form.observed, form.Cf.T])), [form.observed.shape[1]], axis=1
             )
             shifted.release(MASS)
-            reason = "diverged"
-            for P, feedback, loosest in self._starts(guess):
-                reason = self._iterate(P, feedback, loosest, Workspace(shifted, observed))
-                if reason != "diverged":
+            reason, self.workspace = "diverged", Workspace(shifted, observed)
+            for start in self._starts(guess):
+                reason = self._iterate(*start)
+                # Far from the solution, a mode that is barely driven lets Newton advance by a few steps at a time.
+                if reason != "diverged" and not (reason == "stagnated" and self.error > LOOSEST):
                     break
-            solution = self._finished(terminal, reason)
-            if solution and reason == "converged" and doubtful(form, shifted, terminal, self.times[-1]):
+            solution = self._finished(reason)
+            if solution and reason == "converged" and doubtful(form, shifted, self.terminal, self.times[-1]):
                 other = self._second_opinion(solution)
                 if not self._confirmed(solution, other):  # Newton has found another root, so it starts near this one
-                    P = self._unknowns(other.tensor)
-                    reason = self._iterate(P, Feedback.of(form, P), LAST_RESORT, Workspace(shifted, observed))
-                    solution = self._finished(terminal, reason)
-                    if solution and not self._confirmed(solution, other):
-                        reason = "unconfirmed"
+                    self.last, reason = None, "unconfirmed"
+                    if self._iterate(*self._near(other)) == "converged" and (again := self._finished("converged")):
+                        solution, reason = again, "converged" if self._confirmed(again, other) else reason
         if solution and reason == "converged":
             return solution
         raise ConvergenceError(
@@ -134,16 +108,17 @@ class _Run:
             solution,
         )
 
-    def _finished(self, terminal: Array, reason: str) -> Solution | None:
+    def _finished(self, reason: str) -> Solution | None:
         if not self.last:
             return None
-        tensor, lost = finished(self.form, self.last.tensor, terminal, self.rtol / 2)
+        nodal, result = self.last
+        tensor, lost = finished(nodal, result.tensor, self.terminal, self.rtol / 2)
         self.error += lost + self.form.round_off
-        return Solution(self.problem, self.times, tensor, self.report(reason))
+        return solution_of(self.problem, self.times, nodal, tensor, self.report(reason))
 
     def _second_opinion(self, solution: Solution) -> Solution:
         try:
-            return second_opinion(self.problem, self.times, self.method.solver, self.rtol)
+            return second_opinion(self.problem, self.times, self.method.scheme, self.method.solver, self.rtol)
         except ConvergenceError as error:
             message = f"NewtonKleinman converged, but its check by projection failed. {error}"
             raise ConvergenceError(message, self.report("unconfirmed"), solution) from None
@@ -155,63 +130,103 @@ class _Run:
         self.error = distance
         return False
 
-    def _unknowns(self, P: SymmetricTucker) -> SymmetricTucker:
-        return SymmetricTucker(P.time[:-1], P.core, P.basis / self.form.pencil.equations[:, None])
+    def _nodal(self, edges: Array | None = None) -> Nodal:
+        """On the grid, or on the first panels of the exact scheme."""
+        if self.method.scheme == "euler":
+            return Nodal.constant(self.form, Axis(self.to_go))
+        edges = self.to_go[[0, -1]] if edges is None else edges
+        return Nodal.constant(self.form, first_axis(self.form, self.terminal, self.to_go, self.rtol, edges))
 
-    def _starts(self, guess: SymmetricTucker | None) -> Iterator[tuple[SymmetricTucker, Feedback, float]]:
-        """The first iterate, its gain and the loosest inner tolerance; then safer ones, in case it diverges."""
-        form, count, solver, unknowns = self.form, len(self.times) - 1, self.method.solver, self._unknowns
+    def _starts(self, guess: SymmetricTucker | None) -> Iterator[Start]:
+        """A first iterate, and then safer ones, in case it fails."""
         if guess is not None:
-            yield unknowns(guess), Feedback.of(form, unknowns(guess)), CAUTIOUS
-        zero = SymmetricTucker.zero(count, self.problem.n)
+            nodal = self._nodal(guess.between.edges if guess.between else None)
+            if self.method.scheme == "euler":
+                rows = guess.time[:-1]
+            elif guess.between:
+                rows = guess.between.each(nodal.axis.to_go)
+            else:
+                rows = np.array(
+                    [grid.interpolate(self.times, guess.time, t) for t in self.times[-1] - nodal.axis.to_go]
+                )
+            yield self._from(nodal, SymmetricTucker(rows, guess.core, guess.basis), CAUTIOUS)
+        nodal, solver = self._nodal(), self.method.solver
         with suppress(OverflowError):
-            yield zero, Feedback.constant(stabilising_gain(form, self.times[-1], solver), count), LOOSEST
+            gain, count = stabilising_gain(self.form, self.times[-1], solver), len(nodal.axis.steps)
+            yield nodal, SymmetricTucker.zero(count, self.problem.n), Feedback.constant(gain, count), LOOSEST
         with suppress(ConvergenceError):
-            yield zero, Feedback.of(form, unknowns(rough_solution(self.problem, self.times, solver))), LAST_RESORT
+            yield self._near(second_opinion(self.problem, self.times, self.method.scheme, solver, ROUGH))
 
-    def _iterate(self, P: SymmetricTucker, feedback: Feedback, loosest: float, workspace: Workspace) -> str:
-        """Take Newton steps, and return why they stopped."""
-        method, form, rtol = self.method, self.form, self.rtol
+    def _near(self, other: Solution) -> Start:
+        nodal = self._nodal(other.history.gains.edges if other.history else None)
+        return self._from(nodal, at_nodes(other, nodal.axis, other.report.rtol / 10), LAST_RESORT)
+
+    def _from(self, nodal: Nodal, P: SymmetricTucker, loosest: float) -> Start:
+        P = P.mapped(P.basis / self.form.pencil.equations[:, None])
+        return nodal, P, nodal.feedback(P), loosest
+
+    def _iterate(self, nodal: Nodal, P: SymmetricTucker, feedback: Feedback, loosest: float) -> str:
+        """Take Newton steps, with inner tolerances up to `loosest`, and return why they stopped."""
+        method, rtol = self.method, self.rtol
         newton_tol = method.newton_tol or rtol
-        tightest, errors, size = min(rtol, newton_tol), [1.0], norm(self._norms(P)) or np.inf
+        tightest, errors, first = min(rtol, newton_tol), [1.0], not P.core.size
         while len(self.steps) < method.max_steps:
             began = time.perf_counter()
             inner_tol = method.amen_tol or max(min(FORCING * errors[-1] ** 4, loosest), tightest)
             compressed = feedback.truncated(method.truncation_tol or GAIN_SHARE * np.sqrt(inner_tol))
-            system = LyapunovSystem(form, np.diff(self.times), compressed)
             try:
-                result = method.inner.solve(system, P, inner_tol, workspace)
+                result = method.inner.solve(LyapunovSystem(nodal, compressed), P, inner_tol, self.workspace)
             except (OverflowError, np.linalg.LinAlgError):
                 return "diverged"
 
-            new_feedback, new_size = Feedback.of(form, result.tensor), norm(self._norms(result.tensor))
-            change = norm(self._norms(result.tensor - P)) / (new_size + TINY)
-            gain_change = new_feedback.change_from(feedback, form)
+            new_feedback, (size, new_size, moved) = nodal.feedback(result.tensor), self._sizes(nodal, P, result.tensor)
+            change, gain_change = moved / (new_size + TINY), nodal.distance(new_feedback, feedback, rtol)
             ranks, seconds = result.tensor.ranks, time.perf_counter() - began
             step = Step(
                 len(P.basis), change, gain_change, result.residual, ranks, result.sweeps, seconds, result.reason
             )
             self.steps.append(step)
             self.listener(step)
-            if not new_size <= DIVERGING * size or result.error > 0.3 or _indefinite(result.tensor):
+            grown = not new_size <= (np.inf if first else DIVERGING * size)
+            if grown or result.error > 0.3 or _indefinite(result.tensor, nodal.axis):
                 return "diverged"
-            P, feedback, size = result.tensor, new_feedback, new_size
+            P, feedback, first = result.tensor, new_feedback, False
             # A loose inner solve can fake a small change, so its own error counts, and its tolerance.
-            self.last, self.error = result, gain_change + result.error
-            if change <= newton_tol and self.error <= ACCEPTED * rtol and inner_tol <= ACCEPTED * rtol:
-                return "converged"
+            self.last, self.error = (nodal, result), gain_change + result.error
             errors.append(max(change, gain_change))
+            if nodal.axis.stages > 1 and errors[-1] < REFINING:
+                whole = completed(P, self.terminal)
+                in_time = time_errors(nodal, whole, rtol)
+                if (excess := in_time / (TIME_SHARE * max(rtol, inner_tol))).max() > 1:
+                    if len((axis := nodal.axis.split(excess)).steps) > MOST_NODES:
+                        return "too many panels"
+                    P = replace(whole, time=nodal.axis.pieces(whole.time).each(axis.to_go))
+                    nodal = Nodal.constant(self.form, axis)
+                    feedback, errors = nodal.feedback(P), errors[-1:]
+                    continue
+            if change <= newton_tol and self.error <= ACCEPTED * rtol and inner_tol <= ACCEPTED * rtol:
+                self.error += in_time.max() / 2 if nodal.axis.stages > 1 else 0.0
+                return "converged"
             if len(errors) > PATIENCE and 0.5 * min(errors[:-PATIENCE]) < min(errors[-PATIENCE:]) < LOOSEST:
+                return "stagnated"
+            if len(errors) > CREEPING and min(errors[-CREEPING:]) > LOOSEST and loosest > LAST_RESORT:
                 return "stagnated"
         return "step limit"
 
-    def _norms(self, P: SymmetricTucker) -> Array:
-        """Of the slices, in the user's units."""
-        return P.mapped(self.form.pencil.equations[:, None] * P.basis).slice_norms()
+    def _sizes(self, nodal: Nodal, old: SymmetricTucker, new: SymmetricTucker) -> list[float]:
+        """Of the two tensors and their difference, in the user's units."""
+        both = new - old
+        both = both.mapped(self.form.pencil.equations[:, None] * both.basis)
+        parts = [
+            both.time * (np.arange(both.ranks[0]) >= new.ranks[0]),
+            both.time * (np.arange(both.ranks[0]) < new.ranks[0]),
+        ]
+        norms = replace(both, time=np.vstack([*parts, both.time])).slice_norms().reshape(3, -1)
+        return [norm(row / nodal.axis.slack(self.rtol)) for row in norms]
 
 
-def _indefinite(P: SymmetricTucker) -> bool:
+def _indefinite(P: SymmetricTucker, axis: Axis) -> bool:
     """Steps that are too long for an unstable closed loop lead to another root of the equation, which is indefinite."""
-    factor = triangular_factor(P.basis)
-    values = np.linalg.eigvalsh(factor @ np.tensordot(P.time[typical_rows(len(P.time))], P.core, 1) @ factor.T)
+    factor, rows = triangular_factor(P.basis), typical_rows(int(np.sum(axis.to_go >= axis.layer)))
+    values = np.linalg.eigvalsh(factor @ np.tensordot(P.time[rows], P.core, 1) @ factor.T)
     return bool(values.size and (values[:, 0] < -0.05 * np.abs(values[:, -1]) - 1e-6 * values.max()).any())

@@ -4,14 +4,17 @@ from contextlib import closing, suppress
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, norm
 from ..problem.problem import Problem
 from ..projection import Projection
+from ..reduction.reduced import SMALL_GAIN
 from ..reduction.search import Search, Stalled
 from ..reduction.standard import StandardForm
 from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver
+from ..tensor.truncate import View, truncate
 from ..tensor.tucker import SymmetricTucker
+from .axis import Axis
 
 ROUGH = 1e-3  # a linear-quadratic gain has wide margins, so this accuracy keeps it stabilising
 HARMLESS_GROWTH = 2.0  # rate times horizon
@@ -32,11 +35,17 @@ def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver) -
     return (form.pencil.Et @ (reduced.V @ (X @ reduced.B))).T
 
 
-def rough_solution(problem: Problem, times: Array, solver: SparseSolver) -> SymmetricTucker:
-    """The last resort, for steps so long or a horizon so short that no constant gain above is stabilising enough."""
-    return second_opinion(problem, times, solver, ROUGH).tensor
-
-
-def second_opinion(problem: Problem, times: Array, solver: SparseSolver, rtol: float) -> Solution:
+def second_opinion(problem: Problem, times: Array, scheme: str, solver: SparseSolver, rtol: float) -> Solution:
     """The same scheme by other means. It raises where round-off decides the gain."""
-    return Projection("euler", solver=solver).solve(problem, times, rtol, None, lambda step: None)
+    return Projection(scheme, solver=solver).solve(problem, times, rtol, None, lambda step: None)
+
+
+def at_nodes(solution: Solution, axis: Axis, rtol: float) -> SymmetricTucker:
+    """Another solution's P at the nodes of an axis."""
+    if not solution.history:
+        return solution.tensor.without_last()
+    slices, basis = np.array([solution.history.small(s) for s in axis.to_go]), solution.history.basis
+    inputs = solution.problem.inputs_on(basis)(0.0)
+    gain = View(inputs, np.eye(basis.shape[1]), 0 * inputs, SMALL_GAIN * norm(inputs @ slices[0]))
+    P = truncate(np.eye(len(slices)), slices, rtol, gain)[0]
+    return P.mapped(basis @ P.basis)

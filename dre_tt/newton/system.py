@@ -1,10 +1,11 @@
-"""The linear system of one Newton step: implicit Euler for the closed loop's Lyapunov equation, at all times.
+"""The linear system of one Newton step: the closed loop's Lyapunov equation, at all times.
 
 In the standard form, with K = F + G and G the last iterate's BᵀPE, row j of the system is
 
-    Eᵀ(Pⱼ − Pⱼ₊₁)E − τⱼ (A − BKⱼ)ᵀPⱼE − τⱼ EᵀPⱼ(A − BKⱼ) = τⱼ (CᵀC + GⱼᵀGⱼ),
+    Σₗ Dⱼₗ EᵀPₗE − τⱼ (A − BKⱼ)ᵀPⱼE − τⱼ EᵀPⱼ(A − BKⱼ) = τⱼ (CᵀC + GⱼᵀGⱼ),
 
-and the known term EᵀP(t_final)E = CfᵀCf moves to the right in the last row.
+where every matrix is that of its node, and the known term EᵀP(t_final)E = CfᵀCf moves to the right. For implicit
+Euler the sum is Eᵀ(Pⱼ − Pⱼ₊₁)E.
 """
 
 from dataclasses import dataclass
@@ -12,25 +13,25 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from ..base.arrays import TINY, Array, Sparse, dense, diagonal, identity
+from ..base.arrays import TINY, Array, Sparse, diagonal
 from ..reduction.standard import StandardForm
 from ..sparse.shifted import ShiftedSystems
-from ..tensor import ttpy
 from ..tensor.tucker import SymmetricTucker
 from .feedback import Feedback
+from .nodal import Nodal
 
 SKETCH = 32  # random vectors on each side, which give a norm to about 15 %
 CHUNK = 2000  # times whose sketches are in memory at once
 
 
 class Term(NamedTuple):
-    """The Kronecker products time ⊗ (space ⊗ Eᵀ + Eᵀ ⊗ space)."""
+    """The Kronecker products time ⊗ (space ⊗ Mᵀ + Mᵀ ⊗ space), where M is the summand of E with the number `mass`."""
 
     time: Sparse
     space: Any  # sparse, or a LinearOperator of low rank
+    mass: int
 
 
 class Source(NamedTuple):
@@ -42,77 +43,68 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LyapunovSystem:
-    form: StandardForm
-    steps: Array  # τⱼ
+    nodal: Nodal
     feedback: Feedback  # G
 
-    @cached_property
-    def difference(self) -> Sparse:
-        return sp.csr_array(identity(len(self.steps)) - sp.eye_array(len(self.steps), k=1))
+    @property
+    def form(self) -> StandardForm:
+        return self.nodal.form
+
+    @property
+    def steps(self) -> Array:
+        return self.nodal.axis.steps
 
     @cached_property
     def gain(self) -> Feedback:
-        return self.feedback + Feedback.constant(self.form.F, len(self.steps))
+        return self.feedback + self.nodal.cross
+
+    @cached_property
+    def open_terms(self) -> list[Term]:
+        """For each summand of E in turn: the terms of the time difference, and those of A."""
+        nodal, terms = self.nodal, []
+        for e, (mass, _) in enumerate(nodal.masses):
+            terms += [Term(nodal.axis.difference @ diagonal(mass * f / 2), E.T, e) for f, E in nodal.masses]
+            terms += [Term(diagonal(-self.steps * mass * f), A.T, e) for f, A in nodal.dynamics]
+        return terms
+
+    @cached_property
+    def closing(self) -> Array:
+        """The time functions of the terms KᵀBᵀ: shape (summands of E, gain_rank, rank of B, nodes)."""
+        masses = self.steps * np.array([values for values, _ in self.nodal.masses])
+        return np.einsum("ej,jg,jb->egbj", masses, self.gain.time, self.nodal.inputs.time)
 
     @cached_property
     def terms(self) -> list[Term]:
         """The operator is the sum of these."""
-        pencil, inputs = self.form.pencil, aslinearoperator(self.form.B.T)
-        closing = [
-            Term(diagonal(self.steps * mode), aslinearoperator(frame.T) @ inputs)
-            for mode, frame in zip(self.gain.time.T, self.gain.frames, strict=True)
+        gains, inputs = self.gain.frames, self.nodal.inputs.frames
+        return self.open_terms + [
+            Term(diagonal(self.closing[e, g, b]), aslinearoperator(gains[g].T) @ aslinearoperator(inputs[b]), e)
+            for e, g, b in np.ndindex(self.closing.shape[:3])
         ]
-        return [Term(self.difference / 2, pencil.Et), Term(diagonal(self.steps), -pencil.At), *closing]
 
     @cached_property
     def sources(self) -> list[Source]:
         """The right-hand side is the sum of these."""
-        count = len(self.steps)
         sources = [
-            Source(self.steps, Feedback.constant(self.form.C, count)),
-            Source(1.0 * (np.arange(count) == count - 1), Feedback.constant(self.form.Cf, count)),
+            Source(self.steps, self.nodal.outputs),
+            Source(self.nodal.axis.terminal, Feedback.constant(self.form.Cf, len(self.steps))),
             Source(self.steps, self.feedback),
         ]
         return [source for source in sources if len(source.factor.frames)]
-
-    def operator_cores(self) -> list[Array]:
-        """The operator as a tensor train, in dense cores of shape (rank, rows, columns, rank)."""
-        n, count = self.form.pencil.n, len(self.terms)
-        spaces = [dense(term.space @ np.eye(n)) for term in self.terms]
-        middle = np.zeros((count, n, n, count))
-        for k, space in enumerate(spaces):  # spaces[0] is Eᵀ
-            middle[k, :, :, 0] += space
-            middle[k, :, :, k] += spaces[0]
-        return [np.stack([dense(term.time) for term in self.terms], axis=-1)[None], middle, np.array(spaces)[..., None]]
-
-    def right_hand_side_cores(self) -> list[Array]:
-        """The right-hand side as a tensor train, in cores of shape (rank, size, rank)."""
-        total = SymmetricTucker.zero(len(self.steps), self.form.pencil.n)
-        for weights, factor in self.sources:
-            rank, rows, n = factor.frames.shape
-            pairs = np.transpose(np.triu_indices(rank))
-            core = np.zeros((len(pairs), rank, rows, rank, rows))
-            for frame, (a, b) in zip(core, pairs, strict=True):
-                frame[a, :, b] = frame[b, :, a] = np.eye(rows)
-            time = weights[:, None] * factor.time[:, pairs].prod(axis=2)
-            total += SymmetricTucker(time, core.reshape(-1, rank * rows, rank * rows), factor.frames.reshape(-1, n).T)
-        return total.orthonormalised().to_tt()
-
-    def to_ttpy(self) -> tuple[Any, Any]:
-        """The operator as a `tt.matrix` and the right-hand side as a `tt.vector`."""
-        return ttpy.as_matrix(self.operator_cores()), ttpy.as_vector(self.right_hand_side_cores())
 
     def residual(self, P: SymmetricTucker) -> float:
         """The relative Frobenius norm of the residual: exact for n ≤ SKETCH, and otherwise from a random sketch."""
         n = self.form.pencil.n
         left, right = np.random.default_rng(0).standard_normal((2, n, SKETCH)) if n > SKETCH else (np.eye(n),) * 2
         sides = np.hstack([left, right])
-        mass_left, mass_right = np.split((self.form.pencil.E @ sides).T @ P.basis, 2)
+        masses = [np.split((E @ sides).T @ P.basis, 2) for _, E in self.nodal.masses]
         parts = []  # (time functions, sketched frames)
-        for term in self.terms:
-            near, far = np.split((term.space.T @ sides).T @ P.basis, 2)
-            parts.append((term.time @ P.time, near @ P.core @ mass_right.T + mass_left @ P.core @ far.T))
+        for term in self.open_terms:
+            (near, far), (left, right) = np.split((term.space.T @ sides).T @ P.basis, 2), masses[term.mass]
+            parts.append((term.time @ P.time, near @ P.core @ right.T + left @ P.core @ far.T))
         time, frames = np.hstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        closing = self.nodal.feedback(P)
+        gains, closings = self.gain.frames @ sides, closing.frames @ sides
         sketched = [(weights, factor.time, factor.frames @ sides) for weights, factor in self.sources]
         missed = whole = 0.0
         for start in range(0, len(self.steps), CHUNK):
@@ -120,7 +112,12 @@ class LyapunovSystem:
             for weights, modes, factors in sketched:
                 near, far = np.split(np.tensordot(modes[rows], factors, 1), 2, axis=2)
                 wanted = wanted + weights[rows, None, None] * near.swapaxes(1, 2) @ far
-            missed += np.sum((wanted - np.tensordot(time[rows], frames, 1)) ** 2)
+            K, G = (
+                np.split(np.tensordot(modes[rows], factors, 1), 2, axis=2)
+                for modes, factors in ((self.gain.time, gains), (closing.time, closings))
+            )
+            closed = self.steps[rows, None, None] * (K[0].swapaxes(1, 2) @ G[1] + G[0].swapaxes(1, 2) @ K[1])
+            missed += np.sum((wanted - closed - np.tensordot(time[rows], frames, 1)) ** 2)
             whole += np.sum(np.square(wanted))
         return float(np.sqrt(missed / (whole + TINY)))
 

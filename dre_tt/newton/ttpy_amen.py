@@ -10,6 +10,7 @@ from ..tensor import ttpy
 from ..tensor.tucker import SymmetricTucker
 from .amen import TRUNCATION_SHARE, Iterate
 from .system import InnerResult, LyapunovSystem, Workspace
+from .trains import Trains
 
 TYPICAL_TERMS = 12  # Kronecker terms, for the size check before the first step
 COPIES = 4  # of the cores, between Python and Fortran
@@ -19,7 +20,7 @@ TIGHTEST = 1e-12
 
 @dataclass(frozen=True)
 class TtpyAmen:
-    """Calls `tt.amen.amen_solve` on the three-core tensor train. Its matrix cores are dense, so n must be small.
+    """Calls `tt.amen.amen_solve`, with time split into small modes. Its matrix cores are dense, so n must be small.
 
     `enrichment` and `max_sweeps` are ttpy's `kickrank` and `nswp`. ttpy tells neither whether it converged nor
     after how many sweeps, so the residual is checked here, and the report counts calls as sweeps.
@@ -33,15 +34,16 @@ class TtpyAmen:
         convert.count("max_sweeps", self.max_sweeps)
 
     def check(self, n: int, steps: int, terms: int = TYPICAL_TERMS) -> None:
-        numbers = COPIES * terms * (steps**2 + terms * n**2)
+        numbers = COPIES * terms * (100 * steps + terms * n**2)
         require_memory(numbers, f"ttpy's dense cores for n = {n} and {steps} steps", "use SparseAmen()")
         ttpy.library()
 
     def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
         self.check(system.form.pencil.n, len(system.steps), len(system.terms))
-        tt, (operator, rhs) = ttpy.library(), system.to_ttpy()
-        rhs = rhs.round(max(RESIDUAL_SHARES[-1] * rtol, 1e-14))
-        train = ttpy.as_vector(guess.orthonormalised().to_tt()) if guess.core.any() else rhs
+        tt, trains = ttpy.library(), Trains(system)
+        operator = ttpy.as_matrix(trains.operator())
+        rhs = ttpy.as_vector(trains.right_hand_side()).round(max(RESIDUAL_SHARES[-1] * rtol, 1e-14))
+        train = ttpy.as_vector(trains.cores(guess)) if guess.core.any() else rhs
         for calls, share in enumerate(RESIDUAL_SHARES, 1):
             train = tt.amen.amen_solve(
                 operator,
@@ -55,7 +57,7 @@ class TtpyAmen:
             )
             if not np.isfinite(train.core).all():
                 raise OverflowError("the iterate overflows")
-            tensor = SymmetricTucker.from_tt(tt.vector.to_list(train))
+            tensor = trains.tensor(tt.vector.to_list(train))
             residual = system.residual(tensor)
             # What a further sweep would change estimates the gain's error. That sweep's result is not used.
             error = max(residual, Iterate(system, tensor, workspace).sweep(TRUNCATION_SHARE * rtol, 1))

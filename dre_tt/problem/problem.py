@@ -1,12 +1,14 @@
 """The finite-horizon linear-quadratic control problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from ..base import convert
-from ..base.arrays import Matrix, Sparse, identity
+from ..base.arrays import Array, Matrix, Sparse, dense, identity
 from ..base.errors import InputError
 from ..sparse.definite import condition_number, is_mass_matrix
 from . import weights
@@ -114,6 +116,11 @@ class Problem:
     def arguments(self) -> dict[str, Any]:
         """The arguments that build this problem again: `Problem(**problem.arguments() | {"R": 2})` varies one."""
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "definite"}
+
+    def inputs_on(self, basis: Array) -> Callable[[float], Array]:
+        """R⁻¹Bᵀ · basis, as a function of t."""
+        rows = np.linalg.solve(dense(self.R), self.B.T @ basis)
+        return lambda t: rows
 
     def __repr__(self) -> str:
         return f"Problem(n={self.n}, m={self.m}, p={self.p}, t_final={self.t_final:g})"

@@ -10,7 +10,7 @@ from ..base.arrays import TINY, Array, norm, row_norms
 from ..base.panels import Panels, interpolation_error
 from ..dense.course import Course, Unresolved, follow
 from ..dense.equation import LARGEST_ROOT, walk
-from ..dense.probes import LAYER, LAYER_PROBES
+from ..dense.probes import IN_LAYER, LAYER, LAYER_PROBES, layer_of
 from ..reduction.stage import Stage
 from ..solution.history import History
 from ..tensor.svd import right_singular
@@ -21,7 +21,6 @@ TRUNCATION_SHARE = 0.1  # at the samples; the narrow equation errs more
 NARROW_SHARE = 2.0  # measured, not estimated
 SKETCH = 12  # random combinations of the rows of each P
 ROUND_OFF_CAUTION = 3.0  # one sample of round-off may be a lucky one
-IN_LAYER = 1e-3  # the tolerance in the layer at t_final, where the contract allows 1e-2
 NEARLY_ALL = 0.95  # of the basis
 WORTH_TRUNCATING = 32  # on a smaller basis, P keeps all its digits
 
@@ -58,7 +57,7 @@ def _narrowed(stage: Stage, to_go: Array, rtol: float) -> tuple[Course, Array, f
     if narrower:
         rows, images = _times(course.rows.values, columns), _times(course.rows.values, gain.right)
         lost = row_norms(images - _times(rows, columns.T @ gain.right)) / gain.image_sizes(images)
-        lost[course.rows.nodes < min(LAYER * to_go[-1], to_go[1]) * 0.99] *= min(rtol / _in_layer(stage), 1.0)
+        lost[course.rows.nodes < 0.99 * layer_of(to_go)] *= min(rtol / _in_layer(stage), 1.0)
         if lost.max() <= NARROW_SHARE * rtol:
             return replace(course, rows=Panels(course.rows.edges, rows)), columns, round_off + float(lost.max())
     return course, np.eye(size), round_off

@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,19 @@ from ..base.atomic import as_path, replacing
 from ..base.errors import InputError
 from ..base.npz import Arrays, reading
 from ..base.panels import DEGREE, Panels
+from ..base.pieces import Pieces
 from ..base.report import Report
 from ..problem.problem import Problem
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
 from .history import History
+from .record import Record
 
 FORMAT_VERSION = 2
 MATRICES = ("A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf")
 SMALL = ("A", "B", "C", "first", "last", "columns")
 VIEW = ("left", "right", "offset", "floor")
+PIECES, PIECE_PARTS = ("gains", "functions"), ("edges", "series")
 SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 
 
@@ -35,7 +39,7 @@ def write(
     times: Array,
     tensor: SymmetricTucker | None,
     report: Report,
-    history: History | None,
+    history: History | Record | None,
 ) -> None:
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -45,7 +49,10 @@ def write(
     }
     if tensor:
         arrays |= {"time_factor": tensor.time, "core": tensor.core, "basis": tensor.basis}
-    if history:
+    if isinstance(history, Record):
+        arrays |= {"basis": history.basis, "core": history.core, "last_factor": history.last}
+        arrays |= {f"{name}_{part}": getattr(getattr(history, name), part) for name in PIECES for part in PIECE_PARTS}
+    elif history:
         arrays |= {"basis": history.basis, "panel_edges": history.gains.edges, "panel_gains": history.gains.values}
         arrays |= {f"small_{name}": getattr(history, name) for name in SMALL}
         arrays |= {f"view_{name}": getattr(history.view, name) for name in VIEW}
@@ -59,7 +66,9 @@ def write(
         np.savez(file, **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Problem, Array, SymmetricTucker | None, Report, History | None]:
+def read(
+    path: str | os.PathLike[str],
+) -> tuple[Problem, Array, SymmetricTucker | None, Report, History | Record | None]:
     path = as_path(path)
     with reading(path, "a saved solution"), zipfile.ZipFile(path) as archive:
         arrays = Arrays(archive)
@@ -75,8 +84,10 @@ def read(path: str | os.PathLike[str]) -> tuple[Problem, Array, SymmetricTucker 
             Report.from_dict(json.loads(str(arrays["report"]))),
             convert.real_array("basis", arrays["basis"]),
         )
-        history = _history(arrays, problem, times, basis, report.rtol) if "panel_edges" in arrays else None
-        if history and "core" not in arrays and "time_factor" not in arrays:
+        history: History | Record | None = _record(arrays, problem, times, basis) if "gains_edges" in arrays else None
+        if "panel_edges" in arrays:
+            history = _history(arrays, problem, times, basis, report.rtol)
+        if isinstance(history, Record) or (history and "core" not in arrays and "time_factor" not in arrays):
             return problem, times, None, report, history
         time, core = (convert.real_array(name, arrays[name]) for name in ("time_factor", "core"))
         time_rank, space_rank, _ = core.shape
@@ -88,22 +99,41 @@ def read(path: str | os.PathLike[str]) -> tuple[Problem, Array, SymmetricTucker 
         return problem, times, tensor, report, history
 
 
+def _checked(arrays: Mapping[str, Array], name: str, *shape: int | None) -> Array:
+    array = convert.real_array(name, arrays[name])
+    if array.ndim != len(shape) or any(size not in (None, own) for size, own in zip(shape, array.shape, strict=True)):
+        raise ValueError(f"{name} of shape {array.shape} does not fit the other arrays")
+    return array
+
+
+def _edges(arrays: Mapping[str, Array], name: str, t_final: float) -> Array:
+    edges = _checked(arrays, name, None)
+    if len(edges) < 2 or edges[0] or edges[-1] != t_final or not (np.diff(edges) > 0).all():
+        raise ValueError(f"{name} does not increase from 0 to t_final")
+    return edges
+
+
+def _pieces(arrays: Mapping[str, Array], name: str, t_final: float, *shape: int | None) -> Pieces:
+    edges = _edges(arrays, f"{name}_edges", t_final)
+    return Pieces(edges, _checked(arrays, f"{name}_series", len(edges) - 1, None, *shape))
+
+
+def _record(arrays: Mapping[str, Array], problem: Problem, times: Array, basis: Array) -> Record:
+    rank = _checked({"basis": basis}, "basis", problem.n, None).shape[1]
+    core = _checked(arrays, "core", None, rank, rank)
+    gains, functions = (
+        _pieces(arrays, "gains", times[-1], problem.m, rank),
+        _pieces(arrays, "functions", times[-1], len(core)),
+    )
+    return Record(times, basis, gains, functions, core, _checked(arrays, "last_factor", len(core)))
+
+
 def _history(arrays: Mapping[str, Array], problem: Problem, times: Array, basis: Array, rtol: float) -> History:
-    (k, rank), m, edges = arrays["small_columns"].shape, problem.m, arrays["panel_edges"]
-
-    def checked(name: str, *shape: int | None) -> Array:
-        array = convert.real_array(name, arrays[name])
-        if array.ndim != len(shape) or any(
-            size not in (None, own) for size, own in zip(shape, array.shape, strict=True)
-        ):
-            raise ValueError(f"{name} of shape {array.shape} does not fit the other arrays")
-        return array
-
+    (k, rank), m, edges = arrays["small_columns"].shape, problem.m, _edges(arrays, "panel_edges", times[-1])
+    checked = partial(_checked, arrays)
     if basis.shape != (problem.n, rank):
         raise ValueError(f"basis of shape {basis.shape} and the other arrays do not fit together")
-    if len(edges) < 2 or edges[0] or edges[-1] != times[-1] or not (np.diff(edges) > 0).all():
-        raise ValueError("panel_edges does not increase from 0 to t_final")
-    gains = Panels(checked("panel_edges", None), checked("panel_gains", DEGREE * (len(edges) - 1) + 1, m, rank))
+    gains = Panels(edges, checked("panel_gains", DEGREE * (len(edges) - 1) + 1, m, rank))
     shapes = (k, k), (k, m), (None, k), (k, None), (k, None), (k, rank)
     A, B, C, first, last, columns = (
         checked(f"small_{name}", *shape) for name, shape in zip(SMALL, shapes, strict=True)

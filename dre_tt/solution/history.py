@@ -71,6 +71,10 @@ class History:
         tensor.time.flags.writeable = tensor.core.flags.writeable = False
         return tensor
 
+    def small(self, to_go: float) -> Array:
+        """P in the coordinates of the basis."""
+        return (root := self.root(to_go)) @ root.T
+
     def root(self, to_go: float) -> Array:
         """A factor of P in the coordinates of the basis."""
         if 0 < to_go < self.times[-1]:

@@ -20,6 +20,7 @@ from ..tensor.ttpy import as_vector
 from ..tensor.tucker import SymmetricTucker
 from . import archive
 from .history import History
+from .record import Record
 
 GAIN_BLOCK = 4_000_000  # numbers of K that `gains` computes at once
 LOST_DIGITS = 1e-2  # a cost that may be off by more than this share comes with a notice
@@ -46,16 +47,16 @@ class _OnDemand:
 class Solution:
     """P(tⱼ) = V (Σₛ T[j, s] · X[s]) Vᵀ on the grid `times`, where `tensor` holds T, X and V.
 
-    The default method gives a `history` in place of the tensor, which is as accurate between grid points as on them.
-    Without one, everything is interpolated linearly. That is of second order in the step, and keeps P positive
-    semidefinite and free of overshoot in the layer at t_final.
+    A scheme that is exact in time gives a `history` in place of the tensor, which is as accurate between grid points
+    as on them. Without one, everything is interpolated linearly. That is of second order in the step, and keeps P
+    positive semidefinite and free of overshoot in the layer at t_final.
     """
 
     problem: Problem
     times: Array
     tensor: _OnDemand = _OnDemand()
     report: Report  # type: ignore[misc]
-    history: History | None = None
+    history: History | Record | None = None
 
     def __post_init__(self) -> None:
         given = vars(self)["tensor"]
@@ -104,8 +105,7 @@ class Solution:
     def factors(self, t: float) -> tuple[Array, Array]:
         """L, n x space rank, and a symmetric D with P(t) = L D Lᵀ."""
         if self.history and (self.history.large or grid.within(self.times, t) not in self.times):
-            root = self.history.root(self._to_go(t))
-            return self._basis, root @ root.T
+            return self._basis, self.history.small(self._to_go(t))
         return self._basis, self._combined(self.tensor.core, t)
 
     def matrix(self, t: float) -> Array:
@@ -121,13 +121,13 @@ class Solution:
         """
         x0, accuracy = convert.vector("x0", x0, self.problem.n, "state"), self.report.rtol
         coordinates = self._coordinates(x0)
-        if self.history:
+        if isinstance(self.history, History):
             root = self.history.root(self._to_go(t))
             cost, sizes = norm(coordinates @ root) ** 2, row_norms(root) ** 2
         else:
-            D = self._combined(self.tensor.core, t)
+            D = self.factors(t)[1]
             cost, sizes = float(coordinates @ D @ coordinates), np.abs(D.diagonal())
-        if self.history and self.history.whole:
+        if isinstance(self.history, History) and self.history.whole:
             accuracy = 10 * EPS
         else:
             sizes = np.full_like(sizes, sizes.max(initial=0))

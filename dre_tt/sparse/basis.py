@@ -42,6 +42,10 @@ class Basis:
         """Vᵀ columns."""
         return self._rows[: len(self)] @ columns
 
+    def projected(self, matrix: Matrix) -> Array:
+        """Vᵀ matrix U."""
+        return self.coordinates(matrix @ self.trial(self.V))
+
     def combine(self, coefficients: Array) -> Array:
         """V coefficients."""
         return self.V @ coefficients

@@ -59,19 +59,27 @@ def typical_rows(count: int) -> Array:
 
 
 def truncate(
-    time: Matrix, core: Array, rtol: float, view: View, witnesses: Array | slice = slice(None), space: bool = True
+    time: Matrix,
+    core: Array,
+    rtol: float,
+    view: View,
+    witnesses: Array | slice = slice(None),
+    space: bool = True,
+    slack: Array | float = 1.0,
 ) -> tuple[SymmetricTucker, float]:
     """Lower the ranks of the slices Σₛ time[j, s] · core[s], and return them with the view's largest relative error.
 
     The `view` of each slice stays within `rtol`, and the slice itself within SLACK · rtol. The result's basis is
     the orthonormal map from the new coordinates to the old. Only the rows `witnesses` of `time`, which may be
-    sparse, are examined. Where round-off forbids any truncation, there is none.
+    sparse, are examined. Each may exceed these bounds by its `slack`. Where round-off forbids any truncation, there
+    is none.
     """
     rows, k = time[witnesses], core.shape[1]
     images = view.linear(core)
     # Small stand-ins for the frames and their images, which give any combination the right norm.
     plain, viewed = gram_factor(flattened(core).T, SLACK * rtol / 10).T, triangular_factor(flattened(images).T).T
     sizes, view_sizes = SLACK * slice_sizes(row_norms(rows @ plain)), view.combination_sizes(rows, images)
+    sizes, view_sizes = slack * sizes, slack * view_sizes
 
     # One decomposition orders the frames for both purposes, with every slice scaled by the error it may have.
     emphasis = float(np.median(sizes / view_sizes.clip(1e-150)))

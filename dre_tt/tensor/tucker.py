@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, flattened, row_norms, symmetrised
+from ..base.pieces import Pieces
 from .svd import triangular_factor
 
 
@@ -16,6 +17,7 @@ class SymmetricTucker:
     time: Array  # (times, time_rank)
     core: Array  # (time_rank, space_rank, space_rank)
     basis: Array  # (n, space_rank)
+    between: Pieces | None = None  # `time` at any time to go, where that is known: a better guess for Newton
 
     @classmethod
     def zero(cls, times: int, n: int) -> "SymmetricTucker":
@@ -42,6 +44,9 @@ class SymmetricTucker:
     def mapped(self, basis: Array) -> "SymmetricTucker":
         """The slices M · slice · Mᵀ, given M · basis."""
         return replace(self, basis=basis)
+
+    def without_last(self) -> "SymmetricTucker":
+        return replace(self, time=self.time[:-1])
 
     def __add__(self, other: "SymmetricTucker") -> "SymmetricTucker":
         (time_rank, space_rank), (more_time, more_space) = self.ranks, other.ranks

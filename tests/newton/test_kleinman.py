@@ -75,6 +75,14 @@ def test_a_guess_that_does_not_stabilise_is_abandoned():
     assert distance(gains(solution), euler_solution(unstable, solution.times)[0]) <= 1e-5
 
 
+@pytest.mark.parametrize("scheme", ["euler", "exact"])
+def test_a_mode_that_is_barely_driven(scheme):
+    problem = dre.Problem(np.diag([1.0, -2]), [1e-6, 0], [1, 1], t_final=40)
+    solution = dre.solve(problem, dre.NewtonKleinman(scheme=scheme), steps=200)
+    reference = euler_solution if scheme == "euler" else ode_solution
+    assert distance(gains(solution), reference(problem, solution.times)[0]) <= 1e-5
+
+
 def test_the_papers_tolerances():
     problem = dre.models.heat(5).problem
     method = dre.NewtonKleinman(newton_tol=1e-5, amen_tol=1e-9, truncation_tol=1e-12)
@@ -109,6 +117,13 @@ def test_the_two_inner_solvers_agree(problem, monkeypatch):
     theirs = dre.solve(problem, dre.NewtonKleinman(dre.TtpyAmen()), steps=20, rtol=1e-5)
     assert len(calls) >= len(theirs.report.steps)
     assert distance(gains(theirs), gains(dre.solve(problem, NEWTON, steps=20))) <= 1e-4
+
+
+@pytest.mark.ttpy
+@pytest.mark.parametrize("steps", [1, 17, 257])
+def test_ttpy_takes_any_number_of_steps(steps):
+    solution = dre.solve(problem := general_problem(3), dre.NewtonKleinman(dre.TtpyAmen()), steps=steps, rtol=1e-5)
+    assert distance(gains(solution), euler_solution(problem, solution.times)[0]) <= 1e-4
 
 
 @pytest.mark.ttpy
