@@ -25,6 +25,20 @@ class Modes:
         self._mirror = np.zeros(A.shape, int)
         self._mirror[self._upper] = self._mirror.T[self._upper] = np.arange(len(self.sums))
 
+    @property
+    def vectors(self) -> tuple[Array, Array]:
+        """S and its inverse."""
+        real, imaginary, rest = np.split(self._real, [self._pairs, 2 * self._pairs], axis=1)
+        S = np.hstack([real + 1j * imaginary, real - 1j * imaginary, rest])
+        return S, np.linalg.inv(S)
+
+    def packed(self, half: Array) -> Array:
+        """The upper triangle of half + halfᵀ."""
+        return (half + half.T).take(self._places)
+
+    def unpacked(self, row: Array) -> Array:
+        return row.take(self._mirror)
+
     def into(self, stack: Array) -> Array:
         """The upper triangle of SᵀXS, as a row for each real symmetric X."""
         Y, count = (self._real.T @ stack @ self._real).astype(complex), self._pairs

@@ -1,6 +1,6 @@
 """The alternating minimal energy method (Dolgov and Savostyanov) on sparse matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,16 +52,20 @@ class SparseAmen:
         if workspace.observed.shape[1] > self.max_rank:
             raise NotLowRank(f"the cost observes {workspace.observed.shape[1]} independent outputs")
         iterate, changes, reason = Iterate(system, guess, workspace), [], "sweep limit"
-        truncation, slow = TRUNCATION_SHARE * rtol, False
+        # The error of the whole tensor gathers in a few slices, so each may have nearly all of it.
+        whole = min(workspace.whole_tol, rtol) if workspace.whole_tol else np.inf
+        in_slices = min(rtol, whole * max(np.sqrt(len(system.steps)) / SLACK, 1))
+        truncation, slow, iterate.looser = TRUNCATION_SHARE * in_slices, False, rtol / in_slices
         for _ in range(int(self.max_sweeps)):
             rank = len(iterate.basis)
-            changes.append(iterate.sweep(truncation, int(self.enrichment), careful=slow))
+            error = iterate.sweep(truncation, int(self.enrichment), careful=slow)
+            changes.append(max(error, iterate.moved / whole * rtol))
             if len(iterate.basis) > self.max_rank:
                 raise NotLowRank(f"the space rank passed max_rank = {self.max_rank}")
             if changes[-1] <= rtol:
                 reason = "converged"
                 break
-            settled = changes[-1] < 0.5 or len(iterate.basis) <= rank
+            settled = error < 0.5 or len(iterate.basis) <= rank
             if settled and len(changes) > 1 and changes[-1] > SLOW * changes[-2]:
                 # A stiff system can magnify what truncation drops by more than the usual margin.
                 truncation, slow = max(truncation / 10, min(truncation, TIGHTEST)), True
@@ -70,7 +74,7 @@ class SparseAmen:
             if len(changes) > patience and min(changes[-patience:]) > 0.7 * min(changes[:-patience]):
                 reason = "stagnated"
                 break
-        return InnerResult(iterate.tensor, changes[-1], system.residual(iterate.tensor), len(changes), reason)
+        return InnerResult(iterate.tensor, error, system.residual(iterate.tensor), len(changes), reason)
 
 
 class Iterate:
@@ -82,6 +86,8 @@ class Iterate:
 
     def __init__(self, system: LyapunovSystem, guess: SymmetricTucker, workspace: Workspace) -> None:
         self.system, self.workspace = system, workspace
+        self.moved = 1.0  # the last sweep's relative change of the whole tensor
+        self.looser = 1.0  # by which truncation may treat the gain more roughly than the slices
         self.random = np.random.default_rng(0)
         self.basis = Basis(system.form.pencil)
         self.basis.extend(workspace.observed)
@@ -104,7 +110,7 @@ class Iterate:
             space = InSpace(self.system, self.basis)
         correction, converged = InTime(space, self.time, self.scales).correct_core(self.core)
         if not converged or (careful and len(self.time) * len(self.basis) ** 3 <= CHEAP):
-            correction = self._correct_directly(space)
+            correction = self._correct_directly(space, correction)
         core = self.core + correction
 
         rows = typical_rows(len(self.time))
@@ -114,6 +120,8 @@ class Iterate:
         in_P = _norms(self.time, correction) / slice_sizes(_norms(self.time, core)) / SLACK
 
         slack = self._slack(truncation)
+        self.moved = norm(_norms(self.time, correction)) / (norm(_norms(self.time, core)) + TINY)
+        gain = replace(gain, floor=self.looser * gain.floor)
         truncated, _ = truncate(self.time, core, truncation, gain, slack=slack)
         self.basis.restrict(truncated.basis)
         self._set(truncated.time, truncated.core)
@@ -128,13 +136,15 @@ class Iterate:
     def _slack(self, truncation: float) -> Array:
         return self.system.nodal.axis.slack(truncation / TRUNCATION_SHARE)
 
-    def _correct_directly(self, space: InSpace) -> Array:
+    def _correct_directly(self, space: InSpace, otherwise: Array) -> Array:
         """For a gain that varies so much that the core's preconditioner, which holds it constant, fails."""
         require_memory(
             3 * len(self.time) * len(self.basis) ** 2, "This Newton step", "use Projection(), or fewer steps"
         )
         scales = self.scales[:, None]
-        slices = space.solve_slices() / scales[:, None]
+        if (slices := space.solve_slices()) is None:
+            return otherwise
+        slices /= scales[:, None]
         vectors, values, _ = np.linalg.svd(triangular_factor(flattened(slices).T).T, full_matrices=False)
         self._append_time(scales * vectors[:, values > EPS * values[0]])
         return np.tensordot((self.time / scales).T, slices, 1) - self.core

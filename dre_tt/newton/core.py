@@ -7,14 +7,15 @@ import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..base.arrays import Array, symmetrised
-from ..dense.modes import Modes
 from ..sparse.shifted import ShiftedSystems, woodbury
 from .local import InSpace, times
+from .steady import SteadyLoop
 
 SPACE_GMRES = (0.1, 10)  # relative tolerance and iterations. A correction need only point the right way.
 CORE_GMRES = (0.03, 50)
+THIN_GMRES = (0.02, 60)
 SHIFT_RATIO = 4.0  # between factorised shifts, so that each Jacobi block is within a factor of two of one
-BLOCK = 8  # rows of the triangular time matrix that are eliminated together
+WORTH_THINNING = 48  # the space rank from which it pays
 
 
 class InTime:
@@ -58,28 +59,21 @@ class InTime:
         residual = -self._applied(X)
         for factors, half in zip(self.space.factors, self.halves, strict=True):
             residual += factors.reshape(-1, X.shape[1]).T @ half
-        correction, converged = _gmres(self._applied, self._core_preconditioner(), symmetrised(residual), *CORE_GMRES)
-        return symmetrised(correction), converged
-
-    def _core_preconditioner(self) -> Callable[[Array], Array]:
-        """The exact inverse for a constant closed loop: triangular in time, and diagonal in the loop's modes."""
-        modes = Modes(self.space.closed_loop(self.typical), 0.01 / self.space.system.steps.sum())
-        triangle, unitary = la.schur(np.linalg.solve(self.steps, self.difference), output="complex")
-        into, reciprocals = (
-            unitary.conj().T @ np.linalg.inv(self.steps),
-            1 / (triangle.diagonal()[:, None] - modes.sums),
+        space, system, residual = self.space, self.space.system, symmetrised(residual)
+        steady = SteadyLoop(space.closed_loop(self.typical), self.difference, self.steps, system.steps.sum())
+        if system.nodal.varying or X.shape[1] < WORTH_THINNING or not len(space.gains):
+            correction, converged = _gmres(self._applied, steady, residual, *CORE_GMRES)
+            return symmetrised(correction), converged
+        # The operator differs from the steady one only through W = BᵀX, so that is all GMRES need find.
+        Bt, mixings = (
+            space.inputs[0],
+            self.modes[0, :, 0] - (self.typical @ system.gain.time)[:, None, None] * self.steps,
         )
-
-        def solve(residual: Array) -> Array:
-            Y = into @ modes.into(residual)
-            for end in range(len(Y), 0, -BLOCK):
-                start = max(end - BLOCK, 0)
-                Y[start:end] -= triangle[start:end, end:] @ Y[end:]
-                for s in reversed(range(start, end)):
-                    Y[s] = (Y[s] - triangle[s, s + 1 : end] @ Y[s + 1 : end]) * reciprocals[s]
-            return modes.out_of(unitary @ Y)
-
-        return solve
+        response = steady.seen_through(Bt, mixings, space.gains)
+        W, converged = _gmres(lambda W: W + response(W), lambda W: W, Bt @ steady(residual), *THIN_GMRES)
+        mixed = np.tensordot(mixings, W, 1).swapaxes(0, 1).reshape(len(W), -1, X.shape[1])
+        half = mixed.swapaxes(1, 2) @ space.gains.reshape(-1, X.shape[1])
+        return symmetrised(steady(residual - half - half.swapaxes(1, 2))), converged
 
     def space_residual(self, X: Array, tests: Array) -> Array:
         """The residual with its time index and one space index contracted with `tests`: shape (n, columns)."""

@@ -41,6 +41,7 @@ CONTRACT = 10.0
 REFINING = 0.2  # the change below which an iterate shows where the panels are too long
 TIME_SHARE = 2.0  # of rtol, for the last term of a panel's series, which is about twice its error
 MOST_NODES = 20_000
+REFINEMENTS = 3  # of the panels for a start near another solution
 DIVERGING = 10.0  # iterates decrease from the first on, so growth by this factor means lost stability
 PATIENCE = 4  # steps without progress that count as stagnation
 CREEPING = 20  # the same far from the solution
@@ -86,7 +87,7 @@ class Run:
                 shifted.solve(MASS, np.hstack([form.observed, form.Cf.T])), [form.observed.shape[1]], axis=1
             )
             shifted.release(MASS)
-            reason, self.workspace = "diverged", Workspace(shifted, observed)
+            reason, self.workspace = "diverged", Workspace(shifted, observed, self.method.amen_tol)
             for start in self._starts(guess):
                 reason = self._iterate(*start)
                 # Far from the solution, a mode that is barely driven lets Newton advance by a few steps at a time.
@@ -158,8 +159,17 @@ class Run:
             yield self._near(second_opinion(self.problem, self.times, self.method.scheme, solver, ROUGH))
 
     def _near(self, other: Solution) -> Start:
+        """From another solution, on panels that resolve its P, and not only its gain."""
         nodal = self._nodal(other.history.gains.edges if other.history else None)
-        return self._from(nodal, at_nodes(other, nodal.axis, other.report.rtol / 10), LAST_RESORT)
+        for _ in range(REFINEMENTS):
+            start = self._from(nodal, at_nodes(other, nodal.axis, other.report.rtol / 10), LAST_RESORT)
+            if nodal.axis.stages == 1:
+                break
+            excess = time_errors(nodal, completed(start[1], self.terminal), self.rtol) / max(other.report.rtol, 1e-5)
+            if excess.max() <= 1:
+                break
+            nodal = Nodal.constant(self.form, nodal.axis.split(excess))
+        return start
 
     def _from(self, nodal: Nodal, P: SymmetricTucker, loosest: float) -> Start:
         P = P.mapped(P.basis / self.form.pencil.equations[:, None])
@@ -170,10 +180,15 @@ class Run:
         method, rtol = self.method, self.rtol
         newton_tol = method.newton_tol or rtol
         tightest, errors, first = min(rtol, newton_tol), [1.0], not P.core.size
+        refined = False
         while len(self.steps) < method.max_steps:
             began = time.perf_counter()
-            inner_tol = method.amen_tol or max(min(FORCING * errors[-1] ** 4, loosest), tightest)
-            compressed = feedback.truncated(method.truncation_tol or GAIN_SHARE * np.sqrt(inner_tol))
+            inner_tol = max(method.amen_tol or min(FORCING * errors[-1] ** 4, loosest), tightest)
+            truncation = method.truncation_tol or GAIN_SHARE * np.sqrt(inner_tol)
+            # The fine detail of a first gain is only noise, such as the kinks of a coarser mesh, but it costs rank.
+            compressed = feedback.truncated(
+                max(truncation, GAIN_SHARE * np.sqrt(loosest) * (len(errors) == 1 and not refined))
+            )
             try:
                 result = method.inner.solve(LyapunovSystem(nodal, compressed), P, inner_tol, self.workspace)
             except (OverflowError, np.linalg.LinAlgError):
@@ -202,7 +217,7 @@ class Run:
                         return "too many panels"
                     P = replace(whole, time=nodal.axis.pieces(whole.time).each(axis.to_go))
                     nodal = Nodal.constant(self.form, axis)
-                    feedback, errors = nodal.feedback(P), errors[-1:]
+                    feedback, errors, refined = nodal.feedback(P), errors[-1:], True
                     continue
             if change <= newton_tol and self.error <= ACCEPTED * rtol and inner_tol <= ACCEPTED * rtol:
                 self.error += in_time.max() / 2 if nodal.axis.stages > 1 else 0.0

@@ -43,7 +43,7 @@ class InSpace:
 
         Its system is block bidiagonal by panels, so back-substitution solves it.
         """
-        frames = symmetrised(np.linalg.qr(flattened(core).T)[0].T.reshape(-1, *core.shape[1:]))
+        frames = _orthonormal(core)
         masses, loops, rhs = self._tested(frames, frames)
         correction = self._residual(time @ (flattened(core) @ flattened(frames).T), masses, loops, rhs)
         (in_mass, in_loop), axis, rank = self._functions(), self.system.nodal.axis, len(frames)
@@ -68,8 +68,8 @@ class InSpace:
         """The residual's inner products with symmetric `tests`, as functions of time."""
         return self._residual(time, *self._tested(tests, core))
 
-    def solve_slices(self) -> Array:
-        """The whole projected system by back-substitution, panel by panel: sure, but slow."""
+    def solve_slices(self) -> Array | None:
+        """The whole projected system by back-substitution, panel by panel: slow, and nearly always sure."""
         system, axis, size = self.system, self.system.nodal.axis, len(self.basis)
         slices, Cf = np.zeros((len(axis.steps), size, size)), self.basis.observed(system.form.Cf)
         X, sources = Cf.T @ Cf, zip(system.sources, self.factors, strict=True)
@@ -81,6 +81,8 @@ class InSpace:
             H = sum((root.swapaxes(1, 2) @ root for root in roots), np.zeros_like(A))
             inverses = None if self.masses[0] is None else np.linalg.inv([self._mass(j) for j in nodes])
             found = _lyapunov(X, axis.steps[nodes].sum(), A if inverses is None else inverses @ A, H)
+            if found is None:
+                return None
             X, slices[nodes] = found[-1], found if inverses is None else inverses.swapaxes(1, 2) @ found @ inverses
         return slices
 
@@ -128,19 +130,27 @@ def times(stack: Array, matrix: Array | None) -> Array:
     return stack if matrix is None else stack @ matrix
 
 
-def _lyapunov(start: Array, length: float, A: Array, H: Array) -> Array:
+def _orthonormal(core: Array) -> Array:
+    """Symmetric frames that span the given ones, even if those are dependent."""
+    rows, columns = np.triu_indices(core.shape[1])
+    weights = np.where(rows == columns, 1, np.sqrt(2))
+    packed = np.linalg.qr((core[:, rows, columns] * weights).T)[0].T / weights
+    frames = np.empty((len(packed), *core.shape[1:]))
+    frames[:, rows, columns] = frames[:, columns, rows] = packed
+    return frames
+
+
+def _lyapunov(start: Array, length: float, A: Array, H: Array) -> Array | None:
     """One panel of X' = AᵀX + XA + H."""
     if not np.isfinite(start).all():
         raise OverflowError("the iterate overflows")
     if len(A) == 1:  # SciPy's own Lyapunov solver only warns of a singular equation
         T, U = la.schur(np.eye(len(start)) / 2 - length * A[0].T)
         X, scale, singular = la.lapack.dtrsyl(T, T, U.T @ (start + length * H[0]) @ U, tranb="T")
-        found = None if singular else symmetrised(U @ X @ U.T / scale)[None]
-    else:
-        guess = np.broadcast_to(start, A.shape)
-        found = collocate(
-            start, guess, length, A, A[:, :, :0], H, lambda step, X: norm(step) / (SLICE_RTOL * norm(X) + TINY)
-        )
-    if found is None:
-        raise np.linalg.LinAlgError("a step's Lyapunov equation is singular")
-    return found
+        if singular:
+            raise np.linalg.LinAlgError("a step's Lyapunov equation is singular")
+        return symmetrised(U @ X @ U.T / scale)[None]
+    guess = np.broadcast_to(start, A.shape)
+    return collocate(
+        start, guess, length, A, A[:, :, :0], H, lambda step, X: norm(step) / (SLICE_RTOL * norm(X) + TINY)
+    )

@@ -26,7 +26,7 @@ class NewtonKleinman:
 
     `inner`: solves the Lyapunov system of each step.
     `newton_tol`: the relative Frobenius change of the whole tensor at which Newton stops (the paper: 1e-5).
-    `amen_tol`: the inner tolerance of every step (the paper: 1e-9). By default it tightens as Newton converges.
+    `amen_tol`: the same for each step's AMEn sweeps (the paper: 1e-9). By default it tightens as Newton converges.
     `truncation_tol`: the accuracy of the gain in the operator and the right-hand side (the paper: 1e-12).
     The three follow from `rtol` unless they are set. They never weaken its contract.
     `max_steps`: of Newton, on each mesh.

@@ -128,6 +128,7 @@ class Workspace:
 
     shifted: ShiftedSystems  # (σE − A)ᵀ
     observed: Array  # E⁻ᵀ times all that the cost observes
+    whole_tol: float | None = None  # the paper's measure: of the whole tensor, in the Frobenius norm
 
 
 @dataclass(frozen=True, eq=False)

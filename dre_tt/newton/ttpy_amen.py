@@ -49,7 +49,7 @@ class TtpyAmen:
                 operator,
                 rhs,
                 train,
-                max(share * rtol, TIGHTEST),
+                max(min(share * rtol, workspace.whole_tol or 1.0), TIGHTEST),
                 kickrank=int(self.enrichment),
                 nswp=int(self.max_sweeps),
                 local_prec="c",
