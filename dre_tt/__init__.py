@@ -6,57 +6,24 @@
 array([[1.    , 1.7321]])
 """
 
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
 
-from . import models, plots
-from .base.errors import ConvergenceError, InputError, Notice
-from .base.report import Level, Report, Step
-from .control.openloop import open_loop
-from .control.simulation import simulate
-from .control.tracking import Controller, track
-from .control.trajectory import Trajectory
-from .driver import Method, solve, solve_nested
-from .io.export import export_gains
-from .io.reader import read_problem
-from .newton.amen import SparseAmen
-from .newton.method import NewtonKleinman
-from .newton.ttpy_amen import TtpyAmen
-from .problem.problem import Problem
-from .projection.method import Projection
-from .solution.solution import Solution, load
-from .sparse.solvers import Cholmod, Factorization, Multigrid, SparseSolver, SuperLU
-from .tensor.lowrank import LowRank
+if TYPE_CHECKING:
+    from .api import *  # noqa: F403
+else:
+    # NumPy and SciPy load on first use, so that the command is ready for Ctrl-C before they do.
+    def __getattr__(name: str) -> Any:
+        if not name.startswith("_") or name == "__all__":
+            if importlib.util.find_spec(f"{__name__}.{name}"):
+                return importlib.import_module(f".{name}", __name__)
+            api = importlib.import_module(".api", __name__)
+            globals().update({public: getattr(api, public) for public in ("__all__", *api.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
 
-__all__ = [
-    "Cholmod",
-    "Controller",
-    "ConvergenceError",
-    "Factorization",
-    "InputError",
-    "Level",
-    "LowRank",
-    "Method",
-    "Multigrid",
-    "NewtonKleinman",
-    "Notice",
-    "Problem",
-    "Projection",
-    "Report",
-    "Solution",
-    "SparseAmen",
-    "SparseSolver",
-    "Step",
-    "SuperLU",
-    "Trajectory",
-    "TtpyAmen",
-    "export_gains",
-    "load",
-    "models",
-    "open_loop",
-    "plots",
-    "read_problem",
-    "simulate",
-    "solve",
-    "solve_nested",
-    "track",
-]
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

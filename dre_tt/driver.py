@@ -14,6 +14,7 @@ from .base.report import Level, Listener
 from .base.threads import serial_blas
 from .newton.method import NewtonKleinman
 from .problem.problem import Problem
+from .problem.systems import is_system, matrices_of
 from .projection.method import Projection
 from .solution.solution import Solution
 from .tensor.tucker import SymmetricTucker
@@ -93,6 +94,27 @@ def solve_nested(
     if solution.history:  # its tensor stays unbuilt
         return replace(solution, tensor=None, report=report)
     return replace(solution, report=report)
+
+
+def lqr(*arguments: Any, t_final: Any, E: Any = None, Qf: Any = None, N: Any = None, **options: Any) -> Solution:
+    """`lqr(A, B, Q, R, N=None)` or `lqr(system, Q, R, N=None)`, where Q, N and Qf weigh the state, as in MATLAB.
+
+    The matrices may be given by name too. Other options are those of `Problem` and of `solve`.
+
+    >>> lqr([[0, 1], [0, 0]], [0, 1], np.eye(2), 1, t_final=20).gain(0).round(4)
+    array([[1.    , 1.7321]])
+    """
+    modelled = "system" in options or (bool(arguments) and is_system(arguments[0]))
+    names = ["system", "Q", "R", "N"] if modelled else ["A", "B", "Q", "R", "N"]
+    given = dict(zip(names, arguments, strict=False))
+    named = {name: options.pop(name) for name in names if name in options} | ({} if N is None else {"N": N})
+    if len(arguments) > len(names) or given.keys() & named.keys() or {*names[:-1]} - {*given, *named}:
+        raise InputError(f"lqr takes {', '.join(names[:-1])} and perhaps N, each once, and then options by name.")
+    given |= named | {name: options.pop(name) for name in ("breaks", "dt", "indefinite") if name in options}
+    if modelled:
+        matrices = matrices_of(given.pop("system"))[0]
+        given = {name: value for name, value in matrices.items() if name != "C"} | given
+    return solve(Problem(**given | ({} if E is None else {"E": E}), Qf=Qf, t_final=t_final), **options)
 
 
 def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tuple[list[Problem], list[Any]]:

@@ -25,7 +25,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), namespace)
         else:
             for _, *words in map(shlex.split, code.splitlines()):
-                assert main([str(ROOT / word) if word.startswith("data/") else word for word in words]) == 0
+                assert main(words) == 0
     plt.close("all")
 
 

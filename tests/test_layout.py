@@ -22,6 +22,7 @@ LAYERS = [
     ["models", "io"],
     ["plots"],
     ["cli"],
+    ["api"],
     ["__init__", "__main__"],
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
@@ -42,7 +43,7 @@ def test_imports_point_down(path):
 
 
 def test_only_the_entry_points_are_loose():
-    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "driver", "plots"}
+    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "api", "driver", "plots"}
 
 
 @pytest.mark.parametrize("folder", FOLDERS)
@@ -53,5 +54,5 @@ def test_each_folder_says_what_belongs_there_and_has_its_tests(folder):
 
 def test_import_loads_no_heavy_dependency():
     heavy = "{'matplotlib', 'skfem', 'h5py', 'tqdm', 'tt', 'control', 'pymor', 'pyamg'}"
-    code = f"import sys, dre_tt; print(sorted({heavy} & set(sys.modules)))"
+    code = f"import sys, dre_tt; dre_tt.solve; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"

@@ -4,11 +4,20 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from .errors import InputError
+
+_drafts: set[Path] = set()
+
+
+def discard_drafts() -> None:
+    """For a process that ends without unwinding."""
+    for draft in [*_drafts]:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def as_path(path: Any) -> Path:
@@ -49,11 +58,13 @@ def _draft(path: str | os.PathLike[str]) -> Iterator[tuple[IO[bytes], Path, Path
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"Cannot write {path}: the file is read-only; choose another name.")
         draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+        _drafts.add(draft)
         try:
             with open(draft, "xb") as file:
                 yield file, draft, target
         finally:
             if draft.exists():
                 draft.unlink()
+            _drafts.discard(draft)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}; choose another place.") from error

@@ -1,16 +1,18 @@
 """Reading `.npz` files without trusting them."""
 
+import io
 import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from .arrays import Array
 from .errors import InputError
-from .limits import require_memory
+from .limits import OutOfMemory, require_memory
 
 
 @contextmanager
@@ -24,6 +26,10 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
         raise InputError(f"Cannot read {path}: {error.strerror or 'no such file'}; check the path.") from None
+    except MemoryError as error:
+        raise OutOfMemory(f"reading {path}", "use a sparse or binary format") from error
+    except Warning:  # a filter has made it an error
+        raise
     except Exception as error:  # parsers fail on damaged bytes in every imaginable way
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error) or type(error).__name__
         raise InputError(f"{path} is damaged, or is not {kind} ({cause}); copy or write it again.") from error
@@ -46,18 +52,24 @@ class Arrays(Mapping[str, Array]):
         return name in self._members
 
     def __getitem__(self, name: str) -> Array:
-        member, npy = self._members[name], np.lib.format
-        with self._archive.open(member) as file:
-            read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-            shape, _, dtype = read_header(file)
-            if dtype.hasobject:
-                raise InputError(
-                    f"{name} is a pickled object, which is unsafe to load; save it as a plain array, "
-                    f"or a sparse matrix with scipy.sparse.save_npz as {name}.npz in a folder of matrices."
-                )
-            size = math.prod(shape) * dtype.itemsize
-            require_memory(size / 8, f"{name}, of declared shape {shape},", "check that the file is whole")
-            if size != member.file_size - file.tell():
-                raise ValueError(f"{name} declares the shape {shape} but holds {member.file_size} bytes")
-            file.seek(0)
-            return npy.read_array(file, allow_pickle=False)
+        with self._archive.open(self._members[name]) as file:
+            return read_array(file, name, self._members[name].file_size)
+
+
+def read_array(file: IO[bytes], name: str, length: int | None = None) -> Array:
+    """From the `length` bytes of a `.npy` file."""
+    npy, length = np.lib.format, file.seek(0, io.SEEK_END) if length is None else length
+    file.seek(0)
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if dtype.hasobject:
+        raise InputError(
+            f"{name} is a pickled object, which is unsafe to load; save it as a plain array, "
+            f"or a sparse matrix with scipy.sparse.save_npz as {name}.npz in a folder of matrices."
+        )
+    size = math.prod(shape) * dtype.itemsize
+    require_memory(size / 8, f"{name}, of declared shape {shape},", "check that the file is whole")
+    if size != length - file.tell():
+        raise ValueError(f"{name} declares the shape {shape} but holds {length} bytes")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)

@@ -1,32 +1,67 @@
-"""The progress bar: the only place where a solve writes to the terminal."""
+"""Progress bars: the only place where the library writes to the terminal."""
 
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from .errors import InputError
 from .report import Listener, Step
+
+T = TypeVar("T")
+Tick = Callable[[str], None]
 
 QUIET_SECONDS = 1.0  # a shorter run shows no bar, unless it is asked for
 
 
 @contextmanager
-def listening(progress: bool | Listener | None) -> Iterator[Listener]:
+def listening(progress: bool | Listener | None, title: str = "solving") -> Iterator[Listener]:
     """Turn the `progress` argument into a function that is called with each step."""
     if callable(progress):
         yield progress
     elif progress not in (None, True, False):
         raise InputError(f"progress is {progress!r}; give True, False, None or a function of one Step.")
-    elif progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+    elif progress or (progress is None and _watched()):
         from tqdm import tqdm
 
         layout = "{desc}: step {n} [{elapsed}{postfix}]"
-        with tqdm(desc="solving", bar_format=layout, delay=0 if progress else QUIET_SECONDS, leave=False) as bar:
+        with tqdm(
+            desc=title, bar_format=layout, delay=0 if progress else QUIET_SECONDS, leave=False, miniters=1
+        ) as bar:
 
             def show(step: Step) -> None:
-                bar.set_postfix_str(f"n = {step.n}, change {step.change:.1e}, ranks {step.ranks}", refresh=False)
+                state = f"change {step.change:.1e}, ranks {step.ranks}" if any(step.ranks) else step.reason
+                bar.set_postfix_str(f"n = {step.n}, {state}", refresh=False)
                 bar.update()
 
             yield show
     else:
         yield lambda step: None
+
+
+@contextmanager
+def ticking(progress: bool | Listener | None, title: str, n: int) -> Iterator[Tick]:
+    """For work that has only words to tell: they become the `reason` of a step."""
+    with listening(progress, title) as listener:
+        last = time.perf_counter()
+
+        def tick(words: str) -> None:
+            nonlocal last
+            before, last = last, time.perf_counter()
+            listener(Step(n, 0.0, 0.0, 0.0, (0, 0), 0, last - before, words))
+
+        yield tick
+
+
+def counted(items: Collection[T], title: str) -> Iterable[T]:
+    """The items, with a bar on a terminal if they take long."""
+    if not _watched():
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, title, delay=QUIET_SECONDS, leave=False)
+
+
+def _watched() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()

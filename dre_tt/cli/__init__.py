@@ -6,32 +6,34 @@ import warnings
 from collections.abc import Sequence
 
 from ..base.errors import ConvergenceError, InputError
-from .commands import say
-from .parser import parser
+from .interrupt import INTERRUPTED, SORRY, promptly
 
-MISTAKE, NO_CONVERGENCE, INTERRUPTED, CLOSED_PIPE = 2, 1, 130, 141  # exit statuses
+MISTAKE, NO_CONVERGENCE, CLOSED_PIPE = 2, 1, 141  # exit statuses
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(arguments)
+    def fail(message: str, status: int) -> int:
+        print(f"dre-tt: {message}", file=sys.stderr)
+        return status
+
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"dre-tt: notice: {message}")
+        with promptly(), warnings.catch_warnings():
+            from .parser import parse
+
+            options = parse(sys.argv[1:] if arguments is None else arguments)
+            warnings.showwarning = lambda message, *_, **__: print(f"dre-tt: notice: {message}", file=sys.stderr)
             options.run(options)
         sys.stdout.flush()
+    except MemoryError as error:
+        advice = "Memory ran out; use a larger --rtol, fewer --steps or a smaller model."
+        return fail(f"error: {error if isinstance(error, InputError) else advice}", NO_CONVERGENCE)
     except (InputError, ConvergenceError) as error:
-        say(f"dre-tt: error: {error}")
-        return MISTAKE if isinstance(error, InputError) else NO_CONVERGENCE
-    except MemoryError:
-        say("dre-tt: error: out of memory; use a larger --rtol, fewer --steps or a smaller model.")
-        return NO_CONVERGENCE
+        return fail(f"error: {error}", MISTAKE if isinstance(error, InputError) else NO_CONVERGENCE)
     except KeyboardInterrupt:
-        say("dre-tt: interrupted; no file was changed.")
-        return INTERRUPTED
+        return fail(SORRY, INTERRUPTED)
     except BrokenPipeError:  # the reader, such as head, has seen enough; keep Python from flushing again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return CLOSED_PIPE
     except OSError as error:
-        say(f"dre-tt: error: {error}")
-        return MISTAKE
+        return fail(f"error: {error}", MISTAKE)
     return 0

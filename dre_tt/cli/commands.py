@@ -1,9 +1,11 @@
 """What each command does. The docstrings are the commands' help."""
 
 import os
+import shutil
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +15,25 @@ from ..base.errors import InputError
 from ..driver import Method, solve_nested
 from ..driver import solve as solve_problem
 from ..io.export import export_gains, write_csv
-from ..io.reader import read_problem
-from ..io.sources import read_matrix
+from ..io.names import NAMES
+from ..io.reader import Contents
 from ..newton.method import NewtonKleinman
 from ..newton.ttpy_amen import TtpyAmen
+from ..problem.problem import Problem
 from ..projection.method import Projection
+from ..solution.archive import is_solution
 from ..solution.solution import Solution, load
+from ..sparse.solvers import Cholmod, Multigrid, SuperLU
 
-METHODS: dict[str, Callable[[], Method]] = {
+METHODS: dict[str, Callable[..., Method]] = {
     "projection": Projection,
-    "projection-euler": lambda: Projection(scheme="euler"),
+    "projection-euler": partial(Projection, scheme="euler"),
     "newton": NewtonKleinman,
-    "newton-exact": lambda: NewtonKleinman(scheme="exact"),
-    "newton-ttpy": lambda: NewtonKleinman(TtpyAmen()),
+    "newton-exact": partial(NewtonKleinman, scheme="exact"),
+    "newton-ttpy": partial(NewtonKleinman, TtpyAmen()),
 }
+SOLVERS = {"auto": SuperLU, "superlu": SuperLU, "cholmod": Cholmod, "multigrid": Multigrid}
+SAMPLES = Path(__file__).parents[1] / "samples"
 FIGURE_FORMATS = ("png", "pdf", "svg", "jpg", "eps")
 
 
@@ -41,19 +48,29 @@ def solve(options: Namespace) -> None:
         raise InputError(
             f"--output is {options.output}, but a solution is an .npz file; 'dre-tt gain' exports from that."
         )
-    given = vars(options)
-    overrides = {name: _weight(name, given[name]) for name in ("Q", "R", "N", "Qf") if given[name] is not None}
-    if options.t_final is not None:
-        overrides["t_final"] = options.t_final
-    problem = read_problem(options.file, **overrides)
-    solution = solve_problem(problem, METHODS[options.method](), steps=options.steps, rtol=options.rtol)
+    contents, method = _contents(options), METHODS[options.method](solver=SOLVERS[options.solver]())
+    problem = contents.problem()
+    say(f"Read {options.file}:\n{contents}")
+    solution = solve_problem(problem, method, steps=options.steps, rtol=options.rtol)
     solution.save(options.output)
     say(f"Wrote {options.output}: {solution}, in {solution.report.seconds:.2f} s.")
 
 
 def info(options: Namespace) -> None:
-    """Describe a saved solution, and how it was found."""
-    _describe(load(options.file))
+    """Describe a problem as it would be read, or a saved solution and how it was found."""
+    if is_solution(options.file):
+        _describe(load(options.file))
+    else:
+        print(contents := _contents(options))
+        _sizes(contents.problem(t_final=1.0))
+
+
+def samples(options: Namespace) -> None:
+    """Copy the sample problems to a new folder."""
+    if os.path.lexists(options.output):
+        raise InputError(f"--output is {options.output}, which exists; choose a new name.")
+    shutil.copytree(SAMPLES, options.output)
+    say(f"Wrote {', '.join(sorted(os.listdir(SAMPLES)))} to {options.output}.")
 
 
 def gain(options: Namespace) -> None:
@@ -84,9 +101,18 @@ def demo(options: Namespace) -> None:
     _draw(solution, [plots.newton_history, plots.ranks], options.output)
 
 
+def _contents(options: Namespace) -> Contents:
+    given = {name: value for name, value in vars(options).items() if name in NAMES and value is not None}
+    return Contents.at(options.file.expanduser(), {name: _typed(value) for name, value in given.items()})
+
+
+def _sizes(problem: Problem) -> None:
+    print(f"states {problem.n}, inputs {problem.m}, outputs {problem.p}")
+
+
 def _describe(solution: Solution) -> None:
     problem, full = solution.problem, 8 * len(solution.times) * solution.problem.n**2
-    print(f"states {problem.n}, inputs {problem.m}, outputs {problem.p}")
+    _sizes(problem)
     print(f"horizon {problem.t_final:g}, in {len(solution.times) - 1} steps")
     print(solution.report)
     print(f"ranks: {solution.ranks.time} in time, {solution.ranks.space} in space")
@@ -116,13 +142,12 @@ def _check_output(output: str, source: Path | None) -> None:
         raise InputError(f"--output is {output}, the input file itself; choose another name.")
 
 
-def _weight(name: str, text: str) -> Any:
+def _typed(value: Any) -> Any:
+    """The numbers in an option. Other text stays, as the name of a file or variable."""
     try:
-        rows = [[float(cell) for cell in row.replace(",", " ").split()] for row in text.strip("[] ").split(";")]
-    except ValueError:
-        if not os.path.isfile(text):
-            raise InputError(
-                f"--{name} is {text!r}; give a number, a diagonal 1,2, a matrix '2,1;1,2' or a file."
-            ) from None
-        return read_matrix(Path(text))
+        rows = [[float(cell) for cell in row.replace(",", " ").split()] for row in value.strip("[] ").split(";")]
+    except (AttributeError, ValueError):
+        return value
+    if len({*map(len, rows)}) > 1 or not rows[0]:
+        raise InputError(f"The matrix {value!r} has empty or unequal rows; write one like '2,1;1,2'.")
     return rows[0] if len(rows) == 1 else rows

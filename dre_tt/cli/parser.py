@@ -1,7 +1,8 @@
 """The commands' arguments and help."""
 
 import argparse
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -9,8 +10,9 @@ from .. import __version__
 from . import commands
 
 EXAMPLES = {
+    "samples": "dre-tt samples",
     "solve": "dre-tt solve model.mat --t-final 10 --R 1e-4 --Q 1,1,0 --output solution.npz",
-    "info": "dre-tt info solution.npz",
+    "info": "dre-tt info model.mat\n  dre-tt info solution.npz",
     "gain": "dre-tt gain solution.npz --time 0\n  dre-tt gain solution.npz --output gains.mat",
     "plot": "dre-tt plot solution.npz --output solution.png",
     "demo": "dre-tt demo",
@@ -20,6 +22,15 @@ EXAMPLES = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}; see '{self.prog} --help'.\n")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    joined: list[str] = []
+    for word in words:  # argparse would take a matrix such as -1;0 for a flag
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", word):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return parser().parse_args(joined)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -46,11 +57,15 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument("file", type=Path, metavar="FILE", help=file_help)
         return sub
 
-    solve = command(commands.solve, "a .mat or .npz file, a folder of matrices, or one of name.A, name.B, ...")
-    solve.add_argument("--t-final", type=float, metavar="T", help="the horizon; options override the file")
-    for name, meaning in {"Q": "output", "R": "input", "N": "cross", "Qf": "terminal"}.items():
-        solve.add_argument(f"--{name}", metavar="W", help=f"{meaning} weight: 2, a diagonal 1,2, '2,1;1,2', or a file")
-    solve.add_argument("--steps", type=int, default=1000, metavar="N", help="equal time steps (default 1000)")
+    solve = command(commands.solve, "a file of matrices, a folder or archive of them, or one of name.A, name.B, ...")
+    for sub in (solve, command(commands.info, "a saved solution, or a problem as for solve")):
+        sub.add_argument("--t-final", type=float, metavar="T", help="the horizon; options override the file")
+        for name in "ABCE":
+            sub.add_argument(f"--{name}", metavar="NAME", help=f"the file or variable that holds {name}")
+        for name, meaning in {"Q": "output", "R": "input", "N": "cross", "Qf": "terminal"}.items():
+            text = f"{meaning} weight: 2, a diagonal 1,2, '2,1;1,2', or a file or variable"
+            sub.add_argument(f"--{name}", metavar="W", help=text)
+    solve.add_argument("--steps", type=float, default=1000, metavar="N", help="equal time steps (default 1000)")
     solve.add_argument("--rtol", type=float, default=1e-6, metavar="X", help="accuracy of the gain (default 1e-6)")
     solve.add_argument(
         "--method",
@@ -58,9 +73,11 @@ def parser() -> argparse.ArgumentParser:
         default="projection",
         help="projection (default) and newton-exact are exact in time; the others use implicit Euler",
     )
+    solve.add_argument("--solver", choices=commands.SOLVERS, default="auto", help="for the sparse systems")
     solve.add_argument("-o", "--output", required=True, help="the .npz file to write")
 
-    command(commands.info, "a saved solution")
+    samples = command(commands.samples)
+    samples.add_argument("-o", "--output", default="samples", help="the folder to create (default samples)")
     gain = command(commands.gain, "a saved solution")
     gain.add_argument("-t", "--time", type=float, metavar="T", help="one time (default: all grid times)")
     gain.add_argument("-o", "--output", help="a .mat or .csv file (default: CSV on standard output)")

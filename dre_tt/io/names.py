@@ -1,34 +1,36 @@
 """Which variables of a file are the arguments of `Problem`."""
 
-import warnings
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, Notice
-from .containers import Variables
+from ..base.errors import InputError
+from .variables import notice
 
 NAMES = ("A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf", "t_final")
-ALSO = ("D", "M", "K", "S", "Ts", "dt")  # not arguments, but they change what the others mean
+ALSO = ("D", "M", "K", "S", "Ts", "dt", "mass")  # not arguments, but they change what the others mean
 SIZES = ("n", "q", "r", "m", "k")  # more often numbers of states, inputs and the like than matrices
-CANONICAL = {name.lower(): name for name in (*NAMES, *ALSO)} | {"tfinal": "t_final"}
+CANONICAL = {name.lower(): name for name in (*NAMES, *ALSO)} | {"tfinal": "t_final", "q_f": "Qf", "c_f": "Cf"}
+DECORATION = re.compile(r"^matrix[_ ]|[_ ]?mat(rix)?$", re.IGNORECASE)
 
 
-def by_name(variables: Variables) -> Variables:
-    """The variables that matter, under their proper names; from inside a struct if that is where A is."""
-    owners = sorted({key.rpartition(".")[0] for key in variables if key.rpartition(".")[2] in ("A", "a")})
+def by_name(keys: Iterable[str]) -> dict[str, str]:
+    """The key of each variable that matters, by its proper name; from inside a struct if that is where A is."""
+    places = [key.rpartition(".")[::2] for key in keys]
+    owners = sorted({owner for owner, field in places if field in ("A", "a")})
+    owners = owners or sorted({owner for owner, field in places if field == "K"})
     if len(owners) > 1 and "" not in owners:
         raise InputError(f"the structs {' and '.join(owners)} each hold a matrix A; save one system per file.")
-    found: Variables = {}
-    capitals = any(key.rpartition(".")[2] == "A" for key in variables)
+    found: dict[str, str] = {}
+    capitals = any(field in ("A", "K") for _, field in places)
     for owner in dict.fromkeys(["", *owners[:1]]):
-        keys = [key.rpartition(".")[2] for key in variables if key.rpartition(".")[0] == owner]
-        for name, key in _spellings(keys, capitals):
+        for name, field in _spellings([field for holder, field in places if holder == owner], capitals):
             if name in found:
                 raise InputError(f"{name} is both inside the struct {owner} and beside it; remove one.")
-            found[name] = variables[f"{owner}.{key}" if owner else key]
+            found[name] = f"{owner}.{field}" if owner else field
     return found
 
 
@@ -36,6 +38,7 @@ def _spellings(keys: list[str], capitals: bool) -> Iterator[tuple[str, str]]:
     """Pairs of a proper name and its key. Beside a capital A, a key in SIZES stays in lower case, as doubtful."""
     for name in dict.fromkeys(CANONICAL.values()):
         matches = [key for key in keys if CANONICAL.get(key.lower()) == name]
+        matches = matches or [key for key in keys if CANONICAL.get(DECORATION.sub("", key).lower()) == name]
         if name in matches and (name in ALSO or name.lower() in SIZES):
             matches = [name]
         if len(matches) > 1:
@@ -44,35 +47,39 @@ def _spellings(keys: list[str], capitals: bool) -> Iterator[tuple[str, str]]:
             yield key if capitals and key in SIZES else name, key
 
 
-def set_aside(values: dict[str, Any], overrides: dict[str, Any], path: Path) -> None:
-    """Remove what only shares a name with an argument, and refuse what would be misread."""
-    for key in SIZES:
-        value, name = values.pop(key, None), key.upper()
-        if value is None or name not in NAMES or name in overrides:
-            continue
-        if _scalar(value) > 0 and _scalar(value).is_integer():
-            notice(f"{path}: {key} = {_scalar(value):g} looks like a size, not the weight {name}; left aside.")
-        else:
-            values[name] = value
-    if period := _scalar(values.get("Ts")):
-        raise InputError(f"Ts = {period:g} marks a discrete-time system; give the continuous one.")
-    if _scalar(values.get("dt")):
-        notice(f"{path}: dt is left aside; the system is taken to be in continuous time.")
+def interpreted(values: dict[str, Any], given: set[str], path: Path) -> dict[str, str | None]:
+    """The role of each of `values` that has one, or None once a notice has named it. Refuses what would be misread."""
+    roles: dict[str, str | None] = {name: name for name in values if name in (*NAMES, "D")}
 
-    given = values | overrides
+    def aside(message: str, *names: str) -> None:
+        roles.update({name: None for name in names if name in values})
+        notice(f"{path}: {message}")
 
     def like_A(name: str) -> bool:
-        return name in values and size(values[name]) > 1 and np.shape(values[name]) == np.shape(given.get("A", ()))
+        return name in values and size(values[name]) > 1 and np.shape(values[name]) == np.shape(values.get("A", ()))
 
-    if "A" not in given and "M" in given and "K" in given:
+    for key in SIZES:
+        if key in values and (name := key.upper()) in NAMES and name not in given:
+            if (count := _scalar(values[key])) > 0 and count.is_integer():
+                aside(f"{key} = {count:g} looks like a size, not the weight {name}; left aside.", key)
+            else:
+                roles[key] = name
+    if period := _scalar(values.get("Ts")):
+        raise InputError(f"Ts = {period:g} marks a discrete-time system; give the continuous one.")
+    roles |= {name: None for name in ("Ts", "dt") if name in values}
+    if _scalar(values.get("dt")):
+        aside("dt is left aside; the system is taken to be in continuous time.", "dt")
+    if "A" not in values and "M" in values and "K" in values:
         raise InputError("it holds a second-order model (M, K); write it in first-order form, with E, A, B and C.")
-    if like_A("M") and "E" not in given:
-        raise InputError("it has an n x n matrix M but no E; if M is the mass matrix, rename it or pass it as E.")
-    if like_A("S") and (like_A("R") or "R" not in values):
-        values.pop("R", None)
-        notice(f"{path}: the n x n variables R and S are SLICOT's Gramian factors, not weights; left aside.")
-    elif "S" in values and "N" not in given:
-        notice(f"{path}: S is left aside; a cross weight must be named N.")
+    if "E" not in values and like_A("mass"):
+        roles["mass"] = "E"
+    elif "E" not in values and like_A("M"):
+        raise InputError("it has an n x n matrix M but no E; if M is the mass matrix, pass E='M', or --E M.")
+    if like_A("S") and (like_A("R") or "R" not in values or "R" in given):
+        aside("the n x n variables R and S are SLICOT's Gramian factors, not weights; left aside.", *{"R", "S"} - given)
+    elif "S" in values and "N" not in values:
+        aside("S is left aside; a cross weight must be named N.", "S")
+    return roles
 
 
 def _scalar(value: Any) -> float:
@@ -83,7 +90,3 @@ def _scalar(value: Any) -> float:
 
 def size(value: Any) -> int:
     return int(np.prod(np.shape(value)))
-
-
-def notice(message: str) -> None:
-    warnings.warn(message, Notice, stacklevel=4)

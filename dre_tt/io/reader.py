@@ -1,44 +1,133 @@
 """A problem from a file or a folder."""
 
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 from ..base.atomic import as_path
 from ..base.errors import InputError
 from ..base.npz import reading
+from ..base.progress import counted
 from ..problem.problem import Problem
-from .names import NAMES, by_name, notice, set_aside, size
+from .containers import matrix_in
+from .entry import Entry
+from .names import NAMES, by_name, interpreted, size
 from .sources import variables_at
+from .tables import settle
+from .variables import Variables, notice, text_variable
+
+KIND = "a file of matrices that dre_tt reads"
+DEFAULTS = {"C": "the identity", "E": "the identity", "Q": "1", "R": "1", "N": "0", "Qf": "0", "Cf": "C"}
+MOST_LISTED = 12
 
 
 def read_problem(path: str | os.PathLike[str], **overrides: Any) -> Problem:
     """Read the arguments of `Problem` by their names, in either letter case. `overrides` replace or add to them.
 
-    `path` is a MATLAB file of any version, an `.npz` file, a folder with one file for each matrix, or one file or the
-    common stem of a set such as name.A, name.B, name.C. docs/formats.md has the details.
+    `path` is a file of named variables, a folder or an archive with one file for each matrix, or one file or the
+    common stem of a set such as name.A, name.B, name.C. An override that is a string or a path names the variable or
+    file to use, as in E="Mc". A `Notice` names all that is numeric and left aside. docs/formats.md has the details.
     """
-    if unknown := sorted(set(overrides) - set(NAMES)):
-        raise InputError(f"{unknown[0]} is not an argument of Problem; choose from {', '.join(NAMES)}.")
-    path = as_path(path)
-    with ExitStack() as files, reading(path, "a file of matrices that dre_tt reads"):
-        variables = by_name(variables_at(path, files))
-        values = {name: load() for name, load in variables.items() if name not in overrides}
-        set_aside(values, overrides, path)
-        arguments = {name: value for name, value in values.items() if name in NAMES and size(value)} | overrides
-        for name in ("A", "B"):
-            if arguments.get(name) is None:
-                raise InputError(f"it has no matrix {name}, only {', '.join(variables) or 'other names'}; add one.")
-        if arguments.get("t_final") is None:
-            raise InputError("it gives no t_final; pass t_final, or --t-final on the command line.")
-        return _problem(arguments, values.get("D"), path)
+    return Contents.at(as_path(path), overrides).problem()
 
 
-def _problem(arguments: dict[str, Any], D: Any, path: Path) -> Problem:
-    if D is None or not size(D) or not abs(D).max():
-        return Problem(**arguments)
-    notice(f"{path}: D is the feed-through of y = C x + D u, and is folded into the weights.")
-    system = SimpleNamespace(D=D, **{name: arguments.pop(name, None) for name in "ABCE"})
-    return Problem.from_system(system, **arguments)
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """The arguments that were read, and where each came from."""
+
+    path: Path
+    arguments: dict[str, Any]
+    origins: dict[str, str]
+
+    @classmethod
+    def at(cls, path: Path, overrides: dict[str, Any]) -> "Contents":
+        if unknown := sorted(set(overrides) - set(NAMES)):
+            raise InputError(f"{unknown[0]} is not an argument of Problem; choose from {', '.join(NAMES)}.")
+        named = {name: value for name, value in overrides.items() if isinstance(value, str | os.PathLike)}
+        with ExitStack() as files, reading(path, KIND):
+            variables, places = variables_at(path, files)
+            picked = {name: _key(name, os.fspath(value), path, variables, places) for name, value in named.items()}
+            others = by_name(key for key in variables if key not in picked.values())
+            keys = {name: key for name, key in others.items() if name not in overrides} | picked
+            values = {name: variables[key]() for name, key in counted(keys.items(), f"reading {path.name}")}
+            origins = {name: places.get(key, f"the variable {key}") for name, key in keys.items()}
+            values |= {name: value for name, value in overrides.items() if name not in named}
+            settle(values, lambda name: f"{path}: {origins[name]}")
+            roles = interpreted(values, set(overrides), path)
+            used = {keys[name] for name in keys if name in roles} | {others.get(name) for name in overrides}
+            _mention(
+                [places.get(key, key) for key in variables.keys() - used if variables[key] is not text_variable], path
+            )
+            roles = {name: role for name, role in roles.items() if role and values[name] is not None}
+        present = {name: str(role) for name, role in roles.items() if name in overrides or size(values[name])}
+        return cls(
+            path,
+            {role: values[name] for name, role in present.items()},
+            {role: origins.get(name, "the options") for name, role in present.items()},
+        )
+
+    def problem(self, **defaults: Any) -> Problem:
+        arguments = defaults | self.arguments
+        with reading(self.path, KIND):
+            for name in ("A", "B"):
+                if name not in arguments:
+                    found = ", ".join(self.arguments) or "other names"
+                    raise InputError(f"it has no matrix {name}, only {found}; add one, or name it with --{name}.")
+            if "t_final" not in arguments:
+                raise InputError("it gives no t_final; pass t_final, or --t-final on the command line.")
+            if (D := arguments.pop("D", None)) is None or not abs(D).max():
+                return Problem(**arguments)
+            notice(f"{self.path}: D is the feed-through of y = C x + D u, and is folded into the weights.")
+            system = SimpleNamespace(D=D, **{name: arguments.pop(name, None) for name in "ABCE"})
+            return Problem.from_system(system, **arguments)
+
+    def __str__(self) -> str:
+        lines = []
+        for name in dict.fromkeys([*NAMES, *self.arguments]):
+            if name in self.arguments:
+                lines.append(f"{name:8}{_described(self.arguments[name]):24} from {self.origins[name]}")
+            elif name in DEFAULTS:
+                lines.append(f"{name:8}{DEFAULTS[name]:24} by default")
+        return "\n".join(lines)
+
+
+def _key(name: str, wanted: str, path: Path, variables: Variables, places: dict[str, str]) -> str:
+    """Of the variable or file that an override names. A file from elsewhere joins the variables."""
+    file = as_path(wanted)
+    tests: list[Callable[[str], bool]] = [
+        lambda key: wanted == key,
+        lambda key: wanted == places.get(key) or (key not in places and key.endswith(f".{wanted}")),
+        lambda key: key in places and file.is_file() and (path / places[key]).resolve() == file.resolve(),
+    ]
+    for test in tests:
+        if len(keys := [*filter(test, variables)]) == 1:
+            return keys[0]
+    if not (found := next(filter(Path.is_file, (file, path / file, path.parent / file)), None)):
+        raise InputError(f"{name} is {wanted!r}, which is no file, nor one of {', '.join(variables)[:200]}.")
+    variables[str(found)], places[str(found)] = partial(matrix_in, Entry(found)), wanted
+    return str(found)
+
+
+def _mention(unused: list[str], path: Path) -> None:
+    if unused:
+        listed = ", ".join(sorted(unused)[:MOST_LISTED]) + f" and {len(unused) - MOST_LISTED} more" * (
+            len(unused) > MOST_LISTED
+        )
+        notice(
+            f"{path}: left aside: {listed}. If one belongs to the problem, name it: a mass matrix by "
+            f"E={min(unused)!r}, or with --E on the command line."
+        )
+
+
+def _described(value: Any) -> str:
+    if size(value) == 1 and not sp.issparse(value):
+        return str(np.asarray(value).item())
+    return " x ".join(map(str, np.shape(value))) + ", sparse" * sp.issparse(value)

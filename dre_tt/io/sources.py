@@ -1,4 +1,4 @@
-"""Where the variables are: in one file, or in a set of files named after their matrices."""
+"""Where the variables are: in one file, or in a folder or archive of files that are named after their matrices."""
 
 import re
 from contextlib import ExitStack
@@ -8,72 +8,99 @@ from typing import Any
 
 from ..base.errors import InputError
 from ..base.npz import reading
-from . import containers, market, text
-from .containers import Variables
+from . import containers, text
+from .entry import Entry, members
 from .names import CANONICAL
+from .numerals import decoded
+from .variables import Variables, notice
 
-MATRIX_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".mtx", ".mm", ".npy", ".npz", ".mat")
+COPY = re.compile(r"( ?\(\d+\)|[ _-]+copy( ?\(?\d+\)?)?)+$", re.IGNORECASE)  # as browsers and desktops name them
+MEMBER = re.compile(rf"(?:(.+?)[._ -])??({'|'.join(CANONICAL)})(?:[_ -]?mat(?:rix)?)?", re.IGNORECASE)
 
-
-def read_matrix(path: Path, like: Path | None = None) -> Any:
-    """A file that holds one matrix. The file `like`, from the same hand, settles what a comma means."""
-
-    def usual_separator() -> str | None:
-        return text.separator_of(like) if like and like.suffix == path.suffix else None
-
-    with reading(path, "a matrix that dre_tt reads"):
-        suffix = path.suffix.lower()
-        if suffix in (".npy", ".npz", ".mat"):
-            return containers.only_matrix(path)
-        return (
-            market.read(path)
-            if market.has_banner(path) or suffix in (".mtx", ".mm")
-            else text.read(path, usual_separator)
-        )
+Found = tuple[Variables, dict[str, str]]  # with the file of each variable that has one of its own
 
 
-def variables_at(path: Path, files: ExitStack) -> Variables:
+def variables_at(path: Path, files: ExitStack) -> Found:
     """What stays open for them is entered in `files`."""
     if path.is_dir():
-        return _matrix_set(path, None)
+        return _among(_listed(path), files)
     if path.is_file():
-        if containers.is_container(path):
-            return files.enter_context(containers.opened(path))
-        if not (member := _member(path.name)):
-            raise InputError(
-                "this is not a MATLAB or .npz file, nor named after a matrix like A.csv or model.A; "
-                "for matrices in text files, pass their folder."
-            )
-        return _matrix_set(path.parent, member[0])
-    if path.parent.is_dir() and (found := _matrix_set(path.parent, path.name)):
-        return found
+        if (entries := members(Entry(path), files)) is not None:
+            return _among(entries, files)
+        variables, member = containers.variables_in(Entry(path), files), _member(Entry(path))
+        if variables is not None and (len(variables) > 1 or not member):
+            return variables, {}
+        if member:
+            return _matrix_set(_listed(path.parent), member[0])
+        raise InputError(
+            "this is not a file of named variables, nor named after a matrix like A.csv or model.A; "
+            "for matrices in text files, pass their folder."
+        )
+    if path.parent.is_dir() and any((_member(entry) or [None])[0] == path.name for entry in _listed(path.parent)):
+        return _matrix_set(_listed(path.parent), path.name)
     raise FileNotFoundError
 
 
-def _member(filename: str) -> tuple[str, str] | None:
-    """The stem and the matrix name in A.csv, model.A, model_A.mtx.gz and the like."""
-    name = re.sub(r"\.gz$", "", filename, flags=re.IGNORECASE)
-    if name.lower().endswith(MATRIX_SUFFIXES):
-        name = name.rsplit(".", 1)[0]
-    match = re.fullmatch(rf"(?:(.+?)[._ -])??({'|'.join(CANONICAL)})", name, flags=re.IGNORECASE)
-    return (match[1] or "", match[2]) if match and not filename.startswith((".", "~")) else None
+def _listed(folder: Path) -> list[Entry]:
+    return [Entry(file) for file in sorted(folder.iterdir()) if file.is_file()]
 
 
-def _matrix_set(folder: Path, stem: str | None) -> Variables:
-    sets: dict[str, dict[str, list[Path]]] = {}
-    for file in sorted(folder.iterdir()):
-        if file.is_file() and (member := _member(file.name)):
-            sets.setdefault(member[0], {}).setdefault(CANONICAL[member[1].lower()], []).append(file)
-    if stem is None:
-        stems = [stem for stem, members in sets.items() if "A" in members or "K" in members] or list(sets)
-        if len(stems) != 1:
-            found = f"the models {', '.join(map(repr, stems))}" if stems else "no files named like A.csv or model.A"
-            raise InputError(f"the folder holds {found}; pass the file of one model.")
-        stem = stems[0]
+def _member(entry: Entry) -> tuple[str, str, bool] | None:
+    """The stem and the matrix in A.csv, model.A, model_A.mtx.gz and the like, and whether it is named as a copy."""
+    name = entry.name.rsplit(".", 1)[0] if entry.suffix in containers.MATRIX_SUFFIXES else entry.name
+    match = MEMBER.fullmatch(COPY.sub("", name))
+    if not match or name.startswith((".", "~")) or (entry.suffix == ".m" and not containers.is_numeric(entry)):
+        return None
+    return match[1] or "", CANONICAL[match[2].lower()], bool(COPY.search(name))
+
+
+def _models(entries: list[Entry]) -> list[tuple[Path, str]]:
+    """The folder and stem of each set that has a system matrix."""
+    found = ((entry.path.parent, member) for entry in entries if (member := _member(entry)))
+    return list(dict.fromkeys((folder, member[0]) for folder, member in found if member[1] in ("A", "K")))
+
+
+def _among(entries: list[Entry], files: ExitStack) -> Found:
+    entries = [entry for entry in entries if not entry.name.startswith((".", "~"))]
+    if len(models := _models(entries)) > 1:
+        names = ", ".join(repr(stem or folder.name) for folder, stem in models)
+        raise InputError(f"it holds the models {names}; pass the file of one model.")
+    whole = [entry for entry in entries if entry.suffix in containers.CONTAINER_SUFFIXES]
+    if not models and len(whole) == 1:
+        with reading(whole[0].path, "a file of matrices that dre_tt reads"):
+            variables = containers.variables_in(whole[0], files) or {}
+        if len(variables) > 1:
+            others, origins = _matrix_set([entry for entry in entries if entry not in whole], None)
+            return others | variables, origins
+    return _matrix_set(entries, models[0][1] if models else "", models[0][0] if models else None)
+
+
+def _matrix_set(entries: list[Entry], stem: str | None, folder: Path | None = None) -> Found:
+    """The set's matrices by their names, and all else that is numeric, but for other models, by its file's name."""
+    stems, ranked = {stem for _, stem in _models(entries)} - {stem}, {}
+    for entry in entries:
         # Weights may lie beside a named model under plain names.
-        sets[stem] = sets.get("", {}) | sets[stem]
-    for name, candidates in sets.get(stem, {}).items():
-        if len(candidates) > 1:
-            raise InputError(f"{name} is in both {candidates[0].name} and {candidates[1].name}; remove one.")
-    files = {name: file for name, (file,) in sets.get(stem, {}).items()}
-    return {name: partial(read_matrix, file, files.get("A")) for name, file in files.items()}
+        member = _member(entry) if stem is not None and folder in (None, entry.path.parent) else None
+        if member and member[0] in {stem, ""} - stems:
+            ranked[entry] = member[1], (member[0] != stem, member[2])
+    chosen: dict[str, Entry] = {}
+    for entry, (name, rank) in sorted(ranked.items(), key=lambda item: item[1]):
+        if name in chosen and ranked[chosen[name]][1] == rank:
+            raise InputError(f"{name} is in both {chosen[name].path.name} and {entry.path.name}; remove one.")
+        if chosen.setdefault(name, entry) is entry and rank[1]:
+            notice(f"{entry.path} is named like a copy, and is taken as {name}.")
+    for entry in entries:
+        elsewhere = (_member(entry) or [None])[0] in stems or entry.name.startswith((".", "~"))
+        if entry not in chosen.values() and not elsewhere and containers.is_numeric(entry):
+            chosen[entry.path.name if entry.path.name not in {*chosen, *CANONICAL.values()} else str(entry.path)] = (
+                entry
+            )
+
+    def load(entry: Entry) -> Any:
+        like = chosen.get("A")
+        alike = like is not None and like.suffix == entry.suffix
+        return containers.matrix_in(
+            entry, lambda: text.separator_of(decoded(like.content())) if like and alike else None
+        )
+
+    return {key: partial(load, entry) for key, entry in chosen.items()}, {k: e.path.name for k, e in chosen.items()}

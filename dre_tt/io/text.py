@@ -1,87 +1,72 @@
 """One matrix in a text file, as programs, people and spreadsheets write it."""
 
-import codecs
 import csv
-import gzip
 import re
 from collections.abc import Callable
-from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
-from ..base.arrays import Array
 from ..base.errors import InputError
-from ..base.limits import memory
+from ..base.limits import require_memory
+from ..base.progress import counted
+from .numerals import plain
+from .tables import TRIPLET_HEADER, Table
 
-NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|\d*\.\d+[+-]\d{3}|nan|inf(inity)?)", re.IGNORECASE)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a thousand in one country and about one in another
 COMMENT = re.compile(r'[\s"]*(%|//|#(?![A-Z/0]+[!?]|N/A))')  # but not a spreadsheet's #REF! or #N/A
 WORD = re.compile(r"[^\W\deEdD]")  # a letter that no number has
-MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+NAME = re.compile(
+    r"(?!(nan|inf(inity)?|n/?a|null|none|pi|eps|true|false)\b|(sqrt|exp|sin|cos|log)\(|(?-i:[lIO])[.,]\d)[^\W\d]",
+    re.IGNORECASE,
+)
+INDEX = re.compile(r"|#|i|id|idx|index|no\.?|nr\.?|row|state|node|dof|unnamed: 0", re.IGNORECASE)  # heads a count
 TYPESET = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
 
-def content(path: Path, limit: int | None = None) -> bytes:
-    """The file's bytes, or the first `limit`, unpacked if it is gzipped."""
-    most = int(memory() / 25)  # parsing takes many times the text's size
-    with open(path, "rb") as file:
-        packed = file.read(2) == b"\x1f\x8b"
-    with gzip.open(path) if packed else open(path, "rb") as source:
-        megabytes = iter(lambda: source.read(1 << 20), b"")
-        data = source.read(limit) if limit else b"".join(islice(megabytes, (most >> 20) + 1))
-    if len(data) > most:
-        raise InputError(f"it has over {most / 1e6:.0f} MB of text; use a MATLAB file.")
-    return data
+def separator_of(text: str) -> str | None:
+    """What separates the columns. None stands for blanks."""
+    return _separator([line for _, line in _lines(text)])
 
 
-def decoded(data: bytes) -> str:
-    for mark, encoding in MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    if b"\0" in data[:200]:  # UTF-16 without a mark
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
-    # Numbers are the same in every code page, and other text is skipped.
-    return data.decode("utf-8-sig", errors="replace")
-
-
-def separator_of(path: Path) -> str | None:
-    """What separates the columns of a file. None stands for blanks."""
-    return _separator([line for _, line in _lines(path)])
-
-
-def _lines(path: Path) -> list[tuple[int, str]]:
+def _lines(text: str) -> list[tuple[int, str]]:
+    cells = sum(map(text.count, ",;\t")) or text.count(" ") / 3
+    require_memory(50 * text.count("\n") + 10 * cells, "Reading so much text", "use a MATLAB or Matrix Market file")
     return [
         (number, line)
-        for number, line in enumerate(decoded(content(path)).translate(TYPESET).splitlines(), 1)
+        for number, line in enumerate(text.translate(TYPESET).splitlines(), 1)
         if line.strip(" \t,;\"'") and not COMMENT.match(line)
     ]
 
 
-def read(path: Path, usual_separator: Callable[[], str | None] = lambda: None) -> Array:
+def parse(text: str, usual_separator: Callable[[], str | None]) -> Table:
     """`usual_separator` tells that of the files it came with, should this one leave it open."""
-    lines = _lines(path)
+    lines = _lines(text)
     separator = _separator([line for _, line in lines])
     if separator == "," and _is_one_column(
         [line.strip() for _, line in lines if not WORD.search(line)], usual_separator
     ):
         separator = ";"
-    rows = _without_labels([(number, _cells(line, separator)) for number, line in lines])
+    return table([(number, _cells(line, separator)) for number, line in counted(lines, "splitting lines")], separator)
+
+
+def table(rows: list[Row], separator: str | None) -> Table:
+    header, rows = _without_labels(rows)
     _check_decimal_marks(rows, separator)
-    matrix = np.empty((len(rows), len(rows[0][1])))
-    for target, (number, cells) in zip(matrix, rows, strict=True):
+    values: list[float] = []
+    for number, cells in counted(rows, "reading lines"):
         if wrong := [cell for cell in cells if not NUMBER.fullmatch(cell)]:
             found = repr(wrong[0][:30]) if wrong[0] else "an empty cell"
             raise InputError(f"line {number} has {found} where a number belongs; write plain numbers, and 0 for zero.")
-        if len(cells) != len(target):
+        if len(cells) != len(rows[0][1]):
             raise InputError(
-                f"line {number} has {len(cells)} entries but line {rows[0][0]} has {len(target)}; "
+                f"line {number} has {len(cells)} entries but line {rows[0][0]} has {len(rows[0][1])}; "
                 "give every row as many, and use semicolons between numbers with decimal commas."
             )
-        target[:] = [float(cell.replace(",", ".").lower().replace("d", "e")) for cell in cells]
-    return matrix
+        values += map(float, plain(" ".join(cells).replace(",", ".")).split())
+    return Table(np.reshape(values, (len(rows), -1)), tuple(header))
 
 
 def _separator(lines: list[str]) -> str | None:
@@ -113,44 +98,65 @@ def _is_one_column(lines: list[str], usual_separator: Callable[[], str | None]) 
 def _cells(line: str, separator: str | None) -> list[str]:
     line = line.rstrip().rstrip(";")
     cells = line.split() if separator is None else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    cells = [cell.strip().strip("\"'") for cell in cells]
+    return trimmed([cell.strip().strip("\"'") for cell in cells])
+
+
+def trimmed(cells: list[str]) -> list[str]:
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _without_labels(rows: list[Row]) -> list[Row]:
-    """Drop title and header rows, and leading columns that are empty, hold names, or number the rows."""
+def _without_labels(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """The last header, and the rows below it without leading columns that are empty, hold names, or surely count."""
 
-    def is_name(cell: str) -> bool:
-        return not re.match(r"[+-]?[.,]?\d|#|[+-]?(nan|inf(inity)?|n/?a|null)$", cell, re.IGNORECASE)
+    def is_label(cell: str) -> bool:
+        return not cell or bool(NAME.match(cell.lstrip("'([<°$")))
 
     def is_heading(cells: list[str]) -> bool:
         """A row of names, or a title with a number in it. A data row with a typing error is neither."""
-        filled = [cell for cell in cells if cell]
-        names = sum(map(is_name, filled))
+        filled, last = [cell for cell in cells if cell], rows[-1][1]
         if not any(map(NUMBER.fullmatch, filled)):
-            return bool(names) or not filled
-        labelled = is_name(rows[-1][1][0]) and bool(rows[-1][1][0])
-        return is_name(filled[0]) and (names > 1 or (not labelled and len(cells) != len(rows[-1][1])))
+            return 2 * sum(map(is_label, filled)) > len(filled) or not any(re.search(r"\d|pi", cell) for cell in filled)
+        if is_label(cells[0]) and len(cells) == len(last) and _counts(cells[1:]) and len(rows) > first + 1:
+            return not cells[0] and bool(last[0]) if is_label(last[0]) else len(cells) > 2 or not cells[0]
+        names = sum(map(is_label, filled))
+        return is_label(filled[0]) and len(cells) != len(last) and (names > 1 or not last[0] or not is_label(last[0]))
 
-    header: list[str] = []
-    while rows and is_heading(rows[0][1]):
-        header = rows.pop(0)[1]
-    if not rows:
+    first = 0
+    while first < len(rows) and is_heading(rows[first][1]):
+        first += 1
+    if first == len(rows):
         raise InputError("it holds no rows of numbers; put the matrix in it, one row per line.")
-    corner, *others = rows[0][1]
-    if len(rows) > 1 and not corner and rows[1][1][0] and _counts(others):
-        header = rows.pop(0)[1]  # pandas numbers the columns, and leaves the corner empty
-    if len(header) > 1 and not header[0] and _counts([cells[0] for _, cells in rows]):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    while all(len(cells) > 1 and is_name(cells[0]) for _, cells in rows):
-        rows = [(number, cells[1:]) for number, cells in rows]
-    return rows
+    header, rows = rows[first - 1][1] if first else [], rows[first:]
+    if not header and _counts(rows[0][1]) and _floats([cell for _, cells in rows[1:] for cell in cells]):
+        header, rows = rows[0][1], rows[1:]
+    while all(len(cells) > 1 and is_label(cells[0]) for _, cells in rows):
+        header, rows = header[1:], [(number, cells[1:]) for number, cells in rows]
+    if (
+        len(rows[0][1]) > 1
+        and _counts([cells[0] for _, cells in rows])
+        and not TRIPLET_HEADER.fullmatch(",".join(header))
+    ):
+        named = bool(header) and (
+            len(header) + 1 == len(rows[0][1]) > 2 or (len(header) > 1 and INDEX.fullmatch(header[0]))
+        )
+        if named or (
+            len(rows) > 1 and len(rows[0][1]) != 3 and _floats([cell for _, cells in rows for cell in cells[1:]])
+        ):
+            header, rows = [], [(number, cells[1:]) for number, cells in rows]
+    return header, rows
 
 
 def _counts(cells: list[str]) -> bool:
     return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+
+
+def _floats(cells: list[str]) -> bool:
+    """Whether even whole numbers have a decimal mark, so that a count without one is no data."""
+    return all("." in cell or "," in cell for cell in cells) and any(
+        re.search(r"[.,]0+($|[eE])", cell) for cell in cells
+    )
 
 
 def _check_decimal_marks(rows: list[Row], separator: str | None) -> None:

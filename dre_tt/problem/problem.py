@@ -60,6 +60,8 @@ class Problem:
         Qf: Any = None,
         Cf: Any = None,
     ) -> None:
+        if isinstance(t_final, float) and t_final == np.inf:
+            raise InputError("t_final is inf; give a finite horizon. On a long one, gain(0) is the steady gain.")
         t_final, slack = convert.positive("t_final", t_final), weights.round_off(Q, R, N)
         A = _square("A", A)
         n = A.shape[0]

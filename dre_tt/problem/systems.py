@@ -9,17 +9,27 @@ from ..base.arrays import Matrix, largest
 from ..base.errors import InputError
 
 
+def is_system(value: Any) -> bool:
+    marks = ("to_ss", "to_lti", "to_matrices", "ninputs")
+    return any(hasattr(value, mark) for mark in marks) or (hasattr(value, "A") and hasattr(value, "B"))
+
+
 def matrices_of(system: Any) -> tuple[dict[str, Any], Matrix | None]:
     """Return A, B, C and E by name, and the feed-through D, or None if that is zero."""
     period = getattr(system, "dt", getattr(system, "sampling_time", None))
-    if period:
+    if period or any(kind.__name__ == "dlti" for kind in type(system).__mro__):
         raise InputError(f"system is a discrete-time model (sampling time {period}); pass the continuous-time model.")
     if getattr(system, "parametric", False):
         raise InputError("system depends on parameters; fix their values first.")
-    if hasattr(system, "to_lti"):  # pyMOR's second-order and port-Hamiltonian models
-        system = system.to_lti()
-    elif hasattr(system, "to_ss"):  # transfer functions, and zeros and poles
-        system = system.to_ss()
+    try:
+        if hasattr(system, "to_lti"):  # pyMOR's second-order and port-Hamiltonian models
+            system = system.to_lti()
+        elif hasattr(system, "to_ss"):  # transfer functions, and zeros and poles
+            system = system.to_ss()
+    except Exception as error:  # each library has errors of its own
+        raise InputError(
+            f"system is a {type(system).__name__} without a state-space form ({error}); pass a proper linear model."
+        ) from error
 
     if hasattr(system, "to_abcde_matrices"):
         A, B, C, D, E = system.to_abcde_matrices()

@@ -4,8 +4,10 @@ import dataclasses
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -66,6 +68,12 @@ def write(
         np.savez(file, **arrays)
 
 
+def is_solution(path: Path) -> bool:
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return "format_version.npy" in archive.namelist()
+    return False
+
+
 def read(
     path: str | os.PathLike[str],
 ) -> tuple[Problem, Array, SymmetricTucker | None, Report, History | Record | None]:
@@ -78,7 +86,7 @@ def read(
                 f"its format version is {version}, newer than version {FORMAT_VERSION}, "
                 "which this release reads; upgrade dre_tt."
             )
-        problem = Problem(**{name: matrix_in(arrays, name) for name in MATRICES}, t_final=arrays["t_final"])
+        problem = Problem(**{name: load() for name, load in problem_variables(arrays).items()})
         times = grid.time_grid(problem.t_final, None, arrays["times"])
         report, basis = (
             Report.from_dict(json.loads(str(arrays["report"]))),
@@ -144,7 +152,12 @@ def _history(arrays: Mapping[str, Array], problem: Problem, times: Array, basis:
     return History(times, rtol, basis, gains, A, B, C, first, last, columns, view)
 
 
-def matrix_in(arrays: Mapping[str, Array], name: str) -> Matrix:
+def problem_variables(arrays: Mapping[str, Array]) -> dict[str, Callable[[], Any]]:
+    """What loads each argument of the problem."""
+    return {name: partial(_matrix, arrays, name) for name in (*MATRICES, "t_final")}
+
+
+def _matrix(arrays: Mapping[str, Array], name: str) -> Matrix:
     """The dense array `name`, or the CSC array that is stored in parts under that name."""
     if name in arrays:
         return arrays[name]

@@ -79,8 +79,19 @@ class Solution:
         """All that the solution holds of P and K. It grows when `tensor` is built."""
         return (self.history or self.tensor).nbytes + self.times.nbytes
 
-    def gain(self, t: float) -> Array:
-        """The m x n feedback gain K(t), for u = −K(t) x. It costs O(n · space rank · m)."""
+    def gain(self, t: Any) -> Array:
+        """The m x n feedback gain K(t), for u = −K(t) x, or a stack of them for an array of times.
+
+        It costs O(n · space rank · m).
+        """
+        if not np.isscalar(t) and (times := dense(convert.real_array("t", t))).ndim:
+            shape = self.problem.m, self.problem.n
+            require_memory(
+                times.size * shape[0] * shape[1], f"The gain at {times.size} times", "loop over gains(times)"
+            )
+            return np.fromiter(self.gains(times.ravel()), np.dtype((float, shape)), times.size).reshape(
+                *times.shape, *shape
+            )
         return (self._Et @ (self._basis @ self._coefficients(t).T)).T + self._cross_gain
 
     def gains(self, times: Any = None) -> Iterator[Array]:

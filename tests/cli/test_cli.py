@@ -1,4 +1,6 @@
 import os
+import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +15,7 @@ from dre_tt.cli import commands, main
 
 from references import gains
 
-SAMPLES = Path(__file__).parents[2] / "data" / "samples"
+SAMPLES = Path(__file__).parents[2] / "dre_tt" / "samples"
 MASSES = str(SAMPLES / "two_masses")
 
 
@@ -57,7 +59,7 @@ def test_info_plot_and_demo(capsys):
     [
         (["solve", "absent.mat", "-o", "x.npz"], "absent.mat"),
         (["solve", MASSES, "-o", "x.npz"], "--t-final"),
-        (["solve", MASSES, "--t-final", "1", "--R", "abc", "-o", "x.npz"], "--R is 'abc'"),
+        (["solve", MASSES, "--t-final", "1", "--R", "abc", "-o", "x.npz"], "R is 'abc'"),
         (["solve", MASSES, "--t-final", "1", "--R", "0", "-o", "x.npz"], "R is not positive"),
         (["solve", MASSES, "--t-final", "soon", "-o", "x.npz"], "--t-final"),
         (["solve", "s.npz", "-o", "s.npz"], "input file itself"),
@@ -65,7 +67,7 @@ def test_info_plot_and_demo(capsys):
         (["gain", "s.npz", "-o", "K.xls"], ".mat or .csv"),
         (["gain", "s.npz", "-t", "9", "-o", "K.csv"], "outside the horizon"),
         (["plot", "s.npz", "-o", "s.doc"], ".png"),
-        (["info", str(SAMPLES / "heat_81.mat")], "not a saved solution"),
+        (["gain", str(SAMPLES / "heat_81.mat")], "not a saved solution"),
         ([], "COMMAND"),
     ],
 )
@@ -93,3 +95,50 @@ def test_runs_as_a_module(flag, expected):
         expected
         in subprocess.run([sys.executable, "-m", "dre_tt", flag], capture_output=True, text=True, check=True).stdout
     )
+
+
+def test_solve_and_info_say_what_was_read(capsys):
+    Path("sensors.csv").write_text("1,0,0,0\n0,0,1,0\n")
+    options = [MASSES, "--C", "sensors.csv", "--N", "-0.1;0", "--t-final", "2"]
+    assert main(["solve", *options, "--steps", "1e1", "--solver", "superlu", "-o", "x.npz"]) == 0
+    told = capsys.readouterr().err
+    assert main(["info", *options]) == 0
+    for text in (told, capsys.readouterr().out):
+        assert re.search(r"A +4 x 4 +from A.csv\n.*\nC +2 x 4 +from sensors.csv", text)
+        assert re.search(r"R +1 +by default", text)
+    assert (dre.load("x.npz").problem.N[0, 0], len(dre.load("x.npz").times)) == (-0.1, 11)
+
+
+def test_the_exact_newton_scheme_has_a_flag(saved):
+    assert main(["solve", "s.npz", "--method", "newton-exact", "--steps", "8", "-o", "x.npz"]) == 0
+    assert dre.load("x.npz").report.method == "NewtonKleinman"
+    assert_allclose(dre.load("x.npz").gain(1.234), saved.gain(1.234), rtol=1e-4)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_ctrl_c_inside_compiled_code_ends_the_command_and_leaves_no_draft():
+    code = """if True:
+        import hashlib, signal, sys
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        from dre_tt.base.atomic import replacing
+        from dre_tt.cli import commands, main
+        def stuck(*arguments, **options):
+            with replacing("x.npz"):
+                print(flush=True)
+                hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)  # takes many minutes
+        commands.solve_problem = stuck
+        sys.exit(main(["solve", "s.npz", "-o", "x.npz"]))"""
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
+        assert b"Traceback" not in process.stderr.read()
+    assert os.listdir() == ["s.npz"]
+
+
+def test_the_command_is_ready_for_ctrl_c_before_numpy_loads():
+    code = "import sys, dre_tt.cli; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

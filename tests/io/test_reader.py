@@ -166,7 +166,7 @@ def test_text_as_spreadsheets_and_people_write_it(data, tmp_path):
         ("1,0,#DIV/0!\n0,3,0", "#DIV/0!"),
         ("#REF!,0,0.5\n0,3,0", "#REF!"),
         ("1,0,nan\n0,3,0", "C holds nan"),
-        ("%%MatrixMarket matrix coordinate real general\n2 3 1\n1 1 1,5\n", "line 3 has ','"),
+        ("%%MatrixMarket matrix coordinate real general\n2 3 1\n1 1 1,5\n", "line 3 has '1,5'"),
         ("%%MatrixMarket matrix coordinate real general\n999999999999 3 1\n1 1 1\n", "limit"),
         ("%%MatrixMarket matrix array real general\n9000000 9000000\n1\n", "header"),
     ],

@@ -52,7 +52,7 @@ def test_without_a_cost_everything_is_zero(method, tmp_path):
     [
         (lambda: SOLUTION.gain(2.1), "t = 2.1 is outside"),
         (lambda: SOLUTION.gain(np.nan), "t = nan"),
-        (lambda: SOLUTION.gain([0, 1]), "t is a vector"),
+        (lambda: SOLUTION.gain([0, 1e9]), "outside the horizon"),
         (lambda: SOLUTION.cost([1, 2]), "x0 is a vector of length 2"),
         (lambda: dre.solve(PROBLEM, steps=0), "steps is 0"),
         (lambda: dre.solve(PROBLEM, steps=2.5), "steps is 2.5"),

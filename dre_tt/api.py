@@ -1,0 +1,55 @@
+"""The public names."""
+
+from . import models, plots
+from .base.errors import ConvergenceError, InputError, Notice
+from .base.report import Level, Report, Step
+from .control.openloop import open_loop
+from .control.simulation import simulate
+from .control.tracking import Controller, track
+from .control.trajectory import Trajectory
+from .driver import Method, lqr, solve, solve_nested
+from .io.export import export_gains
+from .io.reader import read_problem
+from .newton.amen import SparseAmen
+from .newton.method import NewtonKleinman
+from .newton.ttpy_amen import TtpyAmen
+from .problem.problem import Problem
+from .projection.method import Projection
+from .solution.solution import Solution, load
+from .sparse.solvers import Cholmod, Factorization, Multigrid, SparseSolver, SuperLU
+from .tensor.lowrank import LowRank
+
+__all__ = [
+    "Cholmod",
+    "Controller",
+    "ConvergenceError",
+    "Factorization",
+    "InputError",
+    "Level",
+    "LowRank",
+    "Method",
+    "Multigrid",
+    "NewtonKleinman",
+    "Notice",
+    "Problem",
+    "Projection",
+    "Report",
+    "Solution",
+    "SparseAmen",
+    "SparseSolver",
+    "Step",
+    "SuperLU",
+    "Trajectory",
+    "TtpyAmen",
+    "export_gains",
+    "load",
+    "lqr",
+    "models",
+    "open_loop",
+    "plots",
+    "read_problem",
+    "simulate",
+    "solve",
+    "solve_nested",
+    "track",
+]
