@@ -3,6 +3,7 @@
 from . import models, plots
 from .base.errors import ConvergenceError, InputError, Notice
 from .base.report import Level, Report, Step
+from .control.estimation import Estimator, kalman
 from .control.openloop import open_loop
 from .control.simulation import simulate
 from .control.tracking import Controller, track
@@ -10,12 +11,14 @@ from .control.trajectory import Trajectory
 from .driver import Method, lqr, solve, solve_nested
 from .io.export import export_gains
 from .io.reader import read_problem
+from .io.saved import load
 from .newton.amen import SparseAmen
 from .newton.method import NewtonKleinman
 from .newton.ttpy_amen import TtpyAmen
 from .problem.problem import Problem
+from .problem.varying import Sampled
 from .projection.method import Projection
-from .solution.solution import Solution, load
+from .solution.solution import Solution
 from .sparse.solvers import Cholmod, Factorization, Multigrid, SparseSolver, SuperLU
 from .tensor.lowrank import LowRank
 
@@ -23,6 +26,7 @@ __all__ = [
     "Cholmod",
     "Controller",
     "ConvergenceError",
+    "Estimator",
     "Factorization",
     "InputError",
     "Level",
@@ -34,6 +38,7 @@ __all__ = [
     "Problem",
     "Projection",
     "Report",
+    "Sampled",
     "Solution",
     "SparseAmen",
     "SparseSolver",
@@ -42,6 +47,7 @@ __all__ = [
     "Trajectory",
     "TtpyAmen",
     "export_gains",
+    "kalman",
     "load",
     "lqr",
     "models",

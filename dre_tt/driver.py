@@ -19,6 +19,8 @@ from .projection.method import Projection
 from .solution.solution import Solution
 from .tensor.tucker import SymmetricTucker
 
+DEFAULT_STEPS = 1000
+
 
 @runtime_checkable
 class Method(Protocol):
@@ -76,13 +78,13 @@ def solve_nested(
     method = NewtonKleinman() if method is None else method
     convert.instance("method", method, Method, "pass one such as Projection() or NewtonKleinman()")
     problems, maps = _hierarchy(problems, prolongations)
-    times, rtol = grid.time_grid(problems[0].t_final, steps, times), convert.tolerance("rtol", rtol)
+    times, rtol = grid_of(problems[0], steps, times), convert.tolerance("rtol", rtol)
     start = None if guess is None else _resampled(guess, problems[0], times)
     levels: tuple[Level, ...] = ()
     with listening(progress) as listener, serial_blas():
         for problem, prolongation in zip(problems, [*maps, None], strict=True):
             try:
-                solution = method.solve(problem, times, rtol, start, listener)
+                solution = method.solve(problem.resolved(times, rtol), times, rtol, start, listener)
             except ConvergenceError as error:
                 if error.report is not None:
                     error.report = replace(error.report, levels=levels + error.report.levels)
@@ -112,9 +114,21 @@ def lqr(*arguments: Any, t_final: Any, E: Any = None, Qf: Any = None, N: Any = N
         raise InputError(f"lqr takes {', '.join(names[:-1])} and perhaps N, each once, and then options by name.")
     given |= named | {name: options.pop(name) for name in ("breaks", "dt", "indefinite") if name in options}
     if modelled:
-        matrices = matrices_of(given.pop("system"))[0]
+        matrices = matrices_of(given.pop("system"), given.pop("dt", None))[0]
         given = {name: value for name, value in matrices.items() if name != "C"} | given
     return solve(Problem(**given | ({} if E is None else {"E": E}), Qf=Qf, t_final=t_final), **options)
+
+
+def grid_of(problem: Problem, steps: Any, times: Any) -> Array:
+    """A discrete problem has its own."""
+    given = grid.time_grid(problem.t_final, steps, times)
+    if not problem.dt:
+        return given
+    own = grid.time_grid(problem.t_final, round(problem.t_final / problem.dt))
+    if (times is not None or steps != DEFAULT_STEPS) and (len(given) != len(own) or not np.allclose(given, own)):
+        name = "steps" if times is None else "times"
+        raise InputError(f"{name} differs from the {len(own) - 1} steps that dt = {problem.dt:g} fixes; leave it out.")
+    return own
 
 
 def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tuple[list[Problem], list[Any]]:
@@ -132,6 +146,8 @@ def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tup
     for i, (coarse, fine, matrix) in enumerate(zip(problems, problems[1:], maps, strict=False)):
         if matrix.shape != (fine.n, coarse.n):
             raise InputError(f"prolongations[{i}] is {convert.shape_of(matrix)}; it must be {fine.n} x {coarse.n}.")
+        if fine.dt != coarse.dt:
+            raise InputError(f"problems have dt = {coarse.dt} and {fine.dt}; give them one.")
         if fine.t_final != coarse.t_final:
             raise InputError(f"problems have t_final = {coarse.t_final} and {fine.t_final}; give them one horizon.")
     return problems, maps

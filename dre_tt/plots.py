@@ -9,6 +9,7 @@ from .base import convert
 from .base.arrays import Array, row_norms
 from .base.errors import InputError
 from .base.report import Report
+from .control.estimation import Estimator
 from .control.trajectory import Trajectory
 from .models import Model
 from .models.patches import Ball
@@ -73,10 +74,42 @@ def gains(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     return _curves(ax, times, norms, "input", "norm of row of K(t)")
 
 
-def trajectory(result: Trajectory, ax: "Axes | None" = None, *, what: str = "outputs") -> "Axes":
-    """The "outputs", "inputs" or "states" over time."""
-    convert.choice("what", what, "outputs", "inputs", "states")
-    return _curves(_axes(ax), result.times, getattr(result, what), what[:-1], what)
+def trajectory(result: Trajectory, ax: Any = None, *, what: str = "outputs", target: bool = False) -> Any:
+    """The "outputs", "inputs" or "states" over time, or "both" of the first two on a pair of axes, inputs below.
+
+    With `target`, the desired outputs are dashed. The estimates of states are dotted.
+    """
+    convert.choice("what", what, "outputs", "inputs", "states", "both")
+    if what == "both":
+        upper, lower = pair = _axes(None, 2) if ax is None else ax
+        trajectory(result, upper, target=target).set_xlabel("")
+        trajectory(result, lower, what="inputs")
+        return pair
+    ax, first = _axes(ax), len(ax.lines) if ax is not None else 0
+    _curves(ax, result.times, getattr(result, what), what[:-1], what)
+    desired = np.zeros((len(result.times), result.outputs.shape[1])) if result.desired is None else result.desired
+    beside = {"outputs": desired if target else None, "states": result.estimates}.get(what)
+    if beside is None:
+        return ax
+    style, label = ("--", "target") if what == "outputs" else (":", "estimate")
+    for line, column in zip([*ax.lines][first:], _drawn(beside), strict=True):
+        ax.plot(result.times, beside[:, column], style, color=line.get_color(), linewidth=1)
+    ax.plot([], [], style, color="grey", label=label)
+    return _labelled(ax, "time t", what)
+
+
+def variance(estimator: Estimator, ax: "Axes | None" = None) -> "Axes":
+    """The largest and the mean variance of the estimation error over the states."""
+    times = estimator.times[
+        np.unique(
+            np.append(np.geomspace(1, len(estimator.times), 30), np.linspace(1, len(estimator.times), 50)).astype(int)
+            - 1
+        )
+    ]
+    ax, values = _axes(ax), np.array([estimator.variance(t) for t in times])
+    ax.plot(times, values.max(axis=1), label="largest")
+    ax.plot(times, values.mean(axis=1), label="mean")
+    return _labelled(ax, "time t", "variance of the error")
 
 
 def field(model: Model, values: Any, ax: "Axes | None" = None, *, label: str = "state", **style: Any) -> "Axes":
@@ -111,20 +144,24 @@ def patches(model: Model, ax: "Axes | None" = None) -> "Axes":
     return _square(ax)
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: "Axes | None", rows: int = 1) -> Any:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(rows, sharex=True, layout="constrained")[1]
 
 
 def _report(source: Solution | Report) -> Report:
     return source if isinstance(source, Report) else source.report
 
 
+def _drawn(values: Array | LowRank) -> Array:
+    return np.unique(np.linspace(0, values.shape[1] - 1, MOST_CURVES).round().astype(int))
+
+
 def _curves(ax: "Axes", times: Array, values: Array | LowRank, name: str, ylabel: str) -> "Axes":
-    for column in np.unique(np.linspace(0, values.shape[1] - 1, MOST_CURVES).round().astype(int)):
+    for column in _drawn(values):
         ax.plot(times, values[:, column], label=f"{name} {column + 1}")
     return _labelled(ax, "time t", ylabel)
 

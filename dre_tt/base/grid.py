@@ -8,6 +8,7 @@ from . import convert
 from .arrays import EPS, Array, dense
 from .errors import InputError
 from .limits import MAX_STEPS
+from .pieces import SNAP
 
 SLACK = 1e-9  # a time within this fraction of the horizon beyond either end is that end, with round-off
 
@@ -27,6 +28,29 @@ def time_grid(t_final: float, steps: Any, times: Any = None) -> Array:
         j = int(np.argmax(np.diff(grid) <= 0))
         raise InputError(f"times must increase, but times[{j}] = {grid[j]} and times[{j + 1}] = {grid[j + 1]}.")
     return grid
+
+
+def period(dt: Any, t_final: float) -> float | None:
+    """The checked step of a discrete problem."""
+    if dt is None:
+        return None
+    steps = t_final / (dt := convert.positive("dt", dt))
+    if not 0.5 < steps <= MAX_STEPS or abs(steps - round(steps)) > 1e-7 * steps**0.5:
+        raise InputError(f"t_final / dt is {steps:.9g}; make it a whole number of steps, up to {MAX_STEPS:,}.")
+    return dt
+
+
+def breaks(times: Any, t_final: float) -> tuple[float, ...]:
+    """The checked times of jumps, in order, without the two ends."""
+    found = np.unique(dense(convert.real_array("breaks", [] if times is None else times)))
+    if len(found) and not -SLACK * t_final <= found[0] <= found[-1] <= (1 + SLACK) * t_final:
+        raise InputError(f"breaks runs from {found[0]:g} to {found[-1]:g}; give times from 0 to t_final = {t_final:g}.")
+    return tuple(float(t) for t in found if 1e-13 < t / t_final < 1 - 1e-13)
+
+
+def step_start(times: Array, t: float) -> float:
+    """The start of the step that holds the checked time t. Round-off does not take a grid time for the step before."""
+    return float(times[times.searchsorted(within(times, t) + SNAP * times[-1], "right") - 1])
 
 
 def within(times: Array, t: Any) -> float:

@@ -1,6 +1,7 @@
 """Piecewise polynomials of any degree that may jump, as Chebyshev series."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Pieces:
     def nbytes(self) -> int:
         return self.edges.nbytes + self.series.nbytes
 
-    def __call__(self, s: float) -> Array:
+    def __call__(self, s: Any) -> Array:
         edges, count = self.edges, self.series.shape[1]
         i = min(max(int(edges.searchsorted(s - SNAP * edges[-1] * (count == 1))), 1), len(edges) - 1) - 1
         weights = chebyshev((s - edges[i]) / (edges[i + 1] - edges[i]), count)
@@ -33,6 +34,11 @@ class Pieces:
 
     def each(self, places: Array) -> Array:
         return np.array([self(s) for s in places]).reshape(len(places), *self.series.shape[2:])
+
+    def slope(self, s: float) -> Array:
+        i = min(max(int(self.edges.searchsorted(s)), 1), len(self.edges) - 1) - 1
+        length, series = self.edges[i + 1] - self.edges[i], np.polynomial.chebyshev.chebder(self.series[i])
+        return np.tensordot(chebyshev((s - self.edges[i]) / length, len(series)), series, 1) * 2 / length
 
 
 def chebyshev(places: Array | float, count: int) -> Array:

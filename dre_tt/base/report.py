@@ -34,11 +34,12 @@ class Report:
     """The history of a solve. `print(report)` gives it as a table."""
 
     method: str
-    scheme: str  # "exact" or "euler"
+    scheme: str  # "exact", "euler", "hold" or "discrete"
     rtol: float
     error_estimate: float  # of the gain, relative, at the worst grid time
     residual: float
     levels: tuple[Level, ...]
+    structure: str = ""  # as `Problem.structure`
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -67,6 +68,7 @@ class Report:
             f"{self.method}, {self.scheme} scheme, rtol {self.rtol:g}: "
             f"gain error estimate {self.error_estimate:.1e}, residual {self.residual:.1e}, {self.seconds:.2f} s"
         ]
+        lines += [self.structure] * bool(self.structure)
         for level in self.levels:
             lines.append(f"n = {level.n}: {level.reason}, {level.seconds:.2f} s")
             lines.append("  step   change  gain change  residual        ranks  sweeps  seconds  stopped")

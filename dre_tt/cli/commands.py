@@ -14,20 +14,22 @@ from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError
 from ..driver import Method, solve_nested
 from ..driver import solve as solve_problem
+from ..io import saved
 from ..io.export import export_gains, write_csv
-from ..io.names import NAMES
+from ..io.names import OVERRIDES
 from ..io.reader import Contents
 from ..newton.method import NewtonKleinman
 from ..newton.ttpy_amen import TtpyAmen
 from ..problem.problem import Problem
 from ..projection.method import Projection
 from ..solution.archive import is_solution
-from ..solution.solution import Solution, load
+from ..solution.solution import Solution
 from ..sparse.solvers import Cholmod, Multigrid, SuperLU
 
 METHODS: dict[str, Callable[..., Method]] = {
     "projection": Projection,
     "projection-euler": partial(Projection, scheme="euler"),
+    "hold": partial(Projection, scheme="hold"),
     "newton": NewtonKleinman,
     "newton-exact": partial(NewtonKleinman, scheme="exact"),
     "newton-ttpy": partial(NewtonKleinman, TtpyAmen()),
@@ -59,10 +61,11 @@ def solve(options: Namespace) -> None:
 def info(options: Namespace) -> None:
     """Describe a problem as it would be read, or a saved solution and how it was found."""
     if is_solution(options.file):
-        _describe(load(options.file))
+        _describe(getattr(found := saved.load(options.file), "dual", found))
     else:
         print(contents := _contents(options))
-        _sizes(contents.problem(t_final=1.0))
+        _sizes(problem := contents.problem(unbounded=True))
+        print(problem.structure, end="\n" * bool(problem.structure))
 
 
 def samples(options: Namespace) -> None:
@@ -76,16 +79,16 @@ def samples(options: Namespace) -> None:
 def gain(options: Namespace) -> None:
     """Print or export K(t), at one time or at all."""
     if options.output is None:
-        write_csv(load(options.file), sys.stdout, options.time)
+        write_csv(_solution(options.file), sys.stdout, options.time)
     else:
         _check_output(options.output, options.file)
-        export_gains(load(options.file), options.output, options.time)
+        export_gains(_solution(options.file), options.output, options.time)
         say(f"Wrote {options.output}.")
 
 
 def plot(options: Namespace) -> None:
     """Draw the gains, the singular values and the convergence of a saved solution."""
-    solution = load(options.file)
+    solution = _solution(options.file)
     output = options.output or str(options.file.with_suffix(".png"))
     _check_figure(output, options.file)
     history = [plots.newton_history] if len(solution.report.steps) > 1 else []
@@ -101,8 +104,14 @@ def demo(options: Namespace) -> None:
     _draw(solution, [plots.newton_history, plots.ranks], options.output)
 
 
+def _solution(path: Path) -> Solution:
+    if not isinstance(solution := saved.load(path), Solution):
+        raise InputError(f"{path} holds an estimator, not a feedback; read it in Python, with dre_tt.load.")
+    return solution
+
+
 def _contents(options: Namespace) -> Contents:
-    given = {name: value for name, value in vars(options).items() if name in NAMES and value is not None}
+    given = {name: value for name, value in vars(options).items() if name in OVERRIDES and value is not None}
     return Contents.at(options.file.expanduser(), {name: _typed(value) for name, value in given.items()})
 
 

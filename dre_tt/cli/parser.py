@@ -60,6 +60,8 @@ def parser() -> argparse.ArgumentParser:
     solve = command(commands.solve, "a file of matrices, a folder or archive of them, or one of name.A, name.B, ...")
     for sub in (solve, command(commands.info, "a saved solution, or a problem as for solve")):
         sub.add_argument("--t-final", type=float, metavar="T", help="the horizon; options override the file")
+        sub.add_argument("--dt", type=float, metavar="T", help="the sampling time of a discrete system")
+        sub.add_argument("--indefinite", action="store_true", default=None, help="allow weights of either sign")
         for name in "ABCE":
             sub.add_argument(f"--{name}", metavar="NAME", help=f"the file or variable that holds {name}")
         for name, meaning in {"Q": "output", "R": "input", "N": "cross", "Qf": "terminal"}.items():
@@ -71,7 +73,7 @@ def parser() -> argparse.ArgumentParser:
         "--method",
         choices=commands.METHODS,
         default="projection",
-        help="projection (default) and newton-exact are exact in time; the others use implicit Euler",
+        help="projection (default) and newton-exact are exact in time; hold keeps u constant on each step; the others use implicit Euler",
     )
     solve.add_argument("--solver", choices=commands.SOLVERS, default="auto", help="for the sparse systems")
     solve.add_argument("-o", "--output", required=True, help="the .npz file to write")

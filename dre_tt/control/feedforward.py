@@ -61,7 +61,10 @@ class FeedForward:
 
     def __init__(self, form: StandardForm, solution: Solution, target: Target) -> None:
         self.form, self.solution, self.target, self.times = form, solution, target, solution.times
-        self.terminal, self.cross = form.terminal_root @ target.terminal, form.input_map.T @ solution.problem.N.T
+        self.terminal, self.cross = (
+            form.terminal_root @ target.terminal,
+            form.input_map.T @ solution.problem.at(0.0).N.T,
+        )
         self.to_go, self.final = self.times[-1] - self.times[::-1], target.output.at(self.times[-1])
         self.watch = Watch(self._rest, self.to_go) if target.output.degree else None
 

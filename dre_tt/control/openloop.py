@@ -9,11 +9,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..base import convert, grid
 from ..base.arrays import TINY, Array, norm
-from ..base.errors import ConvergenceError, Notice
+from ..base.errors import ConvergenceError, InputError, Notice
 from ..base.limits import require_memory
+from ..base.progress import Tick, ticking
+from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
 from ..sparse.basis import Basis
@@ -22,6 +25,7 @@ from ..sparse.shifted import MASS, ShiftedSystems
 from ..sparse.solvers import SparseSolver, SuperLU
 from ..tensor.lowrank import LowRank
 from .optimality import Iterate, OptimalitySystem
+from .sweeping import SweptSystem
 from .target import Target
 from .trajectory import Trajectory
 
@@ -42,6 +46,7 @@ def open_loop(
     steps: int = 1000,
     rtol: float = 1e-6,
     solver: SparseSolver | None = None,
+    progress: bool | Listener | None = None,
 ) -> Trajectory:
     """The optimal input from x0 towards a target (as for `track`; by default zero), without a Riccati equation.
 
@@ -52,21 +57,30 @@ def open_loop(
     """
     convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
     times, rtol = grid.time_grid(problem.t_final, steps), convert.tolerance("rtol", rtol)
+    kinds = {"is discrete": problem.dt, "is indefinite": problem.indefinite, "has a singular E": problem.constraints}
+    for kind in filter(kinds.get, kinds):
+        raise InputError(f"open_loop cannot solve a problem that {kind}; use solve, track and simulate.")
+    problem = problem.resolved(times, rtol)
     x0, target = convert.vector("x0", x0, problem.n, "state"), Target.of(problem, times, state, output)
     require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")
-    solver = solver or SuperLU()
-    pencil = MatrixPencil.balanced(problem.A, problem.E, problem.definite, 0 * x0, 0 * x0, 1 / problem.t_final)
+    solver, middle, last = solver or SuperLU(), problem.at(problem.t_final / 2), problem.at(problem.t_final)
+    pencil = MatrixPencil.balanced(
+        sp.csc_array(middle.A), sp.csc_array(last.E), problem.definite, 0 * x0, 0 * x0, 1 / problem.t_final
+    )
     with (
         serial_blas(),
         np.errstate(all="ignore"),
         pencil.shifted(solver, transposed=False) as forward,
         pencil.shifted(solver, transposed=True) as backward,
-        ShiftedSystems(problem.R, problem.R, solver) as weight,
+        ShiftedSystems(last.R, last.R, solver) as weight,
+        ticking(progress, "iterating", problem.n) as tick,
     ):
-        system = OptimalitySystem(problem, pencil, times, x0, target, weight, rtol)
+        system = (SweptSystem if problem.varying else OptimalitySystem)(
+            problem, pencil, times, x0, target, weight, rtol
+        )
         try:
             basis = Basis(pencil)
-            iterate, error = _iterate(system, basis, forward, forward if pencil.symmetric else backward, rtol)
+            iterate, error = _iterate(system, basis, forward, forward if pencil.symmetric else backward, rtol, tick)
             if error <= rtol:
                 _check_steps(system, iterate, basis)
         except np.linalg.LinAlgError as failure:
@@ -82,7 +96,7 @@ def open_loop(
 
 
 def _iterate(
-    system: OptimalitySystem, basis: Basis, forward: ShiftedSystems, backward: ShiftedSystems, rtol: float
+    system: OptimalitySystem, basis: Basis, forward: ShiftedSystems, backward: ShiftedSystems, rtol: float, tick: Tick
 ) -> tuple[Iterate, float]:
     pencil = system.pencil
 
@@ -97,6 +111,7 @@ def _iterate(
         states, state_error = _preconditioned(in_state, forward, system.tau, count)
         adjoints, adjoint_error = _preconditioned(in_adjoint, backward, system.tau, count)
         left = max(state_error / (_size(iterate.states) + TINY), adjoint_error / (_size(iterate.adjoint) + TINY))
+        tick(f"rank {size}, error {max(error, left):.1e}")
         # The change alone could stall, and the preconditioned residual alone ignores the feedback's coupling.
         if max(error, left) <= rtol or size > MAX_RANK:
             break

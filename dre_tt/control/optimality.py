@@ -81,8 +81,7 @@ class OptimalitySystem:
         self.problem, self.pencil, self.times, self.tau = problem, pencil, times, times[1]
         self.x0, self.terminal, self.weight = x0 / pencil.states, target.terminal, weight
         self.desired = target.output.sampled(times[1:], max(1e-4 * rtol, 1e-14))
-        self.B = diagonal(pencil.equations) @ problem.B
-        self.C, self.Cf = (matrix @ diagonal(pencil.states) for matrix in (problem.C, problem.Cf))
+        self.Cf = problem.Cf @ diagonal(pencil.states)
 
     def refined(self) -> "OptimalitySystem":
         """The same with twice the steps, and a target that is linear in between."""
@@ -99,7 +98,10 @@ class OptimalitySystem:
         V = basis.V.copy()
         U = basis.trial(V)
         # u = −(driven · p + crossed · [x, desired]), and e = seen · [x, desired], in coordinates.
-        seen, Bt = np.hstack([self.C @ U, -desired.space]), self.B.T @ V
+        seen, Bt = (
+            np.hstack([problem.C @ (self.pencil.states[:, None] * U), -desired.space]),
+            problem.B.T @ (self.pencil.equations[:, None] * V),
+        )
         cross = problem.N.T @ seen
         driven, crossed = np.split(self.weight.solve(MASS, np.hstack([Bt, cross])), [k], axis=1)
         Q, coupling = seen.T @ (problem.Q @ seen) - cross.T @ crossed, Bt.T @ crossed
@@ -127,29 +129,29 @@ class OptimalitySystem:
 
     def residuals(self, iterate: Iterate) -> tuple[LowRank, LowRank]:
         """Of the state equation and of the adjoint equation."""
-        problem, pencil, tau = self.problem, self.pencil, self.tau
-        x, p, u, e = iterate.states, iterate.adjoint, iterate.inputs.truncated(1e-14), iterate.misses
-        first = 1.0 * (np.arange(len(x)) == 0)[:, None]
-        in_state = (
-            LowRank(first, pencil.E @ self.x0[:, None])
-            - LowRank(np.diff(x.time, axis=0, prepend=0), pencil.E @ x.space)
-            + x.mapped(tau * pencil.A)
-            + u.mapped(tau * self.B)
-        )
-        terminal = self.Cf.T @ (problem.Qf @ (self.Cf @ x[-1] - self.terminal))
-        weighted = e.mapped(problem.Q) + u.mapped(problem.N)
+        problem, applied, tau = self.problem, self.applied, self.tau
+        states, equations = diagonal(self.pencil.states), diagonal(self.pencil.equations)
+        x, p = iterate.states.mapped(states), iterate.adjoint.mapped(equations)
+        u, first = iterate.inputs.truncated(1e-14), 1.0 * (np.arange(len(x)) == 0)[:, None]
+        changes = LowRank(np.diff(x.time, axis=0, prepend=0), x.space) - LowRank(first, states @ self.x0[:, None])
+        in_state = (applied("A", x) + applied("B", u)).mapped(tau * equations) - applied("E", changes).mapped(equations)
+        terminal = self.Cf.T @ (problem.Qf @ (self.Cf @ iterate.states[-1] - self.terminal))
+        weighted, later = applied("Q", iterate.misses) + applied("N", u), applied("E", p, True)
         in_adjoint = (
             LowRank(first[::-1], terminal[:, None])
-            + LowRank(np.diff(p.time, axis=0, append=0), pencil.Et @ p.space)
-            + p.mapped(tau * pencil.At)
-            + weighted.mapped(tau * self.C.T)
+            + LowRank(np.diff(later.time, axis=0, append=0), states @ later.space)
+            + (applied("A", p, True) + applied("C", weighted, True)).mapped(tau * states)
         )
         return in_state, in_adjoint
+
+    def applied(self, name: str, rows: LowRank, transposed: bool = False, times: Array | None = None) -> LowRank:
+        """One of the problem's matrices times each row, at the end of each step or at the given times."""
+        return rows.mapped(getattr(self.problem, name).T if transposed else getattr(self.problem, name))
 
     def cost(self, iterate: Iterate) -> float:
         problem, u, e = self.problem, iterate.inputs.truncated(1e-14), iterate.misses.truncated(1e-14)
         miss = self.Cf @ iterate.states[-1] - self.terminal
-        running = e.inner(e.mapped(problem.Q)) + 2 * e.inner(u.mapped(problem.N)) + u.inner(u.mapped(problem.R))
+        running = e.inner(self.applied("Q", e)) + 2 * e.inner(self.applied("N", u)) + u.inner(self.applied("R", u))
         return float(self.tau * running + miss @ (problem.Qf @ miss)) / 2
 
     def trajectory(self, iterate: Iterate, rtol: float) -> Trajectory:
@@ -160,7 +162,7 @@ class OptimalitySystem:
 
         later = iterate.states.mapped(diagonal(pencil.states)).truncated(rtol)
         states = LowRank(la.block_diag(1.0, later.time), np.column_stack([self.x0 * pencil.states, later.space]))
-        inputs, outputs = from_zero(u), states.mapped(problem.C)
+        inputs, outputs = from_zero(u), self.applied("C", states, times=self.times)
         return Trajectory(
             self.times,
             states,
@@ -168,4 +170,5 @@ class OptimalitySystem:
             np.asarray(outputs) if problem.p <= LARGEST_DENSE else outputs,
             self.cost(iterate),
             from_zero(iterate.adjoint.mapped(diagonal(pencil.equations))),
+            desired=from_zero(self.desired) if self.desired.space.any() else None,
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,12 @@ import numpy as np
 from ..base import convert, grid
 from ..base.arrays import Array, dense, largest, norm
 from ..base.errors import InputError
+from ..base.expansion import value_at
 from ..problem.problem import Problem
+from ..problem.varying import expanded
 from ..tensor.lowrank import LowRank
 
+PICKLED_RTOL = 1e-7  # the fit is far better
 BLOCK = 50  # samples that are in memory at once
 SAMPLING_RTOL = 1e-13
 
@@ -26,18 +30,17 @@ class Signal:
     @classmethod
     def of(cls, name: str, value: Any, times: Array, size: int, item: str) -> "Signal":
         if callable(value):
-            return cls(lambda t: _filled(f"{name}({t:g})", value(t), size, item), 3)
+            return cls(Portable(name, lambda t: _filled(f"{name}({t:g})", value(t), size, item), times), 3)
         if isinstance(value, LowRank):
             if value.shape == (len(times), size):
-                return cls(lambda t: value.space @ grid.interpolate(times, value.time, t), 1)
+                return cls(partial(_image, value.space, partial(grid.interpolate, times, value.time)), 1)
             samples: Any = value
         else:
             samples = dense(convert.real_array(name, value))
             if samples.size in (1, size) and max(samples.shape, default=1) == samples.size:
-                constant = _filled(name, samples, size, item)
-                return cls(lambda t: constant, 0)
+                return cls(partial(_constant, _filled(name, samples, size, item)), 0)
             if samples.shape == (len(times), size) or (size == 1 and samples.shape == (len(times),)):
-                return cls(lambda t: grid.interpolate(times, samples.reshape(-1, size), t), 1)
+                return cls(partial(grid.interpolate, times, samples.reshape(-1, size)), 1)
         raise InputError(
             f"{name} has shape {samples.shape}; give {size} values, one per {item}, a function of t that returns "
             f"them, or a {len(times)} x {size} array with one row per grid time."
@@ -51,6 +54,30 @@ class Signal:
         return LowRank.from_blocks(blocks, rtol)
 
 
+@dataclass(frozen=True, eq=False)
+class Portable:
+    """A function of t that is pickled as an expansion, since a lambda cannot be."""
+
+    name: str
+    function: Callable[[float], Array]
+    times: Array
+
+    def __call__(self, t: float) -> Array:
+        return self.function(t)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        column = expanded(self.name, self.function, lambda value: value[:, None], self.times, np.zeros(0), PICKLED_RTOL)
+        return partial, (_image, column, partial(_constant, np.ones(1)))
+
+
+def _constant(value: Array, t: float) -> Array:
+    return value
+
+
+def _image(matrix: Any, signal: Callable[[float], Array], t: float) -> Array:
+    return value_at(matrix, t) @ signal(t)
+
+
 def _filled(name: str, value: Any, size: int, item: str) -> Array:
     array = convert.real_array(name, value)
     return np.full(size, float(array)) if not array.ndim else convert.vector(name, array, size, item)
@@ -58,10 +85,12 @@ def _filled(name: str, value: Any, size: int, item: str) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The cost weighs y − output(t), and z − terminal at t_final."""
+    """The cost weighs y − output(t), u − input(t), and z − terminal at t_final. The drift is added to A x + B u."""
 
     output: Signal
     terminal: Array
+    input: Signal | None = None
+    drift: Signal | None = None
 
     @classmethod
     def of(cls, problem: Problem, times: Array, state: Any = None, output: Any = None) -> "Target":
@@ -70,21 +99,25 @@ class Target:
             raise InputError("Both state and output are given; give one target.")
         if state is not None:
             desired = Signal.of("state", state, times, problem.n, "state")
-            first = problem.C @ desired.at(0.0)
-            seen = Signal(
-                (lambda t: problem.C @ desired.at(t)) if desired.degree else (lambda t: first), desired.degree
-            )
-            return cls(seen, problem.Cf @ desired.at(problem.t_final))
+            at: Callable[[float], Array] = partial(_image, problem.C, desired.at)
+            degree = 3 if callable(problem.C) else desired.degree
+            seen = Signal({0: partial(_constant, at(0.0)), 1: at, 3: Portable("state", at, times)}[degree], degree)
+            return cls(seen, problem.at(0.0).Cf @ desired.at(problem.t_final))
         seen = Signal.of("output", 0.0 if output is None else output, times, problem.p, "output")
         return cls(seen, _terminal(problem, seen.at(problem.t_final)))
+
+    def drawn(self, times: Array) -> LowRank | None:
+        """The desired outputs on a grid, unless they are zero."""
+        rows = self.output.sampled(times, 1e-8)
+        return rows if rows.space.any() else None
 
 
 def _terminal(problem: Problem, output: Array) -> Array:
     """The z that goes with an output, which exists if the weighted rows of Cf are combinations of those of C."""
-    C, Cf = problem.C, problem.Cf
+    C, Cf = value_at(problem.C, problem.t_final), problem.Cf
     if not output.any() or not largest(problem.Qf):
         return np.zeros(Cf.shape[0])
-    if C.shape == Cf.shape and not largest(C - Cf):
+    if C.shape == Cf.shape and largest(C - Cf) <= 1e-9 * largest(C) * problem.varying:
         return output
     combination = np.linalg.lstsq(dense(C @ C.T), dense(C @ Cf.T), rcond=None)[0].T
     if norm(problem.Qf @ (combination @ C - dense(Cf))) > 1e-8 * norm(dense(problem.Qf @ Cf)):

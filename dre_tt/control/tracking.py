@@ -1,8 +1,9 @@
 """The optimal feedback with a feed-forward, for following a target."""
 
-from collections.abc import Generator
+import time
+from collections.abc import Callable, Generator
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
 from typing import Any
@@ -12,6 +13,8 @@ import numpy as np
 from ..base import convert, grid
 from ..base.arrays import TINY, Array, row_norms
 from ..base.errors import ConvergenceError, InputError
+from ..base.progress import listening
+from ..base.report import Listener, Step
 from ..base.threads import serial_blas
 from ..dense.course import Unresolved
 from ..dense.probes import LAYER
@@ -22,8 +25,9 @@ from ..solution.history import History
 from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver, SuperLU
 from ..tensor.lowrank import LowRank
+from .bordered import Bordered
 from .feedforward import Ahead, FeedForward, Small
-from .target import Target
+from .target import Signal, Target
 
 SMALLER = 0.8  # the share of the solution's basis on which the feed-forward is solved again, as a check
 ROUGHER = 3.0  # the tolerance of that check, over the first
@@ -39,7 +43,7 @@ class Controller:
     solution: Solution
     target: Target
     feedforward: LowRank  # (times, m)
-    between: tuple[LowRank, Ahead] | None = None  # serves only beside the feed-forward that it holds
+    between: tuple[LowRank, Callable[[float], Array]] | None = None  # serves only beside the feed-forward that it holds
 
     @classmethod
     def regulating(cls, solution: Solution, target: Target) -> "Controller":
@@ -61,47 +65,73 @@ class Controller:
 
 
 def track(
-    solution: Solution, *, state: Any = None, output: Any = None, solver: SparseSolver | None = None
+    solution: Solution,
+    *,
+    state: Any = None,
+    output: Any = None,
+    solver: SparseSolver | None = None,
+    input: Any = None,
+    drift: Any = None,
+    progress: bool | Listener | None = None,
 ) -> Controller:
     """The optimal controller for the cost with y − y_desired in place of y, and likewise at t_final.
 
     The target is a desired `state` or `output`: a constant, samples with one row for each of `solution.times`
     (linear in between), or a function of t. The feed-forward follows the solution's time scheme, and
     meets its rtol: for the exact scheme between grid points too.
+    The cost weighs u − `input`, and `drift` is added to A x + B u. Both are given as targets are.
     """
     convert.instance("solution", solution, Solution, "pass the result of solve")
-    if state is None and output is None:
-        raise InputError("track needs a target; give state or output.")
+    if all(given is None for given in (state, output, input, drift)):
+        raise InputError("track needs a target; give state, output, input or drift.")
+    problem, times, solver = solution.problem, solution.times, solver or SuperLU()
+    target = replace(
+        Target.of(problem, times, state, output),
+        input=None if input is None else Signal.of("input", input, times, problem.m, "input"),
+        drift=None if drift is None else Signal.of("drift", drift, times, problem.n, "state"),
+    )
+    plain = not (problem.varying or problem.indefinite or target.input or target.drift)
+    with serial_blas(), np.errstate(all="ignore"), listening(progress, "tracking") as listener:
+        if plain and solution.report.scheme in ("exact", "euler"):
+            return _constant(solution, target, solver, listener)
+        ahead = Bordered.of(solution, target, solver, listener)
+        on_grid = LowRank(np.array([*map(ahead, times)]), np.eye(problem.m))
+        return Controller(solution, target, on_grid, (on_grid, ahead))
+
+
+def _constant(solution: Solution, target: Target, solver: SparseSolver, listener: Listener) -> Controller:
+    """For a constant problem the feed-forward obeys a linear equation on the solution's own basis."""
     problem, times, rtol = solution.problem, solution.times, solution.report.rtol
-    target = Target.of(problem, times, state, output)
-    with serial_blas(), np.errstate(all="ignore"):
-        form = StandardForm.of(problem)
-        if not form.observed.size:
-            return Controller.regulating(solution, target)
-        checked, cause = times, "a larger basis does not help"
-        if solution.report.scheme == "exact":
-            checked = np.append(times, (np.arange(CHECKED_TIMES) + 0.382) * (1 - LAYER) / CHECKED_TIMES * times[-1])
-        try:
-            with closing(_pairs(FeedForward(form, solution, target), checked, solver or SuperLU())) as pairs:
-                for inputs, rough, ahead in pairs:
-                    sizes = row_norms(inputs)
-                    error = row_norms(inputs - rough) / sizes.clip(SMALL_GAIN * sizes.max() + TINY)
-                    if error.max() <= 3 * ACCEPTED * rtol:  # this is the error of the rougher of the two
-                        on_grid = LowRank(inputs[: len(times)], np.eye(problem.m))
-                        on_grid = on_grid.truncated(SMALL_GAIN * rtol / np.sqrt(len(times)))
-                        return Controller(solution, target, on_grid, (on_grid, ahead) if ahead else None)
-        except (Stalled, Unresolved, NotLowRank, OverflowError) as failure:
-            cause = str(failure)
+    form = StandardForm.of(problem)
+    if not form.observed.size:
+        return Controller.regulating(solution, target)
+    checked, cause = times, "a larger basis does not help"
+    if solution.report.scheme == "exact":
+        checked = np.append(times, (np.arange(CHECKED_TIMES) + 0.382) * (1 - LAYER) / CHECKED_TIMES * times[-1])
+    try:
+        with closing(_pairs(FeedForward(form, solution, target), checked, solver, listener)) as pairs:
+            for inputs, rough, ahead in pairs:
+                sizes = row_norms(inputs)
+                error = row_norms(inputs - rough) / sizes.clip(SMALL_GAIN * sizes.max() + TINY)
+                if error.max() <= 3 * ACCEPTED * rtol:  # this is the error of the rougher of the two
+                    on_grid = LowRank(inputs[: len(times)], np.eye(problem.m))
+                    on_grid = on_grid.truncated(SMALL_GAIN * rtol / np.sqrt(len(times)))
+                    return Controller(solution, target, on_grid, (on_grid, ahead) if ahead else None)
+    except (Stalled, Unresolved, NotLowRank, OverflowError) as failure:
+        cause = str(failure)
     raise ConvergenceError(f"The feed-forward misses rtol = {rtol:g} ({cause}); use a larger rtol.", solution.report)
 
 
-def _pairs(equation: FeedForward, times: Array, solver: SparseSolver) -> Generator[Pair, None, None]:
+def _pairs(
+    equation: FeedForward, times: Array, solver: SparseSolver, listener: Listener
+) -> Generator[Pair, None, None]:
     """First on the solution's own small equation, then on ever larger bases: r may need more than K does."""
     solution, history = equation.solution, equation.solution.history
     rtol, exact = solution.report.rtol, solution.report.scheme == "exact"
 
     def solved(small: Small, tolerance: float) -> tuple[Array, Ahead]:
-        ahead = equation.exact(small, tolerance)
+        began, ahead = time.perf_counter(), equation.exact(small, tolerance)
+        listener(Step(solution.problem.n, 0.0, 0.0, 0.0, (0, 0), 0, time.perf_counter() - began, "feed-forward"))
         return np.array([ahead(t) for t in times]), ahead
 
     @cache
@@ -112,11 +142,11 @@ def _pairs(equation: FeedForward, times: Array, solver: SparseSolver) -> Generat
 
     if isinstance(history, History):
         small, size = Small(history.A, history.B, history.C, history.last.T), len(history.A)
-        smaller = small.leading(size if size == solution.problem.n else int(np.ceil(SMALLER * size)))
+        smaller = small.leading(size if size == equation.form.pencil.free else int(np.ceil(SMALLER * size)))
         with suppress(OverflowError, Unresolved):
             (inputs, ahead), (rough, _) = solved(small, rtol), solved(smaller, ROUGHER * rtol)
             yield inputs, rough, ahead
-    with closing(Search(equation.form, equation.to_go, rtol, solver).stages()) as stages:
+    with closing(Search(equation.form, equation.to_go, rtol, solver, listener=listener).stages()) as stages:
         for stage in islice(stages, 2 * ATTEMPTS):
             rougher = on(stage.previous) if stage.previous else on(stage.perturbed(), ROUGHER * rtol)
             yield on(stage.reduced)[0], rougher[0], on(stage.reduced)[1]

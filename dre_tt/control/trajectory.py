@@ -19,6 +19,8 @@ class Trajectory:
     outputs: Array | LowRank
     cost: float
     adjoint: LowRank | None = None
+    estimates: Array | None = None  # of the states, if there is an estimator
+    desired: LowRank | None = None  # outputs, unless they are zero
 
     def __repr__(self) -> str:
         return f"Trajectory(n={self.states.shape[1]}, steps={len(self.times) - 1}, cost={self.cost:.6g})"

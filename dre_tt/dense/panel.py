@@ -14,20 +14,27 @@ SLOW = 0.7  # the contraction at which the iteration is given up
 
 
 def collocate(
-    start: Array, guess: Array, length: float, A: Array, B: Array, H: Array, excess: Callable[[Array, Array], float]
+    start: Array,
+    guess: Array,
+    length: float,
+    A: Array,
+    B: Array,
+    H: Array,
+    excess: Callable[[Array, Array], float],
+    signs: Array | float = 1.0,
 ) -> Array | None:
     """X at the nodes, by Newton's method with one Jacobian for all, or None if that fails.
 
-    `excess` gives the size of a correction of X over what may be left.
+    `excess` gives the size of a correction of X over what may be left. `signs` weigh the columns of B in BBᵀ.
     """
     slopes = np.linalg.inv(radau(len(A))[1]) / length
     rates, vectors = np.linalg.eig(slopes)
     middle, X, last = (len(A) - 1) // 2, guess, np.inf
-    modes = Modes(A[middle] - B[middle] @ (B[middle].T @ X[middle]), BLUR / length)
+    modes = Modes(A[middle] - (B * signs)[middle] @ (B[middle].T @ X[middle]), BLUR / length)
     into, reciprocals = np.linalg.inv(vectors), 1 / (rates[:, None] - modes.sums)
     for count in range(ITERATIONS):
         product, gain = X @ A, X @ B
-        residual = product + product.swapaxes(1, 2) - gain @ gain.swapaxes(1, 2) + H
+        residual = product + product.swapaxes(1, 2) - (gain * signs) @ gain.swapaxes(1, 2) + H
         residual -= (slopes @ flattened(X - start)).reshape(X.shape)
         correction = symmetrised(modes.out_of(vectors @ (into @ modes.into(residual) * reciprocals)))
         X = X + correction

@@ -4,15 +4,18 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, norm
+from ..base.clock import Clock
 from ..base.graph import reached
 
 CENTRE = 0.75  # any share between a half and one of the least stabilising X stabilises too
 
 
-def idle_states(A: Array, B: Array) -> Array | None:
+def idle_states(A: Array, B: Array, discrete: bool = False) -> Array | None:
     """Marks the states that no input reaches, if any of them grow. Their part of X then dwarfs what the gain needs."""
     idle = ~reached(A, B)
-    return idle if idle.any() and not idle.all() and la.eigvals(A[idle][:, idle]).real.max() > 0 else None
+    if idle.all() or not idle.any():
+        return None
+    return idle if Clock(1.0, discrete).growth(la.eigvals(A[idle][:, idle])).max() > 0 else None
 
 
 def centre(A: Array, B: Array, C: Array, rate: float) -> tuple[Array, Array, Array] | None:

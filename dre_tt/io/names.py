@@ -10,10 +10,18 @@ import numpy as np
 from ..base.errors import InputError
 from .variables import notice
 
-NAMES = ("A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf", "t_final")
-ALSO = ("D", "M", "K", "S", "Ts", "dt", "mass")  # not arguments, but they change what the others mean
+NAMES = ("A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf", "t_final", "breaks", "indefinite")
+SECOND_ORDER = ("M", "D", "K", "Cp", "Cv")
+ALSO = (*SECOND_ORDER, "S", "Ts", "dt", "t", "mass", "damping", "stiffness")  # what they mean depends on the others
+OVERRIDES = (*NAMES, *SECOND_ORDER, "dt")
 SIZES = ("n", "q", "r", "m", "k")  # more often numbers of states, inputs and the like than matrices
-CANONICAL = {name.lower(): name for name in (*NAMES, *ALSO)} | {"tfinal": "t_final", "q_f": "Qf", "c_f": "Cf"}
+CANONICAL = {name.lower(): name for name in (*NAMES, *ALSO)} | {
+    "tfinal": "t_final",
+    "q_f": "Qf",
+    "c_f": "Cf",
+    "time": "t",
+    "times": "t",
+}
 DECORATION = re.compile(r"^matrix[_ ]|[_ ]?mat(rix)?$", re.IGNORECASE)
 
 
@@ -49,7 +57,7 @@ def _spellings(keys: list[str], capitals: bool) -> Iterator[tuple[str, str]]:
 
 def interpreted(values: dict[str, Any], given: set[str], path: Path) -> dict[str, str | None]:
     """The role of each of `values` that has one, or None once a notice has named it. Refuses what would be misread."""
-    roles: dict[str, str | None] = {name: name for name in values if name in (*NAMES, "D")}
+    roles: dict[str, str | None] = {name: name for name in values if name in (*NAMES, "D", *given)}
 
     def aside(message: str, *names: str) -> None:
         roles.update({name: None for name in names if name in values})
@@ -64,13 +72,27 @@ def interpreted(values: dict[str, Any], given: set[str], path: Path) -> dict[str
                 aside(f"{key} = {count:g} looks like a size, not the weight {name}; left aside.", key)
             else:
                 roles[key] = name
-    if period := _scalar(values.get("Ts")):
-        raise InputError(f"Ts = {period:g} marks a discrete-time system; give the continuous one.")
-    roles |= {name: None for name in ("Ts", "dt") if name in values}
-    if _scalar(values.get("dt")):
-        aside("dt is left aside; the system is taken to be in continuous time.", "dt")
-    if "A" not in values and "M" in values and "K" in values:
-        raise InputError("it holds a second-order model (M, K); write it in first-order form, with E, A, B and C.")
+    roles |= {name: None for name in ("Ts", "dt") if name in values and name not in given}
+    if (period := _scalar(values.get("Ts"))) and "dt" not in given:
+        if period < 0:
+            raise InputError(f"Ts = {period:g} marks a discrete-time system without a sampling time; pass dt, or --dt.")
+        roles["Ts"] = "dt"
+    elif _scalar(values.get("dt")) and "dt" not in given:
+        aside(
+            "dt is left aside; the system is taken to be in continuous time. For discrete time, pass dt or --dt.", "dt"
+        )
+    if any(np.ndim(value) == 3 for value in values.values()) and "t" in values:
+        roles["t"] = "t"
+    if "A" not in values:
+        aliases = {"mass": "M", "damping": "D", "stiffness": "K", "m": "M", "k": "K", "C": "Cp"}
+        roles |= {name: name for name in SECOND_ORDER if name in values}
+        roles |= {name: role for name, role in aliases.items() if name in values and role not in values}
+        if "E" in values and "K" in roles.values() and "D" not in roles.values():
+            notice(f"{path}: E is taken for the damping, as in the Oberwolfach collection.")
+            roles["E"] = "D"
+        return roles
+    if {*"MDK"} <= {*values} and len({np.shape(values[name]) for name in "MDK"}) == 1 and "E" in values:
+        aside("M, D and K are the second-order form of A and E, and are left aside; D is no feed-through.", *"MDK")
     if "E" not in values and like_A("mass"):
         roles["mass"] = "E"
     elif "E" not in values and like_A("M"):

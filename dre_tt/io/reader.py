@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..base.arrays import dense, largest
 from ..base.atomic import as_path
 from ..base.errors import InputError
 from ..base.npz import reading
 from ..base.progress import counted
 from ..problem.problem import Problem
+from ..problem.varying import Sampled
 from .containers import matrix_in
 from .entry import Entry
-from .names import NAMES, by_name, interpreted, size
+from .names import NAMES, OVERRIDES, by_name, interpreted, size
 from .sources import variables_at
 from .tables import settle
 from .variables import Variables, notice, text_variable
@@ -49,8 +51,8 @@ class Contents:
 
     @classmethod
     def at(cls, path: Path, overrides: dict[str, Any]) -> "Contents":
-        if unknown := sorted(set(overrides) - set(NAMES)):
-            raise InputError(f"{unknown[0]} is not an argument of Problem; choose from {', '.join(NAMES)}.")
+        if unknown := sorted(set(overrides) - set(OVERRIDES)):
+            raise InputError(f"{unknown[0]} is not an argument of Problem; choose from {', '.join(OVERRIDES)}.")
         named = {name: value for name, value in overrides.items() if isinstance(value, str | os.PathLike)}
         with ExitStack() as files, reading(path, KIND):
             variables, places = variables_at(path, files)
@@ -74,19 +76,27 @@ class Contents:
             {role: origins.get(name, "the options") for name, role in present.items()},
         )
 
-    def problem(self, **defaults: Any) -> Problem:
-        arguments = defaults | self.arguments
+    def problem(self, unbounded: bool = False) -> Problem:
+        """If `unbounded`, any horizon will do where the file gives none."""
         with reading(self.path, KIND):
-            for name in ("A", "B"):
+            arguments = _with_samples(dict(self.arguments))
+            if unbounded:
+                arguments.setdefault("t_final", arguments.get("dt", 1.0))
+            for name in ("M", "K", "B") if "A" not in arguments and arguments.keys() & {"M", "K"} else ("A", "B"):
                 if name not in arguments:
                     found = ", ".join(self.arguments) or "other names"
-                    raise InputError(f"it has no matrix {name}, only {found}; add one, or name it with --{name}.")
+                    raise InputError(f"it has no matrix {name}, only {found}; add one, or name the one to use.")
             if "t_final" not in arguments:
                 raise InputError("it gives no t_final; pass t_final, or --t-final on the command line.")
-            if (D := arguments.pop("D", None)) is None or not abs(D).max():
+            arguments["indefinite"] = bool(np.any(arguments.get("indefinite", False)))
+            if "A" not in arguments:
+                return Problem.second_order(**{"D": None} | arguments)
+            if (D := arguments.pop("D", None)) is None or not (callable(D) or largest(D)):
                 return Problem(**arguments)
             notice(f"{self.path}: D is the feed-through of y = C x + D u, and is folded into the weights.")
-            system = SimpleNamespace(D=D, **{name: arguments.pop(name, None) for name in "ABCE"})
+            system = SimpleNamespace(
+                D=D, dt=arguments.pop("dt", None), **{name: arguments.pop(name, None) for name in "ABCE"}
+            )
             return Problem.from_system(system, **arguments)
 
     def __str__(self) -> str:
@@ -94,9 +104,22 @@ class Contents:
         for name in dict.fromkeys([*NAMES, *self.arguments]):
             if name in self.arguments:
                 lines.append(f"{name:8}{_described(self.arguments[name]):24} from {self.origins[name]}")
-            elif name in DEFAULTS:
+            elif name in DEFAULTS and not ("K" in self.arguments and name in "CE"):
                 lines.append(f"{name:8}{DEFAULTS[name]:24} by default")
         return "\n".join(lines)
+
+
+def _with_samples(arguments: dict[str, Any]) -> dict[str, Any]:
+    """An array with three axes has a sample at each time in t, along its last."""
+    times = arguments.pop("t", None)
+    for name, value in arguments.items():
+        if np.ndim(value) == 3:
+            if times is None or size(times) != value.shape[2]:
+                raise InputError(
+                    f"{name} holds {value.shape[2]} samples along its last axis; add a vector t of as many times."
+                )
+            arguments[name] = Sampled(times, np.moveaxis(value, 2, 0))
+    return arguments if times is None else {"t_final": dense(times).max()} | arguments
 
 
 def _key(name: str, wanted: str, path: Path, variables: Variables, places: dict[str, str]) -> str:
@@ -128,6 +151,8 @@ def _mention(unused: list[str], path: Path) -> None:
 
 
 def _described(value: Any) -> str:
+    if callable(value):
+        return "a function of t"
     if size(value) == 1 and not sp.issparse(value):
         return str(np.asarray(value).item())
     return " x ".join(map(str, np.shape(value))) + ", sparse" * sp.issparse(value)

@@ -72,7 +72,9 @@ class Run:
     def report(self, reason: str) -> Report:
         level = Level(self.problem.n, tuple(self.steps), reason, time.perf_counter() - self.began)
         residual = self.last[1].residual if self.last else self.error
-        return Report("NewtonKleinman", self.method.scheme, self.rtol, self.error, residual, (level,))
+        return Report(
+            "NewtonKleinman", self.method.scheme, self.rtol, self.error, residual, (level,), self.problem.structure
+        )
 
     def solution(self, guess: SymmetricTucker | None) -> Solution:
         self.form = form = StandardForm.of(self.problem)
@@ -94,7 +96,11 @@ class Run:
                 if reason != "diverged" and not (reason == "stagnated" and self.error > LOOSEST):
                     break
             solution = self._finished(reason)
-            if solution and reason == "converged" and doubtful(form, shifted, self.terminal, self.times[-1]):
+            if (
+                solution
+                and reason == "converged"
+                and (self.problem.varying or doubtful(form, shifted, self.terminal, self.times[-1]))
+            ):
                 other = self._second_opinion(solution)
                 if not self._confirmed(solution, other):  # Newton has found another root, so it starts near this one
                     self.last, reason = None, "unconfirmed"
@@ -134,9 +140,11 @@ class Run:
     def _nodal(self, edges: Array | None = None) -> Nodal:
         """On the grid, or on the first panels of the exact scheme."""
         if self.method.scheme == "euler":
-            return Nodal.constant(self.form, Axis(self.to_go))
-        edges = self.to_go[[0, -1]] if edges is None else edges
-        return Nodal.constant(self.form, first_axis(self.form, self.terminal, self.to_go, self.rtol, edges))
+            return Nodal.of(self.problem, self.form, Axis(self.to_go))
+        edges = self.problem.edges if edges is None else np.union1d(edges, self.problem.edges)
+        axis = first_axis(self.form, self.terminal, self.to_go, self.rtol, edges)
+        jumps = tuple(self.problem.E.jumps) if callable(self.problem.E) else ()
+        return Nodal.of(self.problem, self.form, replace(axis, jumps=jumps))
 
     def _starts(self, guess: SymmetricTucker | None) -> Iterator[Start]:
         """A first iterate, and then safer ones, in case it fails."""
@@ -154,7 +162,9 @@ class Run:
         nodal, solver = self._nodal(), self.method.solver
         with suppress(OverflowError):
             gain, count = stabilising_gain(self.form, self.times[-1], solver), len(nodal.axis.steps)
-            yield nodal, SymmetricTucker.zero(count, self.problem.n), Feedback.constant(gain, count), LOOSEST
+            if not (nodal.varying and gain.any()):  # no constant gain need stabilise a system that varies
+                gain = np.zeros((self.problem.m, self.problem.n)) if nodal.varying else gain
+                yield nodal, SymmetricTucker.zero(count, self.problem.n), Feedback.constant(gain, count), LOOSEST
         with suppress(ConvergenceError):
             yield self._near(second_opinion(self.problem, self.times, self.method.scheme, solver, ROUGH))
 
@@ -168,7 +178,7 @@ class Run:
             excess = time_errors(nodal, completed(start[1], self.terminal), self.rtol) / max(other.report.rtol, 1e-5)
             if excess.max() <= 1:
                 break
-            nodal = Nodal.constant(self.form, nodal.axis.split(excess))
+            nodal = Nodal.of(self.problem, self.form, nodal.axis.split(excess))
         return start
 
     def _from(self, nodal: Nodal, P: SymmetricTucker, loosest: float) -> Start:
@@ -216,7 +226,7 @@ class Run:
                     if len((axis := nodal.axis.split(excess)).steps) > MOST_NODES:
                         return "too many panels"
                     P = replace(whole, time=nodal.axis.pieces(whole.time).each(axis.to_go))
-                    nodal = Nodal.constant(self.form, axis)
+                    nodal = Nodal.of(self.problem, self.form, axis)
                     feedback, errors, refined = nodal.feedback(P), errors[-1:], True
                     continue
             if change <= newton_tol and self.error <= ACCEPTED * rtol and inner_tol <= ACCEPTED * rtol:

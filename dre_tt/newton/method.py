@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base import convert
 from ..base.arrays import Array
-from ..base.errors import ConvergenceError
+from ..base.errors import ConvergenceError, InputError
 from ..base.report import Listener
 from ..problem.problem import Problem
 from ..reduction.standard import NotLowRank
@@ -55,6 +55,14 @@ class NewtonKleinman:
     def solve(
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
     ) -> Solution:
+        kinds = {
+            "is discrete": problem.dt,
+            "is indefinite": problem.indefinite,
+            "has a singular E": problem.constraints,
+            "is a filter whose E varies": problem.filtering and callable(problem.E),
+        }
+        for kind in filter(kinds.get, kinds):
+            raise InputError(f"NewtonKleinman cannot solve a problem that {kind}; use Projection(), the default.")
         self.inner.check(problem.n, len(times) - 1 if self.scheme == "euler" else TYPICAL_NODES)
         run = Run(self, problem, times, rtol, listener)
         try:

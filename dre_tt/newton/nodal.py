@@ -1,13 +1,17 @@
 """The standard form at the nodes of an axis."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import TINY, Array, Matrix, row_norms
+from ..base.arrays import TINY, Array, Matrix, dense, row_norms
+from ..base.expansion import stack_of, terms_of
+from ..base.limits import require_memory
+from ..problem.problem import Problem
 from ..reduction.reduced import SMALL_GAIN
 from ..reduction.standard import StandardForm
+from ..sparse.matrices import scaled
 from ..tensor.svd import triangular_factor
 from ..tensor.tucker import SymmetricTucker, combination_norms
 from .axis import Axis
@@ -44,6 +48,44 @@ class Nodal:
         )
         outputs, cross = (Feedback.constant(matrix, len(ones)) for matrix in (form.C, form.F))
         return cls(form, axis, [A], [E], inputs, outputs, cross, form.input_map)
+
+    @classmethod
+    def of(cls, problem: Problem, form: StandardForm, axis: Axis) -> "Nodal":
+        if not problem.varying:
+            return cls.constant(form, axis)
+        pencil, to_go = form.pencil, axis.to_go
+        require_memory(4 * len(to_go) * problem.p**2, f"{problem.p} outputs that vary", "use Projection()")
+
+        def summands(matrix: Any, own: Matrix) -> list[Summand]:
+            weights, matrices = terms_of(matrix, to_go)
+            scales = pencil.equations, pencil.states
+            return [
+                Summand(w, scaled(M, *scales) if callable(matrix) else own)
+                for w, M in zip(weights.T, matrices, strict=True)
+            ]
+
+        def mixed(mixings: Array, weights: Array, rows: list[Array]) -> Feedback:
+            return Feedback.spanned(np.dstack([w[:, None, None] * mixings for w in weights.T]), np.vstack(rows))
+
+        Q, R, N = (stack_of(matrix, to_go) for matrix in (problem.Q, problem.R, problem.N))
+        input_map = np.linalg.inv(np.linalg.cholesky(R)).swapaxes(1, 2)
+        values, vectors = np.linalg.eigh(Q - (cross := N @ input_map) @ cross.swapaxes(1, 2))
+        root = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.swapaxes(1, 2)  # as smooth in time as Q
+        (in_B, Bs), (in_C, Cs) = terms_of(problem.B, to_go), terms_of(problem.C, to_go)
+        inputs = mixed(input_map.swapaxes(1, 2), in_B, [dense(B.T) * pencil.equations for B in Bs])
+        if not len(inputs.frames):
+            inputs = Feedback(np.ones((len(to_go), 1)), np.zeros((1, problem.m, problem.n)))
+        outputs = (mixed(part, in_C, [dense(C) * pencil.states for C in Cs]) for part in (root, cross.swapaxes(1, 2)))
+        return cls(
+            form,
+            axis,
+            summands(problem.A, pencil.A),
+            summands(problem.E, pencil.E),
+            inputs,
+            next(outputs),
+            next(outputs),
+            input_map,
+        )
 
     @property
     def varying(self) -> bool:

@@ -1,5 +1,6 @@
 """The weights of the cost: their shapes, symmetry and definiteness."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import scipy.sparse as sp
 from ..base import convert
 from ..base.arrays import EPS, Matrix, dense, diagonal, identity, is_diagonal, largest
 from ..base.errors import InputError
+from ..base.expansion import value_at
 from ..base.limits import require_memory
-from ..sparse.definite import is_positive_definite
+from ..sparse.definite import condition_number, is_positive_definite
 
 ROUND_OFF = 1e-10  # the relative asymmetry or negativity that is put down to round-off in double precision
 SINGLE_ROUND_OFF = 1e-5  # the same for a weight that arrives in single precision
+FLAG = ", or for a game pass indefinite=True"
 LARGEST_DENSE = 100  # a sparse matrix with no more rows or columns than this is stored dense
 
 
@@ -28,8 +31,10 @@ def round_off(*values: Any) -> float:
     return SINGLE_ROUND_OFF if single else ROUND_OFF
 
 
-def square_weight(name: str, value: Any, size: int, item: str, *, definite: bool = False) -> Matrix:
-    """A symmetric positive (semi)definite matrix from a scalar, a diagonal or a matrix."""
+def square_weight(
+    name: str, value: Any, size: int, item: str, *, definite: bool = False, signed: bool = False
+) -> Matrix:
+    """A symmetric matrix from a scalar, a diagonal or a matrix: (semi)definite, or if `signed` just regular."""
     weight = convert.real_array(name, value)
     if weight.shape in ((), (1,), (1, 1), (size,), (1, size), (size, 1)):
         values = np.broadcast_to(dense(weight).ravel(), size).copy()
@@ -46,18 +51,20 @@ def square_weight(name: str, value: Any, size: int, item: str, *, definite: bool
             f"If only its symmetric part is meant, pass ({name} + {name}.T) / 2."
         )
     weight = stored((weight + weight.T) / 2)
-    if definite and not _is_definite(weight, margin=size * EPS):
-        raise InputError(f"{name} is not positive definite ({_lowest(weight)}); give every input a positive weight.")
-    if not definite and not _is_semidefinite(weight, round_off(value)):
+    hint = FLAG if name in ("Q", "R", "Qf") else ""
+    if signed and definite and condition_number(sp.csc_array(weight)) * size * EPS >= 1:
+        raise InputError(f"{name} is singular; give every input a weight, of either sign.")
+    if not signed and definite and not _is_definite(weight, margin=size * EPS):
         raise InputError(
-            f"{name} is indefinite ({_lowest(weight)}), so the cost can be negative; make it positive semidefinite."
+            f"{name} is not positive definite ({_lowest(weight)}); give all {item} a positive weight{hint}."
         )
+    if not signed and not definite and not _is_semidefinite(weight, round_off(value)):
+        raise InputError(f"{name} is indefinite ({_lowest(weight)}); make it positive semidefinite{hint}.")
     return sp.csc_array(weight) if sp.issparse(weight) else weight
 
 
-def cross_weight(value: Any, Q: Matrix, R: Matrix, slack: float) -> Matrix:
-    """The p x m weight N, checked for a cost that cannot be negative."""
-    shape = p, m = Q.shape[0], R.shape[0]
+def cross_weight(value: Any, p: int, m: int) -> Matrix:
+    shape = p, m
     N = convert.real_array("N", 0.0 if value is None else value)
     if not largest(N) and N.shape in ((), (1,), (1, 1)):
         return stored(sp.csc_array(shape))
@@ -68,26 +75,45 @@ def cross_weight(value: Any, Q: Matrix, R: Matrix, slack: float) -> Matrix:
             N = diagonal(np.broadcast_to(dense(N).ravel(), p).copy())
         else:
             raise InputError(f"N is {convert.shape_of(N)}; it must be {p} x {m}, outputs by inputs.")
-    N = stored(N)
+    return stored(N)
+
+
+def require_bounded(Q: Matrix, N: Matrix, R: Matrix, slack: float) -> None:
+    """The cost must not be able to turn negative."""
+    if not largest(N):
+        return
     # Inputs have their own units: scale them so that R is of the size of Q.
-    scale = diagonal(np.sqrt((largest(Q) or 1.0) / np.where(R.diagonal() > 0, R.diagonal(), 1.0)))
-    blocks = [[Q, N @ scale], [(N @ scale).T, scale @ R @ scale]]
-    joint = stored(sp.block_array([[sp.csc_array(block) for block in row] for row in blocks], format="csc"))
-    if (largest(N) and not largest(Q)) or not _is_semidefinite(joint, slack):
+    scale = np.sqrt((largest(Q) or 1.0) / np.where(R.diagonal() > 0, R.diagonal(), 1.0))
+    blocks = [[Q, N * scale], [(N * scale).T, (R * scale).T * scale]]
+    if any(map(sp.issparse, (Q, N, R))):
+        joint = stored(sp.block_array([[sp.csc_array(block) for block in row] for row in blocks], format="csc"))
+    else:
+        joint = np.block(blocks)
+    if not largest(Q) or not _is_semidefinite(joint, slack):
         raise InputError(
             f"N, with entries up to {largest(N):.3g}, is too large for Q and R: the cost is indefinite. "
-            "Q - N inv(R) N.T must be positive semidefinite; reduce N, or increase Q or R."
+            f"Q - N inv(R) N.T must be positive semidefinite; reduce N, increase Q or R{FLAG}."
         )
-    return N
 
 
-def with_feed_through(D: Any, Q: Any, R: Any, N: Any) -> dict[str, Matrix]:
+def with_feed_through(D: Any, Q: Any, R: Any, N: Any, signed: bool) -> dict[str, Any]:
     """The weights on (C x, u) that equal the given ones on (C x + D u, u)."""
+    if any(map(callable, (D, Q, R, N))):
+        return {name: partial(_fed_through, name, D, (Q, R, N), signed) for name in "QRN"}
     D, slack = np.atleast_2d(dense(convert.real_array("D", D))), round_off(Q, R, N)
-    Q = square_weight("Q", 1.0 if Q is None else Q, D.shape[0], "outputs")
-    R = square_weight("R", 1.0 if R is None else R, D.shape[1], "inputs")  # D may make up for a singular R
-    N = dense(cross_weight(N, Q, R, slack))
+    Q = square_weight("Q", 1.0 if Q is None else Q, D.shape[0], "outputs", signed=signed)
+    R = square_weight(
+        "R", 1.0 if R is None else R, D.shape[1], "inputs", signed=signed
+    )  # D may make up for a singular R
+    N = dense(cross_weight(N, *D.shape))
+    if not signed:
+        require_bounded(Q, N, R, slack)
     return {"Q": Q, "N": N + Q @ D, "R": R + D.T @ Q @ D + D.T @ N + N.T @ D}
+
+
+def _fed_through(name: str, D: Any, weights: tuple[Any, ...], signed: bool, t: float) -> Matrix:
+    Q, R, N = (value_at(weight, t) for weight in weights)
+    return with_feed_through(value_at(D, t), Q, R, N, signed)[name]
 
 
 def _is_definite(weight: Matrix, margin: float) -> bool:
@@ -95,15 +121,19 @@ def _is_definite(weight: Matrix, margin: float) -> bool:
         return False
     if is_diagonal(weight):
         return True
-    scale = diagonal(weight.diagonal() ** -0.5)
-    return is_positive_definite(scale @ weight @ scale - margin * identity(weight.shape[0]))
+    scale = weight.diagonal() ** -0.5
+    return is_positive_definite((weight * scale).T * scale - margin * _unit(weight))
 
 
 def _is_semidefinite(weight: Matrix, slack: float) -> bool:
     shift = slack * largest(weight)
     if is_diagonal(weight):
         return bool(weight.diagonal().min() >= -shift)
-    return is_positive_definite(weight + shift * identity(weight.shape[0]))
+    return is_positive_definite(weight + shift * _unit(weight))
+
+
+def _unit(like: Matrix) -> Matrix:
+    return identity(like.shape[0]) if sp.issparse(like) else np.eye(len(like))
 
 
 def _lowest(weight: Matrix) -> str:

@@ -14,7 +14,7 @@ from ..dense.probes import IN_LAYER, LAYER, LAYER_PROBES, layer_of
 from ..reduction.stage import Stage
 from ..solution.history import History
 from ..tensor.svd import right_singular
-from ..tensor.truncate import SLACK
+from ..tensor.truncate import SLACK, View
 
 INTERPOLATION_SHARE = 0.3  # of rtol
 TRUNCATION_SHARE = 0.1  # at the samples; the narrow equation errs more
@@ -65,11 +65,16 @@ def _narrowed(stage: Stage, to_go: Array, rtol: float) -> tuple[Course, Array, f
 
 def _columns(stage: Stage, rtol: float) -> Array:
     """Orthonormal columns that hold P and the gain at both ends and between the probes, which are left to test them."""
-    size, gain, random = len(stage.reduced), stage.gain, np.random.default_rng(0)
-    roots = [stage.reduced.Cf.T, stage.roots[-1]]
+    gain, roots = stage.gain, [stage.reduced.Cf.T, stage.roots[-1]]
     for L, span in [*zip(stage.roots, np.diff(stage.to_go), strict=False)][LAYER_PROBES - 1 :]:
         roots += walk(stage.flow, L, [span / 8] + [span / 4] * 3, LARGEST_ROOT)
     rows = stage.course.rows.values if stage.course else np.array([gain.left @ L @ L.T for L in roots])
+    return narrowing(gain, rows, roots, rtol)
+
+
+def narrowing(gain: View, rows: Array, roots: list[Array], rtol: float) -> Array:
+    """Orthonormal columns that hold some rows of the gain, and P for some roots."""
+    size, random = rows.shape[2], np.random.default_rng(0)
     rows = rows * (norm(gain.right) / np.sqrt(size) / gain.image_sizes(_times(rows, gain.right)))[:, None, None]
     sketches = np.array([random.standard_normal((SKETCH, size)) @ L @ L.T for L in roots])
     sketches /= SLACK * row_norms(sketches).clip(TINY)[:, None, None]

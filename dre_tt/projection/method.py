@@ -4,27 +4,32 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..base import convert
 from ..base.arrays import Array
-from ..base.errors import ConvergenceError
+from ..base.clock import Clock
+from ..base.errors import ConvergenceError, InputError
 from ..base.limits import require_memory
 from ..base.report import Level, Listener, Report
 from ..dense.course import Unresolved
 from ..problem.problem import Problem
+from ..reduction.refinement import Escape, Refinement
 from ..reduction.search import ACCEPTED, ATTEMPTS, MAX_RANK, Search, Stalled
 from ..reduction.stage import Stage
 from ..reduction.standard import NotLowRank, StandardForm
-from ..solution.history import History
+from ..reduction.trace import Trace
 from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver, SuperLU
 from ..tensor.tucker import SymmetricTucker
 from .euler import euler
 from .exact import exact
+from .recorded import recorded
+from .steps import steps
 
-SCHEMES: dict[str, Callable[..., tuple[History | SymmetricTucker, float, float]]] = {"exact": exact, "euler": euler}
+SCHEMES: dict[str, Callable[..., tuple[Any, float, float]]] = {"exact": exact, "euler": euler, "hold": steps}
 ILL_CONDITIONED = (
     "The problem may be ill-conditioned: look for an unstable mode that C barely sees or B barely drives, a nearly "
     "singular R, or weights that span too many orders of magnitude."
@@ -35,7 +40,8 @@ ILL_CONDITIONED = (
 class Projection:
     """Galerkin projection on a block rational Krylov basis, which grows until the gain has converged.
 
-    `scheme`: "exact" solves the projected equation exactly in time; "euler" by implicit Euler, as the paper does.
+    `scheme`: "exact" solves the projected equation exactly in time; "euler" by implicit Euler, as the paper does;
+    "hold" for an input that is constant over each step of the grid. A discrete problem needs none.
     `path`: "auto" takes the dense path, with no projection, where that is faster; "krylov" and "dense" force one.
     `max_rank`: the largest basis, and the largest n for the automatic dense path.
     `solver`: does the sparse solves.
@@ -57,31 +63,40 @@ class Projection:
     ) -> Solution:
         start, to_go = time.perf_counter(), times[-1] - times[::-1]
         require_memory(60 * len(times), f"A solution on {len(times) - 1} steps", "use fewer steps")
-        search, reached = None, np.inf
+        search, reached, scheme = None, np.inf, self._scheme(problem)
 
         def report(reason: str, error: float = np.inf, residual: float = np.inf) -> Report:
             level = Level(problem.n, tuple(search.steps if search else ()), reason, time.perf_counter() - start)
-            return Report("Projection", self.scheme, rtol, float(error), float(residual), (level,))
+            return Report("Projection", scheme, rtol, float(error), float(residual), (level,), problem.structure)
 
-        def solution(stage: Stage, tolerance: float, reason: str) -> Solution:
+        def solution(stage: Stage | Trace, tolerance: float, reason: str) -> Solution:
             V = form.pencil.equations[:, None] * stage.reduced.V
-            P, error, residual = SCHEMES[self.scheme](stage, times, V, tolerance)
+            finish: Any = recorded if isinstance(stage, Trace) else SCHEMES.get(scheme, steps)
+            P, error, residual = finish(stage, times, V, tolerance)
             done = report(reason, stage.error + error + form.round_off, np.hypot(stage.residual, residual))
-            return (
-                Solution(problem, times, None, done, P) if isinstance(P, History) else Solution(problem, times, P, done)
-            )
+            P = P.tensor if scheme == "euler" and isinstance(stage, Trace) else P
+            if isinstance(P, SymmetricTucker):
+                return Solution(problem, times, P, done)
+            return Solution(problem, times, None, done, P)
 
         try:
-            form = StandardForm.of(problem)
+            stepped = scheme in ("hold", "discrete") and np.ptp(np.diff(times)) <= 1e-13 * times[-1]
+            form = StandardForm.of(problem, Clock(stepped * times[-1] / (len(times) - 1), scheme == "discrete"))
             if not form.observed.size:
                 return Solution(problem, times, SymmetricTucker.zero(len(times), problem.n), report("no cost", 0, 0))
-            search = self.search(form, to_go, rtol, listener)
+            search = self.search(form, to_go, rtol, listener, problem)
             with np.errstate(all="ignore"), closing(search.stages()) as stages:
                 for _, stage in zip(range(ATTEMPTS), stages, strict=False):
                     result = solution(stage, rtol, "converged")
                     if (reached := result.report.error_estimate) <= ACCEPTED * rtol:
                         return result
             raise Stalled("a larger basis does not reduce the error")
+        except Escape as escape:
+            raise ConvergenceError(
+                f"P escapes to infinity at t = {problem.t_final - escape.args[0]:.6g}, {escape.args[0]:.6g} before "
+                "t_final, so the problem has no solution on this horizon. Shorten it, or weigh the disturbance more.",
+                report("escaped"),
+            ) from None
         except NotLowRank as error:
             reason, message = "not of low rank", str(error)
         except (Stalled, Unresolved) as error:
@@ -99,12 +114,30 @@ class Projection:
                 ),
             )
         last = None
-        if search and search.latest and reason != "overflow":
+        if search and search.latest and reason != "overflow" and not getattr(search.latest, "escaped", False):
             with np.errstate(all="ignore"), suppress(OverflowError, Unresolved, np.linalg.LinAlgError):
                 last = solution(search.latest, min(max(rtol, search.latest.error), 1e-2), reason)
         raise ConvergenceError(message, last.report if last else report(reason), last)
 
-    def search(self, form: StandardForm, to_go: Array, rtol: float, listener: Listener) -> Search:
+    def search(
+        self, form: StandardForm, to_go: Array, rtol: float, listener: Listener, problem: Problem | None = None
+    ) -> Search:
         if self.path == "dense":
-            require_memory(150 * form.pencil.n**2, f"The dense path for n = {form.pencil.n}", "use path='auto'")
-        return Search(form, to_go, rtol, self.solver, self.path, int(self.max_rank), listener, self.scheme == "exact")
+            require_memory(150 * form.pencil.free**2, f"The dense path for n = {form.pencil.n}", "use path='auto'")
+        settings = form, to_go, rtol, self.solver, self.path, int(self.max_rank), listener
+        scheme = self._scheme(problem) if problem else self.scheme
+        if problem and (problem.varying or problem.indefinite or (scheme == "hold" and not form.clock.step)):
+            if problem.constraints:
+                raise InputError("times is uneven, which the scheme 'hold' cannot take with a singular E; use steps.")
+            return Refinement(*settings, problem=problem, scheme=scheme)
+        return Search(*settings, scheme == "exact")
+
+    def _scheme(self, problem: Problem) -> str:
+        kind = "discrete" if problem.dt else "indefinite" if problem.indefinite else ""
+        if problem.dt and problem.indefinite:
+            raise InputError("indefinite=True needs continuous time; give a continuous problem, without dt.")
+        if kind and self.scheme != "exact":
+            raise InputError(f"scheme is {self.scheme!r}, but the problem is {kind}; use the default, Projection().")
+        if self.scheme == "hold" and (problem.varying or problem.filtering):
+            raise InputError("scheme is 'hold', which is for the control of constant systems; use Projection(), or dt.")
+        return "discrete" if problem.dt else self.scheme

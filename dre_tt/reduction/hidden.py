@@ -23,13 +23,13 @@ FOUND = 1e-11  # the residual of a mode, relative to the fastest rate
 def idle_states(form: StandardForm, horizon: float) -> Array:
     """The numbers of the states that no input reaches, if they are few and some of them grow."""
     pencil, none = form.pencil, np.zeros(0, int)
-    if not sp.issparse(pencil.A) or not pencil.E.diagonal().all():
+    if not sp.issparse(pencil.A) or pencil.free < pencil.n or not pencil.E.diagonal().all():
         return none
     idle = np.flatnonzero(~reached(abs(pencil.A) + abs(pencil.E) + abs(pencil.Et), form.B))
     if not 0 < len(idle) <= min(MOST_IDLE, pencil.n - 1):
         return none
     rates = la.eigvals(*(dense(sp.csr_array(matrix)[idle][:, idle]) for matrix in (pencil.A, pencil.E)))
-    return idle if rates.real.max() * horizon > GROWING else none
+    return idle if form.clock.growth(rates).max() * horizon > GROWING else none
 
 
 def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -> Array:
@@ -39,10 +39,12 @@ def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -
     """
     pencil, scout = form.pencil, Basis(form.pencil)
     start = np.random.default_rng(0).standard_normal((pencil.n, 1))
-    if sp.issparse(pencil.A):  # a state with no path to the cost plays no part
+    if pencil.free < pencil.n:
+        start = pencil.Et @ pencil.kept(start)
+    elif sp.issparse(pencil.A):  # a state with no path to the cost plays no part
         start[~reached(abs(pencil.At) + abs(pencil.E) + abs(pencil.Et), form.observed)] = 0
     poles = sorted((pole for pole in systems.shifts if pole != MASS), key=abs) or [
-        DETUNE / horizon,
+        form.clock.pole(DETUNE / horizon),
         pencil.fastest + 2 / horizon,
     ]
     jobs = [(pole, start) for pole in poles[:: 1 + len(poles) // MOST_POLES]]
@@ -54,11 +56,13 @@ def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -
             )
             jobs = [(pole, pencil.Et @ block / la.norm(block)) for (pole, _), block in zip(jobs, blocks, strict=True)]
         rates, vectors = la.eig(scout.A.T)
-        growing = (rates.real * horizon > GROWING) & (rates.imag >= 0)
+        growing = (form.clock.growth(rates) * horizon > GROWING) & (rates.imag >= 0)
         rates, modes = rates[growing], scout.combine(vectors[:, growing])
         images = pencil.Et @ modes
         misses = la.norm(pencil.At @ modes - images * rates, axis=0) / la.norm(images, axis=0)
-        rough = [j for j in np.argsort(-rates.real) if misses[j] > FOUND * pencil.fastest][:POLES_PER_ROUND]
+        rough = [j for j in np.argsort(-form.clock.growth(rates)) if misses[j] > FOUND * pencil.fastest][
+            :POLES_PER_ROUND
+        ]
         if not rough:
             break
         jobs = [(DETUNE**0.01 * (rates[j] if rates[j].imag else rates[j].real), images[:, [j]]) for j in rough]

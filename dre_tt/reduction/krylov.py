@@ -12,6 +12,7 @@ from .poles import DETUNE, Chain, plan
 from .reduced import Reduced
 from .standard import StandardForm
 
+FLEETING = 0.1  # a discrete mode counts as no faster than one that shrinks to this in a step
 GUIDING_PROBES = 4  # times at which the residual guides the choice of poles
 
 
@@ -48,8 +49,9 @@ class KrylovSpace:
         if len(idle := idle_states(form, horizon)):
             self.basis.set_apart(idle)
         self._scouted = False
+        self._rates: dict[complex, complex] = {}  # of the poles; they differ in discrete time
         self.block_size = form.observed.shape[1]
-        fastest = form.pencil.fastest + 1 / horizon
+        fastest = 1 / form.clock.step if form.clock.discrete else form.pencil.fastest + 1 / horizon
         middle = Chain(DETUNE * float(np.sqrt(fastest / horizon)), np.eye(self.block_size), [self.block_size])
         self._add([Chain(MASS, middle.directions, middle.widths), middle], form.observed)
         self.reduced = Reduced.on(form, self.basis)
@@ -57,14 +59,21 @@ class KrylovSpace:
     def grow(self, residual: Residual, to_go: Array, slices: Array, columns: int) -> int:
         """Add about `columns` vectors against the error of X = slices at the times `to_go`; count the solves."""
         reduced = self.reduced
-        rates, modes = np.linalg.eig(reduced.A - reduced.B @ (reduced.B.T @ slices[-1]))
-        rates, modes = rates[rates.imag <= 0], modes[:, rates.imag <= 0]
+        clock, gain = self.form.clock, reduced.B.T @ slices[-1]
+        if clock.discrete:
+            gain = np.linalg.lstsq(np.eye(len(gain)) + gain @ reduced.B, gain @ reduced.A, rcond=None)[0]
+        values, modes = np.linalg.eig(reduced.A - reduced.B @ gain)
+        values, modes = values[values.imag <= 0], modes[:, values.imag <= 0]
+        rates = clock.rate(values)
         shifts, errors = [], []
         for j in np.unique(np.linspace(len(to_go) - 1, 0, GUIDING_PROBES).round().astype(int)):
             # Over a finite time no mode acts as slower than the inverse of that time.
             shifts.append(np.abs(rates.real) + 2 / to_go[j] - 1j * rates.imag)
-            errors.append((residual.weights @ slices[j] @ modes / shifts[-1].real).T / (norm(slices[j]) + TINY))
-        poles = [shift for shift in self.systems.shifts if shift != MASS]
+            damping = shifts[-1].real
+            if clock.discrete:
+                damping = (np.abs(1 - np.abs(values) ** 2) + 4 * clock.step / to_go[j]) / (np.abs(values) + FLEETING)
+            errors.append((residual.weights @ slices[j] @ modes / damping).T / (norm(slices[j]) + TINY))
+        poles = [self._rates.setdefault(shift, clock.rate(shift)) for shift in self.systems.shifts if shift != MASS]
         chains = plan(np.concatenate(shifts), np.vstack(errors), poles, columns)
         if chains:
             self._add(chains, residual.directions)
@@ -73,7 +82,7 @@ class KrylovSpace:
 
     def add_growing_modes(self) -> bool:
         """Look for them, once, and say whether the basis has grown."""
-        if self._scouted or len(self.basis) == self.form.pencil.n:
+        if self._scouted or len(self.basis) == self.form.pencil.free:
             return False
         self._scouted = True
         if not self.basis.extend(growing_modes(self.form, self.systems, self.horizon)).size:
@@ -84,10 +93,12 @@ class KrylovSpace:
     def _add(self, chains: list[Chain], start: Array) -> None:
         while True:
             try:
-                blocks = self.systems.run([(chain.pole, partial(self._follow, chain, start)) for chain in chains])
+                blocks = self.systems.run(
+                    [(self._pole(chain), partial(self._follow, chain, start)) for chain in chains]
+                )
                 break
             except RuntimeError:  # a pole hit an eigenvalue
-                new = [chain for chain in chains if chain.pole not in (MASS, *self.systems.shifts)]
+                new = [chain for chain in chains if self._pole(chain) not in (MASS, *self.systems.shifts)]
                 if not new or any(chain.detuned for chain in new):
                     raise
                 for chain in new:
@@ -95,10 +106,21 @@ class KrylovSpace:
         self.systems.release(MASS)
         self.basis.extend(np.hstack([block for chain in blocks for block in chain]))
 
+    def _pole(self, chain: Chain) -> complex:
+        if chain.pole == MASS:
+            return MASS
+        known = {rate: pole for pole, rate in self._rates.items()}
+        pole = known.get(chain.pole, self.form.clock.pole(chain.pole))
+        self._rates[pole] = chain.pole
+        return pole
+
     def _follow(self, chain: Chain, start: Array, solve: Solve) -> list[Array]:
+        pencil = self.form.pencil
+        # Either matrix gives the same space, but far from the spectrum E gives little that is new.
+        far = self.form.clock.discrete and abs(self.form.clock.pole(chain.pole)) > 2
         blocks = [solve(start @ chain.directions[:, : chain.widths[0]])]
         for width in chain.widths[1:]:
-            blocks.append(solve(self.form.pencil.Et @ blocks[-1][:, :width]))
+            blocks.append(solve((pencil.At if far else pencil.Et) @ blocks[-1][:, :width]))
         return [part for block in blocks for part in ((block.real, block.imag) if chain.pole.imag else (block,))]
 
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as la
 
 from ..base.arrays import EPS, TINY, Array, norm, row_norms
+from ..base.clock import CONTINUOUS, Clock
+from ..dense.recursion import Stepping
 from ..dense.roots import square_root
 from ..sparse.balance import balancing_scales
 from ..sparse.basis import Basis
@@ -30,6 +31,7 @@ class Reduced:
     V: Array
     input_map: Array
     metric: Array  # the Gram matrix of EᵀV in the user's units, which turns coordinates into the norm of a gain
+    clock: Clock = CONTINUOUS
 
     @classmethod
     def on(cls, form: StandardForm, basis: Basis, known: "Reduced | None" = None) -> "Reduced":
@@ -40,31 +42,24 @@ class Reduced:
         metric[old:, :old] = metric[:old, old:].T
         B = basis.coordinates(form.B)
         C, F, Cf = np.split(basis.observed(np.vstack([form.C, form.F, form.Cf])), np.cumsum([len(form.C), len(form.F)]))
-        return cls(basis.A - B @ F, B, C, F, Cf, basis.V, form.input_map, metric)
+        return cls(basis.A - B @ F, B, C, F, Cf, basis.V, form.input_map, metric, form.clock)
 
     @classmethod
     def whole(cls, form: StandardForm, rate: float) -> "Reduced":
         """No projection at all: the dense equation for EᵀPE, balanced."""
-        unit = np.eye(form.pencil.n)
-        inverse = la.inv(form.pencil.E @ unit)
-        A, B = inverse @ (form.pencil.A @ unit - form.B @ form.F), inverse @ form.B
-        scales = balancing_scales(A, row_norms(B), row_norms(np.vstack([form.C, np.sqrt(rate) * form.Cf]).T), rate)
-        return cls(
-            A * scales / scales[:, None],
-            B / scales[:, None],
-            form.C * scales,
-            form.F * scales,
-            form.Cf * scales,
-            inverse.T / scales,
-            form.input_map,
-            np.diag((scales * form.pencil.states) ** -2),
-        )
+        pencil, (V, chosen) = form.pencil, form.pencil.coordinates()
+        B, (C, F, Cf) = V.T @ form.B, (matrix[:, chosen] for matrix in (form.C, form.F, form.Cf))
+        A, rows = (pencil.At @ V)[chosen].T - B @ F, pencil.Et @ V if pencil.free < pencil.n else np.eye(pencil.n)
+        scales = balancing_scales(A, row_norms(B), row_norms(np.vstack([C, np.sqrt(rate) * Cf]).T), rate)
+        rows = rows / pencil.states[:, None] / scales
+        A, B = A * scales / scales[:, None], B / scales[:, None]
+        return cls(A, B, C * scales, F * scales, Cf * scales, V / scales, form.input_map, rows.T @ rows, form.clock)
 
     def restricted(self, columns: Array) -> "Reduced":
         """The projection on orthonormal `columns`. Its V is in the coordinates of this equation."""
         A, metric = (columns.T @ matrix @ columns for matrix in (self.A, self.metric))
         C, F, Cf = (matrix @ columns for matrix in (self.C, self.F, self.Cf))
-        return Reduced(A, columns.T @ self.B, C, F, Cf, columns, self.input_map, metric)
+        return Reduced(A, columns.T @ self.B, C, F, Cf, columns, self.input_map, metric, self.clock)
 
     def perturbed(self, entrywise: bool) -> "Reduced":
         """The equation as other rounding errors would have left it. Zeros stay, since they come from structure.
@@ -91,14 +86,22 @@ class Reduced:
         return self.Cf.T @ self.Cf
 
     @cached_property
+    def stepping(self) -> Stepping:
+        """One step of the clock. Its F is what the gain has beyond the cross term."""
+        if self.clock.discrete:
+            return Stepping(self.A, self.B, self.C, 0 * self.F, np.eye(len(self.F)))
+        held = Stepping.held(self.A, self.B, self.C, self.F, self.clock.step)
+        return replace(held, F=held.F - self.F)
+
+    @cached_property
     def gain(self) -> View:
         """The user's gain, up to a rotation that keeps its norm."""
         root = square_root(self.metric).T
         return View(self.input_map @ self.B.T, root, self.input_map @ self.F @ root)
 
-    def gain_over(self, slices: Array, images: Array | None = None) -> View:
+    def gain_over(self, slices: Array, images: Array | None = None, gain: View | None = None) -> View:
         """The gain with the floor of the accuracy contract, given X at typical times, and perhaps its linear images."""
-        gain = self.gain
+        gain = gain or self.gain
         greatest = float(gain.image_sizes(gain.linear(slices) if images is None else images).max())
         # A gain that is zero but for round-off has no relative accuracy to speak of.
         noise = 100 * EPS * float(row_norms(np.abs(gain.left) @ np.abs(slices) @ np.abs(gain.right)).max())

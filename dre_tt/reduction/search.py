@@ -4,6 +4,7 @@ import time
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from ..base.limits import memory
 from ..base.panels import Panels
 from ..base.report import Listener, Step
 from ..dense.course import Course
-from ..dense.probes import LAYER_PROBES
 from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems
 from ..sparse.solvers import SparseSolver
@@ -44,6 +44,14 @@ class Stalled(Exception):
     """More vectors do not help."""
 
 
+def remaining(change: float, last_change: float, residual: float, last_residual: float) -> float:
+    """The error of a basis. The change since the last one is about that one's error, and this one's is smaller by a
+    factor for which there are two witnesses: how the change shrank, and how the residual did."""
+    witnesses = change / (last_change + TINY), residual / (last_residual + TINY)
+    contraction = float(np.clip(CAUTION * max(witnesses), *CONTRACTIONS))
+    return change * contraction / (1 - contraction)
+
+
 @dataclass(eq=False)
 class Search:
     """`steps` records each basis that was tried, and `latest` is the last."""
@@ -59,16 +67,16 @@ class Search:
 
     def __post_init__(self) -> None:
         self.steps: list[Step] = []
-        self.latest: Stage | None = None
+        self.latest: Any = None
 
     def stages(self) -> Generator[Stage, None, None]:
         """Stages whose estimated error suits `rtol`, each on a larger basis than the last."""
         pencil, outputs = self.form.pencil, self.form.observed.shape[1]
-        n, fits = pencil.n, pencil.n <= self.max_rank
+        n, fits = pencil.free, pencil.free <= self.max_rank
         small = n <= max(SMALL, 1.5 * BLOCKS_NEEDED * outputs, SMALL_IF_DENSE * pencil.full)
         automatic = self.path == "auto" and fits
         if self.path != "dense" and not (automatic and small):
-            most = min(self.max_rank, int(memory() / (32 * n)))
+            most = min(self.max_rank, int(memory() / (32 * pencil.n)))
             if n > most and BLOCKS_NEEDED * outputs > 2 * most:
                 raise NotLowRank(f"the cost observes {outputs} independent outputs of a system with {n} states")
             with pencil.shifted(self.solver, transposed=True) as systems:
@@ -78,8 +86,14 @@ class Search:
                 except (NotLowRank, Stalled, OverflowError):
                     if not automatic:
                         raise
+        yield from self._dense()
+
+    def _whole(self) -> Reduced:
+        return Reduced.whole(self.form, (self.form.clock.step if self.form.clock.discrete else 1) / self.to_go[-1])
+
+    def _dense(self) -> Iterator[Stage]:
         start = time.perf_counter()
-        self.latest = Stage.probed(Reduced.whole(self.form, 1 / self.to_go[-1]), self.to_go)
+        self.latest = Stage.probed(self._whole(), self.to_go)
         self._record(self.latest, 0, start, "dense path")
         yield self.latest
         raise Stalled("round-off limits the accuracy")
@@ -98,7 +112,7 @@ class Search:
                 to_go, slices = self.to_go[-1:], np.eye(size)[None]
                 residual = Residual(space.basis, slices, space.block_size)
             else:
-                to_go, slices = stage.to_go[LAYER_PROBES:], stage.slices[LAYER_PROBES:]
+                to_go, slices = stage.to_go[stage.layer :], stage.slices[stage.layer :]
                 residual = Residual(space.basis, slices, space.block_size)
                 self.latest = self._assessed(stage, residual)
                 converged = self.latest.error <= BASIS_SHARE * self.rtol
@@ -118,12 +132,16 @@ class Search:
 
             changes = [step.change for step in self.steps]
             rough = rough and not (len(changes) > 1 and changes[-2] / 2 < changes[-1] < 1e-2)
-            if len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 <= min(changes[-PATIENCE:]) < 1e-7:
-                raise Stalled("round-off limits the accuracy")
-            if most <= size < self.form.pencil.n:
-                raise NotLowRank(f"a basis of {size} vectors is not enough")
+            self._require_progress(size, most)
             start, columns = time.perf_counter(), max(BLOCKS_PER_ROUND * space.block_size, int(GROWTH_PER_ROUND * size))
             solves = space.grow(residual, to_go, slices, min(columns, max(most - size, columns // 2)))
+
+    def _require_progress(self, size: int, most: int) -> None:
+        changes = [step.change for step in self.steps]
+        if len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 <= min(changes[-PATIENCE:]) < 1e-7:
+            raise Stalled("round-off limits the accuracy")
+        if most <= size < self.form.pencil.free:
+            raise NotLowRank(f"a basis of {size} vectors is not enough")
 
     def _waves(self, systems: ShiftedSystems) -> Iterator[Stage]:
         """The stage on all that P spans, if its probes confirm the gain from the Chandrasekhar equations."""
@@ -148,23 +166,20 @@ class Search:
                 yield stage
 
     def _assessed(self, stage: Stage, residual: Residual) -> Stage:
-        """Add the error estimate. The change since the last basis is about that basis's error, and this one's is
-        smaller by a factor for which there are two witnesses: how the change shrank, and how the residual did."""
-        reduced, last, slices = stage.reduced, self.latest, stage.slices[LAYER_PROBES:]
+        """Add the error estimate."""
+        reduced, last, slices = stage.reduced, self.latest, stage.slices[stage.layer :]
         relative = float(residual.norms(reduced, slices).max() / reduced.size_of_terms(slices[0]))
-        if last is None and len(reduced) < self.form.pencil.n:
+        if last is None and len(reduced) < self.form.pencil.free:
             return replace(stage, change=1.0, error=1.0, residual=relative)
         change = stage.distance(last.roots) if last else 0.0
-        if last is None or len(reduced) == self.form.pencil.n:  # the basis spans everything
+        if last is None or len(reduced) == self.form.pencil.free:  # the basis spans everything
             return replace(stage, change=change, residual=relative)
-        witnesses = change / (last.change + TINY), relative / (last.residual + TINY)
-        contraction = float(np.clip(CAUTION * max(witnesses), *CONTRACTIONS))
-        error = change * contraction / (1 - contraction)
+        error = remaining(change, last.change, relative, last.residual)
         if len(reduced) == len(last.reduced):  # nothing was added: an invariant subspace, or a dead end
             error = min(last.error, relative / INVARIANT * self.rtol)
         return replace(stage, previous=last.reduced, change=change, error=error, residual=relative)
 
-    def _record(self, stage: Stage, solves: int, start: float, reason: str) -> None:
+    def _record(self, stage: Any, solves: int, start: float, reason: str) -> None:
         ranks, seconds = (len(stage.to_go), len(stage.reduced)), time.perf_counter() - start
         self.steps.append(
             Step(self.form.pencil.n, stage.change, stage.change, stage.residual, ranks, solves, seconds, reason)

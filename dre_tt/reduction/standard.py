@@ -8,11 +8,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from ..base.arrays import EPS, Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
+from ..base.clock import CONTINUOUS, Clock
 from ..base.limits import memory, require_memory
 from ..dense.roots import square_root
 from ..problem.problem import Problem
+from ..sparse.descriptor import ConstrainedPencil
 from ..sparse.matrices import MatrixPencil
 from ..sparse.pencil import Pencil
+from .typical import typical
 
 LARGEST_WEIGHT = 6000  # a full weight on more outputs than this takes over a minute to factor
 MANY_OUTPUTS = 2500  # P has at least this rank then, which no method here can handle
@@ -43,31 +46,36 @@ class StandardForm:
     input_map: Array  # R⁻¹ = input_map · input_mapᵀ
     output_root: Matrix  # C is this times the user's C
     terminal_root: Matrix  # Cf is this times the user's Cf
+    clock: Clock = CONTINUOUS
+    round_off: float = EPS  # the relative error that inverting R leaves in the gain
 
     @classmethod
-    def of(cls, problem: Problem) -> "StandardForm":
+    def of(cls, problem: Problem, clock: Clock = CONTINUOUS) -> "StandardForm":
+        """That of the `typical` problem, if this one varies or is indefinite."""
         n, m = problem.n, problem.m
         require_memory(3 * m * (n + m), f"The gain for {m} inputs", "use fewer inputs, or open_loop")
-        input_map = la.solve_triangular(la.cholesky(dense(problem.R)), np.eye(m))
-        Q, F = problem.Q, np.zeros((m, n))
-        if largest(problem.N):
-            cross = problem.N @ input_map
+        given = typical(problem, root_of) if problem.varying or problem.indefinite else problem.at(0.0)
+        input_map = la.solve_triangular(la.cholesky(dense(given.R)), np.eye(given.R.shape[0]))
+        Q, F = given.Q, np.zeros((len(input_map), n))
+        if largest(given.N):
+            cross = given.N @ input_map
             coupling = sp.csc_array(cross) if sp.issparse(Q) else cross
-            Q, F = Q - coupling @ coupling.T, cross.T @ problem.C
-        output_root, terminal_root = _root("Q", Q, n), _root("Qf", problem.Qf, n)
-        B, C, Cf = problem.B @ input_map, dense(output_root @ problem.C), dense(terminal_root @ problem.Cf)
+            Q, F = Q - coupling @ coupling.T, cross.T @ given.C
+        output_root, terminal_root = root_of("Q", Q, n), root_of("Qf", given.Qf, n)
+        B, C, Cf = given.B @ input_map, dense(output_root @ given.C), dense(terminal_root @ given.Cf)
 
-        rate = 1 / problem.t_final
-        seen = row_norms(np.vstack([C, F, np.sqrt(rate) * Cf]).T)
-        pencil = MatrixPencil.balanced(problem.A, problem.E, problem.definite, row_norms(B), seen, rate)
+        rate = (problem.dt or 1.0) / problem.t_final
+        sizes = row_norms(B), row_norms(np.vstack([C, F, np.sqrt(rate) * Cf]).T), rate
+        pencil: Pencil = (
+            ConstrainedPencil.of(given.A, given.E, problem.constraints, *sizes)
+            if problem.constraints
+            else MatrixPencil.balanced(given.A, given.E, problem.definite, *sizes)
+        )
+        round_off = max(map(_round_off, getattr(given, "input_maps", [input_map])))
         C, F, Cf = (matrix * pencil.states for matrix in (C, F, Cf))
-        return cls(pencil, B * pencil.equations[:, None], C, F, Cf, input_map, output_root, terminal_root)
-
-    @property
-    def round_off(self) -> float:
-        """The relative error that inverting R leaves in the gain, whatever the units of the inputs."""
-        scaled = self.input_map * row_norms(la.solve_triangular(self.input_map, np.eye(len(self.input_map))).T)[:, None]
-        return EPS * float(row_norms(scaled).max()) ** 2
+        return cls(
+            pencil, B * pencil.equations[:, None], C, F, Cf, input_map, output_root, terminal_root, clock, round_off
+        )
 
     @cached_property
     def observed(self) -> Array:
@@ -81,7 +89,13 @@ class StandardForm:
         return orthonormal[:, np.abs(factor.diagonal()) > 1e-13]
 
 
-def _root(name: str, weight: Matrix, n: int) -> Matrix:
+def _round_off(input_map: Array) -> float:
+    """Whatever the units of the inputs."""
+    scaled = input_map * row_norms(la.solve_triangular(input_map, np.eye(len(input_map))).T)[:, None]
+    return EPS * float(row_norms(scaled).max()) ** 2
+
+
+def root_of(name: str, weight: Matrix, n: int) -> Matrix:
     """A factor with as few rows as possible, whose square is the weight."""
     used = np.flatnonzero(weight.diagonal() > 0)
     simple = is_diagonal(weight)

@@ -1,16 +1,21 @@
 """A solution's own time axis: the gain on panels, and the small equation that gives P at any time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.panels import Panels
+from ..base.pieces import Pieces
 from ..base.threads import serial_blas
+from ..dense.equation import LARGEST_ROOT, walk
 from ..dense.flow import RiccatiFlow
 from ..dense.probes import flow_on, flow_over
-from ..tensor.collect import collect
+from ..dense.recursion import StepFlow
+from ..tensor.collect import Piece, bundled, collect
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
 from .march import march
@@ -30,7 +35,7 @@ class History:
     times: Array
     rtol: float
     basis: Array
-    gains: Panels
+    gains: Panels | Pieces
     A: Array
     B: Array
     C: Array
@@ -58,16 +63,17 @@ class History:
     @property
     def large(self) -> bool:
         """Whether the tensor is better left unbuilt."""
-        return min(len(self.times), len(self.gains.values) // 5) * self.basis.shape[1] ** 2 > LARGE_TENSOR
+        return min(len(self.times), self._nodes // 5) * self.basis.shape[1] ** 2 > LARGE_TENSOR
+
+    @property
+    def _nodes(self) -> int:
+        return len(self.gains.values) if isinstance(self.gains, Panels) else 5 * len(self.times)
 
     @cached_property
     def tensor(self) -> SymmetricTucker:
         """P on the grid."""
-        to_go = self.times[-1] - self.times[::-1]
-        flow = flow_on(to_go, self.A, self.B, self.C)
         with serial_blas(), np.errstate(all="ignore"):
-            pieces = march(flow, self.last, to_go, self.columns, self.view, INTERPOLATION_SHARE * self.rtol)
-            tensor = collect(pieces, TRUNCATION_SHARE * self.rtol, self.view, space=False)[0].mapped(self.basis)
+            tensor = collect(self._pieces(), TRUNCATION_SHARE * self.rtol, self.view, space=False)[0].mapped(self.basis)
         tensor.time.flags.writeable = tensor.core.flags.writeable = False
         return tensor
 
@@ -82,6 +88,24 @@ class History:
                 return self.columns.T @ self._flow.advance(self.last, to_go)
         return self.columns.T @ (self.first if to_go else self.last)
 
+    def _pieces(self) -> Iterator[Piece]:
+        to_go = self.times[-1] - self.times[::-1]
+        flow = flow_on(to_go, self.A, self.B, self.C)
+        return march(flow, self.last, to_go, self.columns, self.view, INTERPOLATION_SHARE * self.rtol)
+
     @cached_property
     def _flow(self) -> RiccatiFlow:
         return flow_over(self.times[[0, -1]], self.A, self.B, self.C)
+
+
+class StepHistory(History):
+    """The same for X ← CᵀC + AᵀX(I + BBᵀX)⁻¹A on each step of the grid, over which the gain is constant."""
+
+    def _pieces(self) -> Iterator[Piece]:
+        roots = walk(self._flow, self.last, [self._flow.unit] * (len(self.times) - 1), LARGEST_ROOT)
+        slices = (part @ part.T for part in (self.columns.T @ L for L in chain([self.last], roots)))
+        return bundled(slices, TRUNCATION_SHARE * self.rtol, self.view, [])
+
+    @cached_property
+    def _flow(self) -> RiccatiFlow:
+        return StepFlow(self.A, self.B, self.C, self.times[-1] / (len(self.times) - 1))

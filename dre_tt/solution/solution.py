@@ -2,20 +2,19 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from ..base import convert, grid
 from ..base.arrays import EPS, Array, dense, flattened, largest, norm, row_norms, symmetrised
 from ..base.errors import Notice
 from ..base.limits import require_memory
 from ..base.report import Report
-from ..problem.problem import Problem
+from ..problem.problem import Frozen, Problem
 from ..tensor.ttpy import as_vector
 from ..tensor.tucker import SymmetricTucker
 from . import archive
@@ -92,30 +91,39 @@ class Solution:
             return np.fromiter(self.gains(times.ravel()), np.dtype((float, shape)), times.size).reshape(
                 *times.shape, *shape
             )
-        return (self._Et @ (self._basis @ self._coefficients(t).T)).T + self._cross_gain
+        return (self._Et(t) @ (self._basis @ self._coefficients(t).T)).T + self._cross_gain(t)
 
     def gains(self, times: Any = None) -> Iterator[Array]:
         """K at each of `times`, by default the grid's. One pass over the basis serves many: faster than `gain`."""
-        (n, m), times = self.problem.B.shape, self.times if times is None else times
+        n, m, times = self.problem.n, self.problem.m, self.times if times is None else times
+        if callable(self.problem.E):
+            yield from map(self.gain, times)
+            return
         count, many = max(GAIN_BLOCK // (m * n), 1), m * len(times) > self._basis.shape[1]
-        basis = self._Et @ self._basis if many else self._basis
+        basis = self._Et(0.0) @ self._basis if many else self._basis
         for start in range(0, len(times), count):
             block = np.vstack([self._coefficients(t) for t in times[start : start + count]]) @ basis.T
-            yield from (block if many else block @ self.problem.E).reshape(-1, m, n) + self._cross_gain
+            for t, gain in zip(
+                times[start:], (block if many else block @ self.problem.E).reshape(-1, m, n), strict=False
+            ):
+                yield gain + self._cross_gain(t)
 
     def inputs(self, states: Array) -> Array:
         """The optimal inputs for `states`, which has a row for each grid time."""
-        coordinates = zip(self.times, states @ (self._Et @ self._basis), strict=True)
-        return -np.array([self._coefficients(t) @ x for t, x in coordinates]) - states @ self._cross_gain.T
+        if self.problem.varying:
+            return np.array([self.input(t, x) for t, x in zip(self.times, states, strict=True)])
+        coordinates = zip(self.times, states @ (self._Et(0.0) @ self._basis), strict=True)
+        return -np.array([self._coefficients(t) @ x for t, x in coordinates]) - states @ self._cross_gain(0.0).T
 
     def input(self, t: float, x: Array) -> Array:
         """The optimal input −K(t) x, without forming K(t)."""
         x = convert.vector("x", x, self.problem.n, "state")
-        return -self._coefficients(t) @ self._coordinates(x) - self._cross_gain @ x
+        return -self._coefficients(t) @ self._coordinates(x, t) - self._cross_gain(t) @ x
 
     def factors(self, t: float) -> tuple[Array, Array]:
         """L, n x space rank, and a symmetric D with P(t) = L D Lᵀ."""
-        if self.history and (self.history.large or grid.within(self.times, t) not in self.times):
+        t = self.start_of(t)
+        if self.history and (self.history.large or t not in self.times):
             return self._basis, self.history.small(self._to_go(t))
         return self._basis, self._combined(self.tensor.core, t)
 
@@ -131,7 +139,7 @@ class Solution:
         P is accurate relative to its norm. A `Notice` says when x0 is so cheap that its cost drowns in that error.
         """
         x0, accuracy = convert.vector("x0", x0, self.problem.n, "state"), self.report.rtol
-        coordinates = self._coordinates(x0)
+        coordinates = self._coordinates(x0, t)
         if isinstance(self.history, History):
             root = self.history.root(self._to_go(t))
             cost, sizes = norm(coordinates @ root) ** 2, row_norms(root) ** 2
@@ -142,8 +150,8 @@ class Solution:
             accuracy = 10 * EPS
         else:
             sizes = np.full_like(sizes, sizes.max(initial=0))
-        doubt = accuracy * float(np.einsum("ij,ij,j->i", self._basis, self._basis, sizes) @ (self.problem.E @ x0) ** 2)
-        if doubt > LOST_DIGITS * cost:
+        doubt = accuracy * float(np.einsum("ij,ij,j->i", self._basis, self._basis, sizes) @ (self._Et(t).T @ x0) ** 2)
+        if doubt > LOST_DIGITS * abs(cost):
             message = f"The cost {cost / 2:.3g} may be off by {doubt / 2:.1e}: x0 is far cheaper than other states"
             warnings.warn(f"{message} of its size. Use a smaller rtol, or simulate.", Notice, stacklevel=2)
         return cost / 2
@@ -174,36 +182,55 @@ class Solution:
     def _basis(self) -> Array:
         return (self.history or self.tensor).basis
 
+    def start_of(self, t: float) -> float:
+        """The checked time t, or if the input is constant over each step, the start of that step."""
+        return (grid.step_start if self.report.scheme in ("hold", "discrete") else grid.within)(self.times, t)
+
     def _to_go(self, t: float) -> float:
-        return float(self.times[-1]) - grid.within(self.times, t)
+        return float(self.times[-1]) - self.start_of(t)
 
     def _coefficients(self, t: float) -> Array:
         """Of the gain, m x space rank."""
-        return self.history.gains(self._to_go(t)) if self.history else self._combined(self._gain_frames, t)
+        if self.history:
+            return self.history.gains(self._to_go(t))
+        if self.problem.varying:
+            return self._inputs(t) @ self._combined(self.tensor.core, t)
+        return self._combined(self._gain_frames, t)
 
     def _combined(self, frames: Array, t: float) -> Array:
         return (grid.interpolate(self.times, self.tensor.time, t) @ flattened(frames)).reshape(frames.shape[1:])
 
-    def _coordinates(self, x: Array) -> Array:
-        return (self.problem.E @ x) @ self._basis
+    def _coordinates(self, x: Array, t: float) -> Array:
+        return (self.problem.at(self._in_step(t)).E @ x) @ self._basis
 
-    def _over_R(self, matrix: Array) -> Array:
-        return la.cho_solve(la.cho_factor(dense(self.problem.R)), matrix) if matrix.size else matrix
+    def _in_step(self, t: float) -> float:
+        """The gain at t_final of a scheme with steps is that of the last step."""
+        return min(self.start_of(t), self.times[-2]) if self.report.scheme in ("hold", "discrete") else self.start_of(t)
+
+    def _Et(self, t: float) -> Any:
+        return self.problem.E(self._in_step(t)).T if callable(self.problem.E) else self._constants[0]
+
+    def _cross_gain(self, t: float) -> Array:
+        return (
+            self._cross_gain_of(self.problem.at(self._in_step(t))) if self._constants[1] is None else self._constants[1]
+        )
+
+    def _cross_gain_of(self, at: Frozen) -> Array:
+        return at.cross_gain if largest(at.N) else np.zeros((self.problem.m, self.problem.n))
 
     @cached_property
-    def _Et(self) -> Any:
-        return self.problem.E.T
+    def _constants(self) -> tuple[Any, Any]:
+        """Eᵀ, and the cross term's gain unless it varies."""
+        at, problem = self.problem.at(0.0), self.problem
+        return at.E.T, None if problem.varying and (callable(problem.N) or largest(at.N)) else self._cross_gain_of(at)
+
+    @cached_property
+    def _inputs(self) -> Callable[[float], Array]:
+        return self.problem.inputs_on(self._basis)
 
     @cached_property
     def _gain_frames(self) -> Array:
-        return self._over_R(self.problem.B.T @ self.tensor.basis) @ self.tensor.core  # (time_rank, m, space_rank)
+        return self.problem.inputs_on(self._basis)(0.0) @ self.tensor.core  # (time_rank, m, space_rank)
 
-    @cached_property
-    def _cross_gain(self) -> Array:
-        problem = self.problem
-        return self._over_R(dense(problem.N.T @ problem.C)) if largest(problem.N) else np.zeros(problem.B.shape[::-1])
-
-
-def load(path: str | os.PathLike[str]) -> Solution:
-    """Read a file that `Solution.save` wrote."""
-    return Solution(*archive.read(path))
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_inputs"}

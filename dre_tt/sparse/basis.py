@@ -63,7 +63,7 @@ class Basis:
 
     def extend(self, vectors: Array) -> Array:
         """Add what is new in `vectors`, and return the added columns."""
-        added = self._new_directions(vectors) if vectors.size and len(self) < self.pencil.n else vectors[:, :0]
+        added = self._new_directions(vectors) if vectors.size and len(self) < self.pencil.free else vectors[:, :0]
         old, size = len(self), len(self) + added.shape[1]
         if size > len(self._rows):
             # Untouched rows cost address space only.
@@ -92,7 +92,7 @@ class Basis:
         floors = DEFLATION * lengths  # what counts as nothing, in each column's current scale
         for attempt in range(5):
             if attempt:
-                weighted = self.weighted(block)
+                weighted = self.weighted(block := self.pencil.kept(block))
             if len(self):
                 block -= self.combine(self.coordinates(weighted))
             # After the first pass little is removed, so the weighted block from before still serves.
@@ -109,4 +109,4 @@ class Basis:
             block, floors = block @ transform[:, alive], floors[alive]
             if attempt and values[0] > WELL_CONDITIONED * values[-1] and lengths[kept].min() > 1e-2:
                 break
-        return block[:, : self.pencil.n - len(self)]
+        return block[:, : self.pencil.free - len(self)]

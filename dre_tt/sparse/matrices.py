@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from ..base.arrays import Array, Sparse, is_diagonal, is_symmetric, largest
@@ -37,15 +38,19 @@ class MatrixPencil:
             # One common scale suits a mesh whose cells are alike, and keeps its norms Euclidean.
             equations = states = power_of_two(levelled(sizes**-0.5))
             if not (definite and is_symmetric(A) and not is_diagonal(A)):
-                natural = _scaled(A, equations, states)
+                natural = scaled(A, equations, states)
                 extra = balancing_scales(natural, driven * equations, seen * states, rate)
                 equations, states = equations / extra, states * extra
                 definite = definite and (is_diagonal(E) or not np.ptp(extra))
-        return cls(_scaled(A, equations, states), _scaled(E, equations, states), equations, states, definite)
+        return cls(scaled(A, equations, states), scaled(E, equations, states), equations, states, definite)
 
     @property
     def n(self) -> int:
         return len(self.states)
+
+    @property
+    def free(self) -> int:
+        return self.n
 
     @cached_property
     def symmetric(self) -> bool:
@@ -70,15 +75,22 @@ class MatrixPencil:
     def shifted(self, solver: SparseSolver, *, transposed: bool) -> ShiftedSystems:
         return ShiftedSystems(self.At, self.Et, solver) if transposed else ShiftedSystems(self.A, self.E, solver)
 
+    def kept(self, vectors: Array) -> Array:
+        return vectors
+
+    def coordinates(self) -> tuple[Array, Array]:
+        return la.inv(self.E.toarray()).T, np.arange(self.n)
+
 
 def _diagonal_matters(E: Sparse, sizes: Array) -> bool:
     """Whether Eᵢᵢ Eⱼⱼ is nowhere negligible beside Eᵢⱼ Eⱼᵢ, a test that no scaling changes."""
     if not sizes.all():
         return False
-    unit = _scaled(E, sizes**-0.5, sizes**-0.5)
+    unit = scaled(E, sizes**-0.5, sizes**-0.5)
     return bool(abs(unit * unit.T).max() < 1e8)
 
 
-def _scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
+def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
+    matrix = sp.csc_array(matrix)
     values = matrix.data * rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
     return sp.csc_array((values, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)

@@ -28,6 +28,10 @@ class Pencil(Protocol):
     def states(self) -> Array: ...
 
     @property
+    def free(self) -> int:
+        """The number of finite eigenvalues."""
+
+    @property
     def definite(self) -> bool:
         """Whether E is symmetric positive definite, and so gives the inner product. If not, EEᵀ does."""
 
@@ -45,3 +49,9 @@ class Pencil(Protocol):
 
     def shifted(self, solver: SparseSolver, *, transposed: bool) -> ShiftedSystems:
         """Solves with σE − A, or with its transpose."""
+
+    def kept(self, vectors: Array) -> Array:
+        """Adjoint vectors without what round-off has added against the constraints."""
+
+    def coordinates(self) -> tuple[Array, Array]:
+        """Dense adjoint vectors V that span all that is free, and the states whose columns of VᵀE are the identity."""

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ..base.arrays import Array, Sparse, is_diagonal
 from ..base.limits import memory
 from ..base.threads import cores
+from .halved import for_pencil
 from .solvers import Factorization, SparseSolver
 
 T = TypeVar("T")
@@ -32,10 +33,11 @@ class ShiftedSystems:
     """
 
     def __init__(self, A: Sparse, E: Sparse, solver: SparseSolver) -> None:
-        self.A, self.E, self.solver = sp.csc_array(A), sp.csc_array(E), solver
+        self.A, self.E, self.solver = sp.csc_array(A), sp.csc_array(E), for_pencil(solver, A, E)
         parallel = getattr(solver, "concurrent", False) and A.shape[0] >= PARALLEL_SIZE and cores() > 1
         self._lanes = [ThreadPoolExecutor(1) for _ in range(min(cores(), MAX_LANES) if parallel else 0)]
         self._factors: dict[complex, Factorization] = {}  # the least recently used first
+        self.mass: Solve | None = None  # stands in for the solve with a singular E
         self._makers: dict[complex, ThreadPoolExecutor | None] = {}
 
     def __enter__(self) -> "ShiftedSystems":
@@ -99,6 +101,8 @@ class ShiftedSystems:
             lane.submit(self._factors.__delitem__, shift).result()
 
     def _solver_for(self, shift: complex, lane: ThreadPoolExecutor | None) -> Solve:
+        if shift == MASS and self.mass:
+            return self.mass
         if shift == MASS and is_diagonal(self.E):
             return lambda rhs: rhs / self.E.diagonal()[:, None]
         if shift in self._factors:

@@ -52,6 +52,10 @@ class SuperLU:
         return spla.splu(matrix)
 
 
+def guarded_lu(matrix: Sparse, transposable: bool = False) -> Factorization:
+    return spla.splu(matrix)
+
+
 class _DenseLU:
     def __init__(self, matrix: Array) -> None:
         *self.factors, singular = la.get_lapack_funcs("getrf", (matrix,))(matrix)

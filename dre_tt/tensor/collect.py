@@ -45,18 +45,22 @@ def collect(pieces: Iterable[Piece], rtol: float, view: View, space: bool = True
     return tensor, error + lost
 
 
-def collect_slices(slices: Iterator[Array], rtol: float, view: View) -> tuple[SymmetricTucker, float]:
-    """As `collect`, for slices that come one by one. Neighbours are alike, so a run of them needs few frames."""
-    errors, length = [], int(np.clip(FOLD_NUMBERS / max(len(view.right), 1) ** 2, 1, BUNDLE))
-
-    def pieces() -> Iterator[Piece]:
-        while run := [Piece(np.ones((1, 1)), X[None]) for X in islice(slices, length)]:
-            joined, lost = _fold(run, rtol, view)
-            errors.append(lost)
-            yield joined
-
-    tensor, error = collect(pieces(), rtol, view)
+def collect_slices(
+    slices: Iterator[Array], rtol: float, view: View, space: bool = True
+) -> tuple[SymmetricTucker, float]:
+    """As `collect`, for slices that come one by one."""
+    errors: list[float] = []
+    tensor, error = collect(bundled(slices, rtol, view, errors), rtol, view, space)
     return tensor, error + max(errors)
+
+
+def bundled(slices: Iterator[Array], rtol: float, view: View, errors: list[float]) -> Iterator[Piece]:
+    """Neighbours are alike, so a run of them needs few frames. Each run's error is added to `errors`."""
+    length = int(np.clip(FOLD_NUMBERS / max(len(view.right), 1) ** 2, 1, BUNDLE))
+    while run := [Piece(np.ones((1, 1)), X[None]) for X in islice(slices, length)]:
+        joined, lost = _fold(run, rtol, view)
+        errors.append(lost)
+        yield joined
 
 
 def _fold(pieces: list[Piece], rtol: float, view: View) -> tuple[Piece, float]:

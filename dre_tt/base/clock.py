@@ -1,0 +1,31 @@
+"""Continuous or stepwise time, and what an eigenvalue means in each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import TINY
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A discrete system's eigenvalues and poles correspond to continuous ones by the Cayley transform."""
+
+    step: float = 0.0  # over which the input is constant, if it is
+    discrete: bool = False
+
+    def growth(self, values: Any) -> Any:
+        """The rate at which each eigenvalue's mode grows."""
+        return np.log(np.abs(values) + TINY) / self.step if self.discrete else np.real(values)
+
+    def rate(self, value: Any) -> Any:
+        """The continuous counterpart of an eigenvalue or a pole."""
+        return 2 / self.step * (value - 1) / (value + 1 + 1e-12) if self.discrete else value
+
+    def pole(self, rate: Any) -> Any:
+        """The inverse of `rate`."""
+        return (2 + rate * self.step) / (2 - rate * self.step + 1e-12) if self.discrete else rate
+
+
+CONTINUOUS = Clock()

@@ -1,0 +1,207 @@
+"""The Kalman filter, which is the control problem of the transposed system, backwards in time."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..base import convert, grid
+from ..base.arrays import Array, Matrix, dense, largest
+from ..base.errors import ConvergenceError, InputError
+from ..base.expansion import Expansion, value_at
+from ..base.limits import require_memory
+from ..base.progress import ticking
+from ..base.report import Listener, Report
+from ..base.threads import serial_blas
+from ..driver import DEFAULT_STEPS, Method, grid_of, solve
+from ..problem import shapes
+from ..problem.problem import DualProblem, Problem
+from ..problem.varying import expanded
+from ..problem.weights import square_weight
+from ..solution import archive
+from ..solution.solution import Solution
+from ..sparse.solvers import SparseSolver, SuperLU
+from .integration import System, integrated
+from .radau import Terms
+from .target import Signal
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimator:
+    """E x̂' = A x̂ + B u + L(t) (y − C x̂), or in discrete time E x̂₊ = the same. Σ is the covariance of x − x̂.
+
+    `dual` has Σ(t) for its P(t_final − t).
+    """
+
+    dual: Solution
+    B: Any
+
+    @property
+    def times(self) -> Array:
+        return self.dual.times[-1] - self.dual.times[::-1]
+
+    @property
+    def report(self) -> Report:
+        return self.dual.report
+
+    def gain(self, t: Any) -> Array:
+        """The n x p gain L(t), or a stack of them for an array of times."""
+        if np.ndim(t):
+            return self.dual.gain(np.vectorize(self._acting, otypes=[float])(convert.real_array("t", t))).swapaxes(
+                -1, -2
+            )
+        return self.dual.gain(self._acting(t)).T
+
+    def factors(self, t: float) -> tuple[Array, Array]:
+        """L, n x space rank, and a symmetric D with Σ(t) = L D Lᵀ."""
+        return self.dual.factors(self._mirrored(t))
+
+    def variance(self, t: float) -> Array:
+        """The diagonal of Σ(t), each entry accurate relative to the largest."""
+        L, D = self.factors(t)
+        return np.einsum("ij,ij->i", L @ D, L).clip(0)
+
+    def covariance(self, t: float) -> Array:
+        """Σ(t) as a dense n x n array."""
+        require_memory(2 * self.dual.problem.n**2, "covariance(t)", "use factors(t) or variance(t)")
+        return self.dual.matrix(self._mirrored(t))
+
+    def filter(
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        *,
+        x0: Any = None,
+        rtol: float = 1e-4,
+        solver: SparseSolver | None = None,
+        progress: bool | Listener | None = None,
+    ) -> Array:
+        """The estimates, with one row for each of `times`, from the estimate x0 (by default zero).
+
+        `outputs` and `inputs` have one row for each of `times`, and are linear in between, or are functions of t. In
+        discrete time the last row plays no part, and may be left out.
+        """
+        problem, times = self.dual.problem, self.times
+
+        def signal(name: str, value: Any, size: int) -> Signal:
+            if problem.dt and np.ndim(value) and len(value) == len(times) - 1 and np.size(value) == size * len(value):
+                value = np.concatenate([value, np.asarray(value)[-1:]])
+            return Signal.of(name, 0.0 if value is None else value, times, size, name[:-1])
+
+        system = _Filtering(self, signal("outputs", outputs, problem.m), signal("inputs", inputs, self.B.shape[1]))
+        x0 = np.zeros(problem.n) if x0 is None else convert.vector("x0", x0, problem.n, "state")
+        require_memory(len(times) * problem.n, f"The estimates at {len(times)} times", "use fewer steps")
+        with serial_blas(), np.errstate(all="ignore"), ticking(progress, "filtering", problem.n) as tick:
+            states, _, error = integrated(system, x0, convert.tolerance("rtol", rtol), 1, solver or SuperLU(), tick)
+        if not error <= rtol:
+            raise ConvergenceError(
+                f"filter reached an error of about {error:.1e}, not rtol = {rtol:g}; use a larger rtol."
+            )
+        return states
+
+    def pencil(self, t: float) -> tuple[Matrix, Matrix]:
+        """A and E at time t."""
+        at = self.dual.problem.at(self._acting(t))
+        return at.A.T, at.E.T
+
+    def ports(self, t: float) -> tuple[Array, Array]:
+        """B and C at time t."""
+        return dense(value_at(self.B, t)), dense(self.dual.problem.at(self._acting(t)).B.T)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained `.npz` file, which `load` reads."""
+        dual = self.dual
+        archive.write(
+            path, dual.problem, dual.times, None if dual.history else dual.tensor, dual.report, dual.history, self.B
+        )
+
+    def __repr__(self) -> str:
+        problem = self.dual.problem
+        return f"Estimator(n={problem.n}, p={problem.m}, steps={len(self.times) - 1}, {self.dual.nbytes / 1e6:.3g} MB)"
+
+    def _mirrored(self, t: float) -> float:
+        ends = self.dual.times if self.dual.problem.dt else self.dual.times[[0, -1]]
+        return float(ends[-1]) - (grid.step_start if self.dual.problem.dt else grid.within)(ends, t)
+
+    def _acting(self, t: float) -> float:
+        """The dual's time whose matrices act at t. A discrete step from t is the dual's step that ends there."""
+        return max(self._mirrored(t) - (self.dual.times[1] if self.dual.problem.dt else 0.0), 0.0)
+
+
+class _Filtering(System):
+    def __init__(self, estimator: Estimator, outputs: Signal, inputs: Signal) -> None:
+        problem, self.times = estimator.dual.problem, estimator.times
+        self.estimator, self.outputs, self.inputs = estimator, outputs, inputs
+        self.discrete, self.varying = bool(problem.dt), callable(problem.A) or callable(problem.E)
+        self.held = 1 in (outputs.degree, inputs.degree)  # no step may span the kinks of samples
+        self.signals = tuple(signal.at for signal in (outputs, inputs) if signal.degree > 1)
+        self._constant = estimator.pencil(0.0)
+
+    def pencil(self, t: float) -> tuple[Matrix, Matrix]:
+        return self.estimator.pencil(t) if self.varying else self._constant
+
+    def terms(self, times: Array) -> list[Terms]:
+        nodes = zip(times, self.estimator.gain(times), map(self.estimator.ports, times), strict=True)
+        return [Terms(L, C, B @ self.inputs.at(t) + L @ self.outputs.at(t)) for t, L, (B, C) in nodes]
+
+
+def kalman(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    G: Any = None,
+    W: Any = None,
+    V: Any = None,
+    C: Any = None,
+    P0: Any = None,
+    Z0: Any = None,
+    steps: int = DEFAULT_STEPS,
+    times: Any = None,
+    rtol: float = 1e-6,
+    progress: bool | Listener | None = None,
+    guess: Estimator | None = None,
+) -> Estimator:
+    """The filter for E x' = A x + B u + G w and y = C x + v, where w and v are white, of intensities W and V.
+
+    Σ(0) = Z0 P0 Z0ᵀ. G is by default B, C that of the problem, W, V and Z0 the identity, and P0 zero. The first four
+    may be functions of t. For a discrete problem W and V are covariances, and the filter is the one-step predictor.
+    The other arguments are those of `solve`, whose contract holds for the gain, with the layer at t = 0.
+
+    >>> round(kalman(Problem(A=0, B=1, C=1, t_final=2)).gain(2.0).item(), 5)  # tanh(2)
+    0.96403
+    """
+    convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
+    if problem.constraints:
+        raise InputError("kalman needs a regular E; eliminate the constraints of the problem first.")
+    times, rtol = grid_of(problem, steps, times), convert.tolerance("rtol", rtol)
+    problem, n = problem.resolved(times, rtol), problem.n
+
+    def made(name: str, value: Any, checked: Callable[[Any], Matrix]) -> Any:
+        if not callable(value):
+            return checked(value)
+        return expanded(name, value, checked, times, None if problem.dt else np.array(problem.breaks), rtol)
+
+    G = problem.B if G is None else made("G", G, partial(shapes.port, "G", n=n, axis=0))
+    C = problem.C if C is None else made("C", C, partial(shapes.port, "C", n=n, axis=1))
+    W = made("W", 1.0 if W is None else W, partial(square_weight, "W", size=G.shape[1], item="columns of G"))
+    V = made("V", 1.0 if V is None else V, partial(square_weight, "V", size=C.shape[0], item="outputs", definite=True))
+    first = value_at(problem.E, 0.0)
+    spread = first if Z0 is None else first @ shapes.port("Z0", Z0, n, axis=0)
+    P0 = square_weight("P0", 0.0 if P0 is None else P0, spread.shape[1], "columns of Z0, by default of states,")
+    matrices = {"A": problem.A, "E": problem.E, "B": C, "C": G, "Q": W, "R": V}
+    matrices = {name: (M.mirrored() if isinstance(M, Expansion) else M).T for name, M in matrices.items()}
+    start = {"Cf": spread.T, "Qf": P0} if largest(P0) else {"Cf": np.zeros(n)}
+    if guess is not None:
+        convert.instance("guess", guess, Estimator, "pass the result of an earlier kalman")
+    dual = DualProblem(**matrices, **start, t_final=problem.t_final, dt=problem.dt)
+    try:
+        solution = solve(
+            dual, method, times=times[-1] - times[::-1], rtol=rtol, progress=progress, guess=guess and guess.dual
+        )
+    except ConvergenceError as error:
+        words = "For the filter, P is Σ, B is Cᵀ, C is Gᵀ, Q is W, R is V, and Qf is P0, whose rank Z0 can lower."
+        raise ConvergenceError(f"{error} {words}", error.report) from None
+    return Estimator(solution, problem.B)

@@ -1,0 +1,68 @@
+"""The pencil of two sparse matrices, with a singular E."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.arrays import Array, Sparse, diagonal, is_diagonal, largest, norm
+from .balance import power_of_two
+from .constraints import Constraints
+from .definite import is_mass_matrix
+from .matrices import MatrixPencil, scaled
+from .shifted import ShiftedSystems
+from .solvers import SparseSolver
+
+POWER_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class ConstrainedPencil(MatrixPencil):
+    """It acts on the free part only: a solve with E is one with E⁺, and an adjoint vector stays where that maps to."""
+
+    constraints: Constraints
+
+    @classmethod
+    def of(
+        cls, A: Sparse, E: Sparse, constraints: Constraints, driven: Array, seen: Array, rate: float
+    ) -> "ConstrainedPencil":
+        sizes = abs(E).max(axis=1).toarray().ravel()
+        filled = (E + diagonal((sizes == 0) * np.median(sizes[sizes > 0]))).tocsc()
+        if is_mass_matrix(filled) and not largest(E[:, np.flatnonzero(sizes == 0)]):
+            like = MatrixPencil.balanced(A if is_diagonal(E) else -filled, filled, True, driven, seen, rate)
+            equations, states, definite = like.equations, like.states, like.definite
+        else:
+            rows = np.where(sizes > 0, sizes, abs(A).max(axis=1).toarray().ravel())
+            equations, states, definite = power_of_two(1 / rows), np.ones(len(sizes)), False
+        return cls(scaled(A, equations, states), scaled(E, equations, states), equations, states, definite, constraints)
+
+    @property
+    def free(self) -> int:
+        return self.constraints.free
+
+    @cached_property
+    def fastest(self) -> float:
+        vector, rate = self._inverse(np.random.default_rng(0).standard_normal((self.n, 1)), True), 0.0
+        for _ in range(POWER_STEPS):
+            vector = self._inverse(self.At @ vector / (norm(self.Et @ vector) or 1.0), True)
+            rate = norm(self.Et @ vector)
+        return rate
+
+    def kept(self, vectors: Array) -> Array:
+        return self._inverse(self.Et @ vectors, True)
+
+    def shifted(self, solver: SparseSolver, *, transposed: bool) -> ShiftedSystems:
+        systems = super().shifted(solver, transposed=transposed)
+        systems.mass = partial(self._inverse, transposed=transposed)
+        return systems
+
+    def coordinates(self) -> tuple[Array, Array]:
+        sketch = self._inverse(np.random.default_rng(0).standard_normal((self.n, min(self.free + 10, self.n))), True)
+        span = la.svd(self.Et @ sketch, full_matrices=False)[0][:, : self.free]
+        chosen = np.sort(la.qr(span.T, mode="r", pivoting=True)[1][: self.free])
+        return self._inverse(la.solve(span[chosen].T, span.T).T, True), chosen
+
+    def _inverse(self, rhs: Array, transposed: bool) -> Array:
+        before, after = (self.states, self.equations) if transposed else (self.equations, self.states)
+        return self.constraints.terms(rhs / before[:, None], transposed)[0] / after[:, None]
