@@ -108,4 +108,6 @@ def stack_of(matrix: Matrix | Expansion, to_go: Array) -> Array:
     """The same as one dense array."""
     if not callable(matrix):
         return np.broadcast_to(dense(matrix), (len(to_go), *matrix.shape))
+    if not matrix.pattern:
+        return (matrix.weights.each(to_go) @ matrix.frames).reshape(len(to_go), *matrix.shape)
     return np.array([*map(dense, each_of(matrix, to_go))])

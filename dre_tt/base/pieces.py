@@ -33,7 +33,15 @@ class Pieces:
         return (weights @ self.series[i].reshape(count, -1)).reshape(self.series.shape[2:])
 
     def each(self, places: Array) -> Array:
-        return np.array([self(s) for s in places]).reshape(len(places), *self.series.shape[2:])
+        edges, count, places = self.edges, self.series.shape[1], np.asarray(places)
+        numbers = edges.searchsorted(places - SNAP * edges[-1] * (count == 1)).clip(1, len(edges) - 1) - 1
+        if count == 1:
+            return self.series[numbers, 0]
+        weights = chebyshev((places - edges[numbers]) / (edges[numbers + 1] - edges[numbers]), count)
+        values = np.empty((len(places), self.series[0, 0].size))
+        for i in np.unique(numbers):
+            values[numbers == i] = weights[numbers == i] @ self.series[i].reshape(count, -1)
+        return values.reshape(len(places), *self.series.shape[2:])
 
     def slope(self, s: float) -> Array:
         i = min(max(int(self.edges.searchsorted(s)), 1), len(self.edges) - 1) - 1

@@ -1,12 +1,19 @@
-"""Control of the BLAS thread pools."""
+"""Control of the BLAS thread pools, and work on several cores in their place."""
 
 import functools
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from .arrays import Array, Matrix
+
+MOST_CORES = 4
+WORTH_SHARING = 2e6  # operations of a task, below which handing it to a thread costs more than it saves
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -41,3 +48,50 @@ def serial_blas() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _limit.close()
+
+
+def side_by_side(task: Callable[[int], object], count: int, operations: float) -> None:
+    """Call the task, which takes about so many operations, with each number below `count`."""
+    lanes, state = min(cores(), MOST_CORES, count) if operations >= WORTH_SHARING else 1, np.geterr()
+    numbers = iter(range(count))
+
+    def work() -> None:
+        with np.errstate(**state):
+            for number in numbers:
+                task(number)
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(lanes - 1)]
+    try:
+        work()
+    finally:
+        for helper in helpers:
+            helper.cancel() or helper.result()
+
+
+def stacked(function: Callable[[Array], Array], stack: Array, operations: float) -> Array:
+    """function(stack), for one that treats each item apart and takes about so many operations for it."""
+    if operations < WORTH_SHARING or len(stack) < 2:
+        return function(stack)
+    parts: dict[int, Array] = {}
+    side_by_side(lambda i: parts.update({i: function(stack[i : i + 1])}), len(stack), operations)
+    return np.concatenate([parts[i] for i in range(len(stack))])
+
+
+def product(left: Array, right: Matrix) -> Array:
+    """left @ right, where the rows or the columns of `left` are many."""
+    parts, (rows, inner) = min(cores(), MOST_CORES), left.shape
+    if not isinstance(right, np.ndarray) or right.ndim != 2 or left.size * (right.shape[1] + 8) < parts * WORTH_SHARING:
+        return left @ right
+    cuts = [slice(i * max(left.shape) // parts, (i + 1) * max(left.shape) // parts) for i in range(parts)]
+    out = np.empty((parts if inner > rows else 1, rows, right.shape[1]), np.result_type(left, right))
+    if inner > rows:
+        side_by_side(lambda i: np.matmul(left[:, cuts[i]], right[cuts[i]], out=out[i]), parts, np.inf)
+        return out.sum(axis=0)
+    side_by_side(lambda i: np.matmul(left[cuts[i]], right, out=out[0, cuts[i]]), parts, np.inf)
+    return out[0]
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A fork has no threads, and needs its own."""
+    return ThreadPoolExecutor(MOST_CORES - 1)

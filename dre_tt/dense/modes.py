@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.threads import stacked
 
 
 class Modes:
@@ -41,6 +42,13 @@ class Modes:
 
     def into(self, stack: Array) -> Array:
         """The upper triangle of SᵀXS, as a row for each real symmetric X."""
+        return stacked(self._into, stack, 4 * len(self._real) ** 3)
+
+    def out_of(self, rows: Array) -> Array:
+        """The inverse of `into`."""
+        return stacked(self._out_of, rows, 4 * len(self._real) ** 3)
+
+    def _into(self, stack: Array) -> Array:
         Y, count = (self._real.T @ stack @ self._real).astype(complex), self._pairs
         for side in (Y, Y.swapaxes(1, 2)):
             turned = 1j * side[:, count : 2 * count]
@@ -48,8 +56,7 @@ class Modes:
             side[:, :count] += turned
         return Y.reshape(len(Y), -1).take(self._places, axis=1)
 
-    def out_of(self, rows: Array) -> Array:
-        """The inverse of `into`."""
+    def _out_of(self, rows: Array) -> Array:
         Y, count = rows.take(self._mirror, axis=1), self._pairs
         for side in (Y, Y.swapaxes(1, 2)):
             gap = side[:, count : 2 * count] - side[:, :count]

@@ -11,11 +11,14 @@ Problem(n=289, m=5, p=9, t_final=10)
 """
 
 from .convection import convection_diffusion
+from .flow import Flow, oseen
 from .heat import boundary_control, heat, heat_1d, heat_3d, twelve_patches
 from .model import Model, hierarchy, prolongation
+from .stirring import stirred
 from .structure import string
 
 __all__ = [
+    "Flow",
     "Model",
     "boundary_control",
     "convection_diffusion",
@@ -23,7 +26,9 @@ __all__ = [
     "heat_1d",
     "heat_3d",
     "hierarchy",
+    "oseen",
     "prolongation",
+    "stirred",
     "string",
     "twelve_patches",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import TINY, Array, flattened, norm, symmetrised
-from ..dense.panel import collocate
+from ..dense.panel import Collocation
 from ..sparse.basis import Basis
 from .system import LyapunovSystem
 
@@ -151,6 +151,6 @@ def _lyapunov(start: Array, length: float, A: Array, H: Array) -> Array | None:
             raise np.linalg.LinAlgError("a step's Lyapunov equation is singular")
         return symmetrised(U @ X @ U.T / scale)[None]
     guess = np.broadcast_to(start, A.shape)
-    return collocate(
+    return Collocation().solve(
         start, guess, length, A, A[:, :, :0], H, lambda step, X: norm(step) / (SLICE_RTOL * norm(X) + TINY)
     )

@@ -12,7 +12,7 @@ from ..dense.collocation import radau, stages_for
 from ..dense.course import Unresolved
 from ..dense.equation import LARGEST
 from ..dense.euler import EulerSteps
-from ..dense.panel import collocate
+from ..dense.panel import Collocation
 from ..dense.probes import layer_of, slack_at
 from ..dense.recursion import Stepping
 from ..dense.roots import square_root, thinned
@@ -68,6 +68,7 @@ class March:
         self.edges, self.known = problem.edges, known
         self.nodes = np.append(0.0, radau(4 if len(self.edges) > MANY_EDGES else stages_for(self.tolerance))[0])
         self.fit, self.least_gain = fit(self.nodes), float(known.sizes.min()) if known else TINY
+        self.collocation = Collocation(problem.t_final / 16)
         spread = self.varied.at(np.linspace(0, problem.t_final, 9))
         self.least = max(1e-13 * problem.t_final * largest(spread.H), known.faintest if known else TINY)
         self.rate = largest(spread.A[0]) / 30 + largest(spread.B[0].T @ self.varied.terminal @ spread.B[0])
@@ -100,36 +101,43 @@ class March:
         nodes = varied.at(to_go)
         allowed = self.tolerance * float(slack_at(to_go[-1:], self.layer, self.tolerance)[0])
 
-        def gains(X: Array) -> Array:
+        later = nodes.some(slice(1, None))
+
+        def gains(X: Array, nodes: Nodes = nodes) -> Array:
             return varied.coefficients(nodes, nodes.mix @ (nodes.B.swapaxes(1, 2) @ X))
 
+        reach = norm(varied.images(nodes, gains(np.eye(len(start))))[-1])
+
         def excess(in_X: float, in_gain: float, X: Array) -> float:
-            sizes, norms = varied.sizes(nodes, gains(X)), row_norms(X)
-            noise = EPS * norms.max() * norm(varied.images(nodes, gains(np.eye(len(start))))[-1]) / allowed
-            size = max(sizes.min(), SMALL_GAIN * sizes.max(), self.least_gain, 30 * noise)
+            """X is at the nodes after the start."""
+            sizes = varied.sizes(nodes, np.concatenate([first, gains(X, later)]))
+            norms = np.append(row_norms(X), norm(start))
+            size = max(sizes.min(), SMALL_GAIN * sizes.max(), self.least_gain, 30 * EPS * norms.max() * reach / allowed)
             return max(P_SHARE * in_X / max(norms.min(), 0.1 * norms.max(), self.least), in_gain / size) / allowed
 
         def unsettled(correction: Array, X: Array) -> float:
-            correction, X = np.concatenate([0 * correction[:1], correction]), np.concatenate([start[None], X])
-            in_gain = row_norms(varied.images(nodes, gains(correction))).max()
+            in_gain = row_norms(varied.images(later, gains(correction, later))).max()
             return excess(row_norms(correction).max(), in_gain, X) / NEWTON_SHARE
 
-        guess = np.broadcast_to(start, nodes.A.shape).copy()
+        first, guess = gains(start)[:1], np.broadcast_to(start, nodes.A.shape).copy()
         if self.known:
-            size = len(self.known.reduced)
-            earlier = np.pad(self.known.slices.each(to_go), ((0, 0), *[(0, len(start) - size)] * 2))
-            guess += (earlier := varied.state(nodes, earlier)) - earlier[0]
+            size = len(self.known)
+            if nodes.mass is None:
+                guess[:, :size, :size] += (earlier := self.known.slices.each(to_go)) - earlier[0]
+            else:
+                earlier = np.pad(self.known.slices.each(to_go), ((0, 0), *[(0, len(start) - size)] * 2))
+                guess += (earlier := varied.state(nodes, earlier)) - earlier[0]
         try:
-            X = collocate(start, guess[1:], length, nodes.A[1:], nodes.B[1:], nodes.H[1:], unsettled, nodes.signs[1:])
+            X = self.collocation.solve(start, guess[1:], length, later.A, later.B, later.H, unsettled, later.signs)
         except np.linalg.LinAlgError:
             X = None
         if X is None:
             return None, np.inf
         X = np.concatenate([start[None], X])
         Y, G = (np.tensordot(self.fit, values, 1) for values in (varied.adjoint(nodes, X), gains(X)))
-        middle = Nodes._make(part if part is None else part[len(to_go) // 2][None] for part in nodes)
+        middle = nodes.some([len(to_go) // 2])
         in_X = tail(row_norms(varied.state(middle, Y[-3:])))
-        error = excess(float(in_X), float(tail(row_norms(varied.images(middle, G[-3:])))), X)
+        error = excess(float(in_X), float(tail(row_norms(varied.images(middle, G[-3:])))), X[1:])
         if varied.problem.indefinite:
             pulls = length * self.fit[-3:] @ flattened(nodes.B.swapaxes(1, 2) @ X @ nodes.B)
             error = max(error, float(tail(row_norms(pulls))) / (POLE + 1e-12 * length * norm(X) * norm(nodes.B) ** 2))

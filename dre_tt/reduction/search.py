@@ -35,7 +35,8 @@ BASIS_SHARE = 2.0  # of rtol, for the estimated error of the basis
 CAUTION = 3.0  # a round is taken to shrink the error this much less than the evidence says,
 CONTRACTIONS = (0.05, 0.8)  # and by a factor within these bounds
 INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
-WAVES_FROM = 40  # vectors, with which the gain of a diffusion has begun to settle
+# Vectors with which the gain of a diffusion has begun to settle; more under constraints, which make waves costly.
+WAVES_FROM = {False: 40, True: 400}
 ROUGH_RTOL = 1e-8  # the least for which the probes try a rough flow
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
 
@@ -44,11 +45,13 @@ class Stalled(Exception):
     """More vectors do not help."""
 
 
-def remaining(change: float, last_change: float, residual: float, last_residual: float) -> float:
+def remaining(
+    change: float, last_change: float, residual: float, last_residual: float, caution: float = CAUTION
+) -> float:
     """The error of a basis. The change since the last one is about that one's error, and this one's is smaller by a
     factor for which there are two witnesses: how the change shrank, and how the residual did."""
     witnesses = change / (last_change + TINY), residual / (last_residual + TINY)
-    contraction = float(np.clip(CAUTION * max(witnesses), *CONTRACTIONS))
+    contraction = float(np.clip(caution * max(witnesses), *CONTRACTIONS))
     return change * contraction / (1 - contraction)
 
 
@@ -125,8 +128,11 @@ class Search:
                     yield self.latest
                     rough = False
 
-            unsettled = size >= WAVES_FROM and (self.latest is None or self.latest.change > 1e-2)
-            if waves and unsettled and oscillates(space.reduced.A, self.form.pencil.fastest * self.to_go[-1]):
+            pencil = self.form.pencil
+            unsettled = size >= WAVES_FROM[pencil.free < pencil.n] and (
+                self.latest is None or self.latest.change > 1e-2
+            )
+            if waves and unsettled and oscillates(space.reduced.A, pencil.fastest * self.to_go[-1]):
                 waves = False
                 yield from self._waves(space.systems)
 

@@ -32,6 +32,9 @@ class Trace:
     error: float = 0.0  # of the gain, estimated
     residual: float = 0.0  # outside the basis, relative
 
+    def __len__(self) -> int:
+        return self.gains.series.shape[-1]
+
     @cached_property
     def to_go(self) -> Array:
         """The nodes, or of a trace with steps their ends."""
@@ -44,7 +47,8 @@ class Trace:
         """What errors of the gain are relative to, at each node."""
         blocks = np.array_split(self.to_go, 1 + len(self.to_go) // BLOCK)
         norms = np.concatenate(
-            [self.reduced.sizes(self.reduced.at(s), self.gains.each(s)) for s in blocks if len(s)] or [np.zeros(0)]
+            [self.reduced.sizes(self.reduced.at(s, dynamics=False), self.gains.each(s)) for s in blocks if len(s)]
+            or [np.zeros(0)]
         )
         return norms.clip(max(SMALL_GAIN * norms[self.to_go >= self.layer].max(initial=0), TINY))
 
@@ -53,14 +57,14 @@ class Trace:
         if self.reduced.E is None:
             return row_norms(np.tensordot(difference, self.reduced.root, 1)) / self.sizes
         blocks = np.array_split(np.arange(len(self.to_go)), 1 + len(self.to_go) // BLOCK)
-        images = [self.reduced.images(self.reduced.at(self.to_go[j]), difference[j]) for j in blocks]
+        images = [self.reduced.images(self.reduced.at(self.to_go[j], dynamics=False), difference[j]) for j in blocks]
         return row_norms(np.concatenate(images)) / self.sizes
 
     def distance(self, other: "Trace", rtol: float) -> float:
         """The largest relative difference from a trace on a leading part of the basis, in the gain and in P."""
         if self.escaped or other.escaped:
             return abs(1 - other.gains.edges[-1] / self.gains.edges[-1]) if self.escaped == other.escaped else 1.0
-        size, slack = len(other.reduced), slack_at(self.to_go, self.layer, rtol)
+        size, slack = len(other), slack_at(self.to_go, self.layer, rtol)
         difference = self.gains.each(self.to_go)
         difference[:, :, :size] -= other.gains.each(self.to_go)
         errors, reached = self.misses(difference), 0.0

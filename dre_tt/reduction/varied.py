@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, Matrix, symmetrised
-from ..base.expansion import Expansion, each_of, mapped, stack_of
+from ..base.arrays import EPS, Array, Matrix, dense, symmetrised
+from ..base.expansion import Expansion, each_of, mapped, stack_of, terms_of
+from ..base.threads import product
 from ..problem.problem import Problem
 from ..sparse.pencil import Pencil
 from .reduced import ULPS
@@ -27,6 +28,9 @@ class Nodes(NamedTuple):
     mass: Array | None  # VᵀEU, if E varies
     inverse: Array | None
 
+    def some(self, which: slice | list[int]) -> "Nodes":
+        return Nodes._make(part if part is None else part[which] for part in self)
+
 
 @dataclass(frozen=True, eq=False)
 class Varied:
@@ -42,15 +46,31 @@ class Varied:
     root: Array  # turns the coordinates of a gain into its norm
 
     @classmethod
-    def on(cls, problem: Problem, pencil: Pencil, V: Array, U: Array, root: Array) -> "Varied":
-        """For VᵀEU = I at t_final, in the pencil's scaling."""
-        left, right = pencil.equations[:, None] * V, pencil.states[:, None] * U
+    def on(
+        cls, problem: Problem, pencil: Pencil, V: Array, U: Array, root: Array, known: "Varied | None" = None
+    ) -> "Varied":
+        """For VᵀEU = I at t_final, in the pencil's scaling. `known` is on leading columns, and its work is reused."""
+        old, equations, states = len(known) if known else 0, pencil.equations[:, None], pencil.states[:, None]
+        left, right = np.multiply(equations, V[:, old:], order="C"), np.multiply(states, U[:, old:], order="C")
 
-        def projected(matrix: Matrix) -> Array:
-            return left.T @ (matrix @ right)
+        def projected(name: str) -> Any:
+            earlier = iter(terms_of(getattr(known, name), np.zeros(0))[1] if known else ())
 
-        A, E = mapped(problem.A, projected), mapped(problem.E, projected) if callable(problem.E) else None
-        B, C, Cf = mapped(problem.B, lambda B: left.T @ B), mapped(problem.C, lambda C: C @ right), problem.Cf @ right
+            def extended(matrix: Matrix) -> Array:
+                result = np.pad(next(earlier, np.zeros((0, 0))), (0, left.shape[1]))
+                result[:, old:] = product(V.T, equations * (matrix @ right))
+                if old:
+                    result[old:, :old] = product(U[:, :old].T, states * (matrix.T @ left)).T
+                return result
+
+            return mapped(getattr(problem, name), extended)
+
+        A, E = projected("A"), projected("E") if callable(problem.E) else None
+        B, C = (
+            mapped(problem.B, lambda B: V.T @ (equations * dense(B))),
+            mapped(problem.C, lambda C: (C * states.T) @ U),
+        )
+        Cf = (problem.Cf * states.T) @ U
         return cls(problem, A, E, B, C, symmetrised(Cf.T @ (problem.Qf @ Cf)), V, root)
 
     def __len__(self) -> int:
@@ -68,24 +88,31 @@ class Varied:
         terminal = symmetrised(shaken(self.terminal))
         return replace(self, A=shaken(self.A), B=shaken(self.B), C=shaken(self.C), terminal=terminal)
 
-    def at(self, to_go: Array) -> Nodes:
+    def at(self, to_go: Array, dynamics: bool = True) -> Nodes:
+        """Without `dynamics`, A and H have no rows."""
         problem = self.problem
-        A, B, C, R, N = (stack_of(matrix, to_go) for matrix in (self.A, self.B, self.C, problem.R, problem.N))
-        weighted = np.array([Q @ rows for Q, rows in zip(each_of(problem.Q, to_go), C, strict=True)])
+        B, C, R, N = (stack_of(matrix, to_go) for matrix in (self.B, self.C, problem.R, problem.N))
+        A = stack_of(self.A, to_go) if dynamics else np.zeros((len(to_go), 0, len(self)))
         mass = inverse = None
         if self.E is not None:
             inverse = np.linalg.inv(mass := stack_of(self.E, to_go))
-            if not problem.filtering:
-                A, B = inverse @ A, inverse @ B
+            if problem.filtering:
+                A, C = A @ inverse, C @ inverse
             else:
-                A, C, weighted = A @ inverse, C @ inverse, weighted @ inverse
+                A, B = inverse @ A if dynamics else A, inverse @ B
         # R⁻¹ = unit · diag(signs) · unitᵀ, whatever the units of the inputs.
         scales = np.sqrt(np.abs(R).max(axis=2) if problem.indefinite else np.diagonal(R, axis1=1, axis2=2))[:, :, None]
         values, vectors = np.linalg.eigh(R / scales / scales.swapaxes(1, 2))
         unit, signs = vectors / scales / np.sqrt(np.abs(values))[:, None], np.sign(values)[:, None]
         B, F = B @ unit, (N @ unit).swapaxes(1, 2) @ C
-        H = symmetrised(C.swapaxes(1, 2) @ weighted - (F.swapaxes(1, 2) * signs) @ F)
-        return Nodes(A - (B * signs) @ F, B, H, F, signs, unit * signs, mass, inverse)
+        H = A
+        if dynamics:
+            weighted = np.array([Q @ rows for Q, rows in zip(each_of(problem.Q, to_go), C, strict=True)])
+            H = np.concatenate([C, F], axis=1).swapaxes(1, 2) @ np.concatenate(
+                [weighted, -signs.swapaxes(1, 2) * F], axis=1
+            )
+            A = A - (B * signs) @ F if F.any() else A
+        return Nodes(A, B, H, F, signs, unit * signs, mass, inverse)
 
     def adjoint(self, nodes: Nodes, X: Array) -> Array:
         """Y from X."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..base.arrays import TINY, Array, Matrix, row_norms
+from ..base.threads import product
 from .pencil import Pencil
 
 DEFLATION = 1e-11  # a unit vector that adds less than this to the basis is dropped
@@ -40,7 +41,7 @@ class Basis:
 
     def coordinates(self, columns: Matrix) -> Array:
         """Vᵀ columns."""
-        return self._rows[: len(self)] @ columns
+        return product(self._rows[: len(self)], columns)
 
     def projected(self, matrix: Matrix) -> Array:
         """Vᵀ matrix U."""
@@ -48,7 +49,7 @@ class Basis:
 
     def combine(self, coefficients: Array) -> Array:
         """V coefficients."""
-        return self.V @ coefficients
+        return product(self.V, coefficients)
 
     def weighted(self, vectors: Array) -> Array:
         """M vectors, where M is the matrix of the inner product: VᵀMV = I."""
@@ -96,7 +97,7 @@ class Basis:
             if len(self):
                 block -= self.combine(self.coordinates(weighted))
             # After the first pass little is removed, so the weighted block from before still serves.
-            gram = block.T @ (weighted if attempt else self.weighted(block))
+            gram = product(block.T, weighted if attempt else self.weighted(block))
             lengths = np.sqrt(gram.diagonal().clip(0))
             kept = np.flatnonzero(lengths > floors)
             if not len(kept):
@@ -106,7 +107,7 @@ class Basis:
             transform[kept] = rotation / lengths[kept, None] / np.sqrt(values.clip(RESOLVED * values[-1]))
             floors = row_norms(transform.T * floors)
             alive = floors < 1
-            block, floors = block @ transform[:, alive], floors[alive]
+            block, floors = product(block, transform[:, alive]), floors[alive]
             if attempt and values[0] > WELL_CONDITIONED * values[-1] and lengths[kept].min() > 1e-2:
                 break
         return block[:, : self.pencil.free - len(self)]
