@@ -4,7 +4,7 @@ INSTALL := -m pip install --quiet --disable-pip-version-check --editable
 SCRIPTS := open_loop_1d low_rank distributed_heat boundary_control convection_diffusion convection_tight
 OUTPUT ?= results
 
-.PHONY: demo test test-ttpy lint figures baselines bench
+.PHONY: demo test test-ttpy test-petsc lint figures baselines bench
 
 demo: .venv/installed
 	mkdir -p $(OUTPUT)
@@ -15,6 +15,9 @@ test: .venv/installed-test
 
 test-ttpy: .venv-ttpy/installed
 	.venv-ttpy/bin/python -m pytest -q --require-ttpy
+
+test-petsc: .venv-petsc/installed
+	.venv-petsc/bin/python -m pytest -q --require-petsc tests/sparse/test_petsc.py
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -45,4 +48,9 @@ bench: .venv/installed-bench
 .venv-ttpy/installed: setup.cfg scripts/install_ttpy.sh
 	PYTHON=$(PYTHON) scripts/install_ttpy.sh .venv-ttpy
 	.venv-ttpy/bin/python $(INSTALL) '.[test]' numpy==1.26.4 'scipy<1.14'
+	touch $@
+
+.venv-petsc/installed: setup.cfg scripts/install_petsc.sh
+	scripts/install_petsc.sh .venv-petsc
+	.venv-petsc/bin/python $(INSTALL) . pytest numpy==1.26.4 'scipy<1.14'
 	touch $@

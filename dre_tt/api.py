@@ -19,10 +19,15 @@ from .problem.problem import Problem
 from .problem.varying import Sampled
 from .projection.method import Projection
 from .solution.solution import Solution
-from .sparse.solvers import Cholmod, Factorization, Multigrid, SparseSolver, SuperLU
+from .sparse.automatic import Automatic
+from .sparse.direct import Cholmod, SuperLU
+from .sparse.multigrid import Multigrid
+from .sparse.petsc import Petsc
+from .sparse.solvers import Factorization, SparseSolver
 from .tensor.lowrank import LowRank
 
 __all__ = [
+    "Automatic",
     "Cholmod",
     "Controller",
     "ConvergenceError",
@@ -35,6 +40,7 @@ __all__ = [
     "Multigrid",
     "NewtonKleinman",
     "Notice",
+    "Petsc",
     "Problem",
     "Projection",
     "Report",

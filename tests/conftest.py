@@ -8,13 +8,18 @@ from dre_tt.base.threads import serial_blas
 matplotlib.use("Agg")
 
 
+EXTRAS = {"ttpy": "tt", "petsc": "petsc4py"}
+
+
 def pytest_addoption(parser):
-    parser.addoption("--require-ttpy", action="store_true", help="a missing ttpy is a failure, not a skip")
+    for name in EXTRAS:
+        parser.addoption(f"--require-{name}", action="store_true", help=f"a missing {name} is a failure, not a skip")
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("ttpy") and importlib.util.find_spec("tt") is None:
-        (pytest.fail if item.config.getoption("--require-ttpy") else pytest.skip)("ttpy is not installed")
+    for name, module in EXTRAS.items():
+        if item.get_closest_marker(name) and importlib.util.find_spec(module) is None:
+            (pytest.fail if item.config.getoption(f"--require-{name}") else pytest.skip)(f"{name} is not installed")
 
 
 @pytest.fixture(autouse=True)

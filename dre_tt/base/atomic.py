@@ -1,5 +1,6 @@
 """Writing a file whole or not at all."""
 
+import io
 import os
 import secrets
 import shutil
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from .errors import InputError
+from .ranks import leads
 
 _drafts: set[Path] = set()
 
@@ -30,6 +32,9 @@ def as_path(path: Any) -> Path:
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` once the block ends without error."""
+    if not leads():
+        yield io.BytesIO()
+        return
     with _draft(path) as (file, draft, target):
         yield file
         file.flush()

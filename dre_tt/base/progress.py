@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from .errors import InputError
+from .ranks import leads
 from .report import Listener, Step
 
 T = TypeVar("T")
@@ -22,7 +23,7 @@ def listening(progress: bool | Listener | None, title: str = "solving") -> Itera
         yield progress
     elif progress not in (None, True, False):
         raise InputError(f"progress is {progress!r}; give True, False, None or a function of one Step.")
-    elif progress or (progress is None and _watched()):
+    elif (progress and leads()) or (progress is None and _watched()):
         from tqdm import tqdm
 
         layout = "{desc}: step {n} [{elapsed}{postfix}]"
@@ -64,4 +65,4 @@ def counted(items: Collection[T], title: str) -> Iterable[T]:
 
 
 def _watched() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+    return leads() and sys.stderr is not None and sys.stderr.isatty()

@@ -79,8 +79,8 @@ def stacked(function: Callable[[Array], Array], stack: Array, operations: float)
 
 def product(left: Array, right: Matrix) -> Array:
     """left @ right, where the rows or the columns of `left` are many."""
-    parts, (rows, inner) = min(cores(), MOST_CORES), left.shape
-    if not isinstance(right, np.ndarray) or right.ndim != 2 or left.size * (right.shape[1] + 8) < parts * WORTH_SHARING:
+    parts, (rows, inner) = MOST_CORES, left.shape  # not by the cores at hand, on which no result may depend
+    if not isinstance(right, np.ndarray) or right.ndim != 2 or left.size * (right.shape[1] + 8) < 2 * WORTH_SHARING:
         return left @ right
     cuts = [slice(i * max(left.shape) // parts, (i + 1) * max(left.shape) // parts) for i in range(parts)]
     out = np.empty((parts if inner > rows else 1, rows, right.shape[1]), np.result_type(left, right))

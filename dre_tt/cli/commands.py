@@ -24,7 +24,9 @@ from ..problem.problem import Problem
 from ..projection.method import Projection
 from ..solution.archive import is_solution
 from ..solution.solution import Solution
-from ..sparse.solvers import Cholmod, Multigrid, SuperLU
+from ..sparse.automatic import Automatic
+from ..sparse.direct import Cholmod, SuperLU
+from ..sparse.multigrid import Multigrid
 
 METHODS: dict[str, Callable[..., Method]] = {
     "projection": Projection,
@@ -34,7 +36,7 @@ METHODS: dict[str, Callable[..., Method]] = {
     "newton-exact": partial(NewtonKleinman, scheme="exact"),
     "newton-ttpy": partial(NewtonKleinman, TtpyAmen()),
 }
-SOLVERS = {"auto": SuperLU, "superlu": SuperLU, "cholmod": Cholmod, "multigrid": Multigrid}
+SOLVERS = {"auto": Automatic, "superlu": SuperLU, "cholmod": Cholmod, "multigrid": Multigrid}
 SAMPLES = Path(__file__).parents[1] / "samples"
 FIGURE_FORMATS = ("png", "pdf", "svg", "jpg", "eps")
 

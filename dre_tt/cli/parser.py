@@ -73,7 +73,8 @@ def parser() -> argparse.ArgumentParser:
         "--method",
         choices=commands.METHODS,
         default="projection",
-        help="projection (default) and newton-exact are exact in time; hold keeps u constant on each step; the others use implicit Euler",
+        help="projection (default) and newton-exact are exact in time; hold keeps u constant on each step; "
+        "the others use implicit Euler",
     )
     solve.add_argument("--solver", choices=commands.SOLVERS, default="auto", help="for the sparse systems")
     solve.add_argument("-o", "--output", required=True, help="the .npz file to write")

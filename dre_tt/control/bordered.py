@@ -101,15 +101,12 @@ def _bordered(problem: Problem, target: Target, scale: float, times: Array) -> P
     def made(function: Callable[[float], Matrix], varies: Any) -> Any:
         return function if varies else function(0.0)
 
-    kinks = times if 1 in degrees and not problem.dt else []
-    return Problem(
-        **problem.arguments()
-        | {
-            "A": made(A, callable(problem.A) or any(degrees[1:]) or (target.input and callable(problem.B))),
-            "E": made(E, callable(problem.E)),
-            "B": made(B, callable(problem.B)),
-            "C": made(C, callable(problem.C) or degrees[0]),
-            "Cf": joined([problem.Cf, -target.terminal[:, None] / scale]),
-            "breaks": np.append(problem.t_final - problem.edges, kinks),
-        }
-    )
+    matrices = {
+        "A": made(A, callable(problem.A) or any(degrees[1:]) or (target.input and callable(problem.B))),
+        "E": made(E, callable(problem.E)),
+        "B": made(B, callable(problem.B)),
+        "C": made(C, callable(problem.C) or degrees[0]),
+        "Cf": joined([problem.Cf, -target.terminal[:, None] / scale]),
+        "breaks": np.append(problem.t_final - problem.edges, times if 1 in degrees and not problem.dt else []),
+    }
+    return Problem(**problem.arguments() | matrices)

@@ -23,7 +23,8 @@ from ..problem.varying import expanded
 from ..problem.weights import square_weight
 from ..solution import archive
 from ..solution.solution import Solution
-from ..sparse.solvers import SparseSolver, SuperLU
+from ..sparse.automatic import Automatic
+from ..sparse.solvers import SparseSolver
 from .integration import System, integrated
 from .radau import Terms
 from .target import Signal
@@ -95,7 +96,7 @@ class Estimator:
         x0 = np.zeros(problem.n) if x0 is None else convert.vector("x0", x0, problem.n, "state")
         require_memory(len(times) * problem.n, f"The estimates at {len(times)} times", "use fewer steps")
         with serial_blas(), np.errstate(all="ignore"), ticking(progress, "filtering", problem.n) as tick:
-            states, _, error = integrated(system, x0, convert.tolerance("rtol", rtol), 1, solver or SuperLU(), tick)
+            states, _, error = integrated(system, x0, convert.tolerance("rtol", rtol), 1, solver or Automatic(), tick)
         if not error <= rtol:
             raise ConvergenceError(
                 f"filter reached an error of about {error:.1e}, not rtol = {rtol:g}; use a larger rtol."
@@ -199,7 +200,7 @@ def kalman(
     dual = DualProblem(**matrices, **start, t_final=problem.t_final, dt=problem.dt)
     try:
         solution = solve(
-            dual, method, times=times[-1] - times[::-1], rtol=rtol, progress=progress, guess=guess and guess.dual
+            dual, method, times=times[-1] - times[::-1], rtol=rtol, progress=progress, guess=guess.dual if guess else None
         )
     except ConvergenceError as error:
         words = "For the filter, P is Σ, B is Cᵀ, C is Gᵀ, Q is W, R is V, and Qf is P0, whose rank Z0 can lower."

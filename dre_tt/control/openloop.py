@@ -19,10 +19,11 @@ from ..base.progress import Tick, ticking
 from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
+from ..sparse.automatic import Automatic
 from ..sparse.basis import Basis
 from ..sparse.matrices import MatrixPencil
 from ..sparse.shifted import MASS, ShiftedSystems
-from ..sparse.solvers import SparseSolver, SuperLU
+from ..sparse.solvers import SparseSolver
 from ..tensor.lowrank import LowRank
 from .optimality import Iterate, OptimalitySystem
 from .sweeping import SweptSystem
@@ -63,7 +64,7 @@ def open_loop(
     problem = problem.resolved(times, rtol)
     x0, target = convert.vector("x0", x0, problem.n, "state"), Target.of(problem, times, state, output)
     require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")
-    solver, middle, last = solver or SuperLU(), problem.at(problem.t_final / 2), problem.at(problem.t_final)
+    solver, middle, last = solver or Automatic(), problem.at(problem.t_final / 2), problem.at(problem.t_final)
     pencil = MatrixPencil.balanced(
         sp.csc_array(middle.A), sp.csc_array(last.E), problem.definite, 0 * x0, 0 * x0, 1 / problem.t_final
     )

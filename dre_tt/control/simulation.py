@@ -11,7 +11,8 @@ from ..base.progress import ticking
 from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..solution.solution import Solution
-from ..sparse.solvers import SparseSolver, SuperLU
+from ..sparse.automatic import Automatic
+from ..sparse.solvers import SparseSolver
 from .estimation import Estimator
 from .integration import integrated
 from .loop import ClosedLoop
@@ -69,7 +70,7 @@ def simulate(
 
     with serial_blas(), np.errstate(all="ignore"), ticking(progress, "simulating", problem.n) as tick:
         loop = ClosedLoop(controller, push, estimator, measuring)
-        both, cost, change = integrated(loop, loop.kept(x0[None])[0], rtol, substeps, solver or SuperLU(), tick)
+        both, cost, change = integrated(loop, loop.kept(x0[None])[0], rtol, substeps, solver or Automatic(), tick)
         inputs = solution.inputs(both[:, -problem.n :]) + [controller.ahead(t) for t in times]
         if loop.held or loop.discrete:
             inputs[-1] = inputs[-2]

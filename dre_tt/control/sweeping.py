@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.sparse.linalg as spla
 
-from ..base.arrays import Array, Matrix, dense
+from ..base.arrays import Array, Matrix
 from ..base.expansion import mapped, terms_of, value_at
 from ..base.limits import require_memory
 from ..sparse.basis import Basis
+from ..sparse.direct import lu
 from ..tensor.lowrank import LowRank
 from .optimality import Iterate, OptimalitySystem, Projected
 
@@ -28,7 +28,8 @@ class SweptSystem(OptimalitySystem):
         def step(j: int) -> tuple[Any, Array, Array, Array]:
             """The matrices, with e = seen · [x, 1] and u = −(driven · p + crossed · [x, 1])."""
             at, seen = problem.at(t := self.times[j + 1]), np.column_stack([value_at(C, t), -self.desired[j]])
-            return at, seen, *np.split(_solved(at.R, np.hstack([value_at(Bt, t), at.N.T @ seen])), [k], axis=1)
+            solved = _solved(at.R, np.hstack([value_at(Bt, t), at.N.T @ seen]))
+            return at, seen, solved[:, :k], solved[:, k:]
 
         terminal = Cf.T @ (problem.Qf @ np.column_stack([Cf, -self.terminal * (rough is None)]))
         later, maps, residuals = terminal, np.empty((steps, 2 * k, k + 1)), self.residuals(rough) if rough else None
@@ -64,7 +65,7 @@ class SweptSystem(OptimalitySystem):
 
 
 def _solved(R: Matrix, rhs: Array) -> Array:
-    return spla.splu(sp.csc_array(R)).solve(rhs) if sp.issparse(R) else np.linalg.solve(dense(R), rhs)
+    return lu(R).solve(rhs) if sp.issparse(R) else np.linalg.solve(R, rhs)
 
 
 def _low_rank(rows: Array) -> LowRank:

@@ -99,9 +99,11 @@ class Target:
             raise InputError("Both state and output are given; give one target.")
         if state is not None:
             desired = Signal.of("state", state, times, problem.n, "state")
-            at: Callable[[float], Array] = partial(_image, problem.C, desired.at)
-            degree = 3 if callable(problem.C) else desired.degree
-            seen = Signal({0: partial(_constant, at(0.0)), 1: at, 3: Portable("state", at, times)}[degree], degree)
+            at = partial(_image, problem.C, desired.at)
+            if callable(problem.C) or desired.degree > 1:
+                seen = Signal(Portable("state", at, times), 3)
+            else:
+                seen = Signal(at if desired.degree else partial(_constant, at(0.0)), desired.degree)
             return cls(seen, problem.at(0.0).Cf @ desired.at(problem.t_final))
         seen = Signal.of("output", 0.0 if output is None else output, times, problem.p, "output")
         return cls(seen, _terminal(problem, seen.at(problem.t_final)))

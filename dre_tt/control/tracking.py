@@ -23,7 +23,8 @@ from ..reduction.search import ACCEPTED, ATTEMPTS, Search, Stalled
 from ..reduction.standard import NotLowRank, StandardForm
 from ..solution.history import History
 from ..solution.solution import Solution
-from ..sparse.solvers import SparseSolver, SuperLU
+from ..sparse.automatic import Automatic
+from ..sparse.solvers import SparseSolver
 from ..tensor.lowrank import LowRank
 from .bordered import Bordered
 from .feedforward import Ahead, FeedForward, Small
@@ -84,7 +85,7 @@ def track(
     convert.instance("solution", solution, Solution, "pass the result of solve")
     if all(given is None for given in (state, output, input, drift)):
         raise InputError("track needs a target; give state, output, input or drift.")
-    problem, times, solver = solution.problem, solution.times, solver or SuperLU()
+    problem, times, solver = solution.problem, solution.times, solver or Automatic()
     target = replace(
         Target.of(problem, times, state, output),
         input=None if input is None else Signal.of("input", input, times, problem.m, "input"),

@@ -15,7 +15,7 @@ from ..base.report import Level, Listener, Report, Step
 from ..problem.problem import Problem
 from ..reduction.standard import StandardForm
 from ..solution.solution import Solution
-from ..sparse.shifted import MASS
+from ..sparse.shifted import MASS, ShiftedSystems
 from ..tensor.svd import triangular_factor
 from ..tensor.truncate import typical_rows
 from ..tensor.tucker import SymmetricTucker
@@ -68,12 +68,20 @@ class Run:
         self.steps: list[Step] = []
         self.last: tuple[Nodal, InnerResult] | None = None
         self.error = np.inf
+        self.shifted: ShiftedSystems | None = None
 
     def report(self, reason: str) -> Report:
         level = Level(self.problem.n, tuple(self.steps), reason, time.perf_counter() - self.began)
         residual = self.last[1].residual if self.last else self.error
         return Report(
-            "NewtonKleinman", self.method.scheme, self.rtol, self.error, residual, (level,), self.problem.structure
+            "NewtonKleinman",
+            self.method.scheme,
+            self.rtol,
+            self.error,
+            residual,
+            (level,),
+            self.problem.structure,
+            str(self.shifted or ""),
         )
 
     def solution(self, guess: SymmetricTucker | None) -> Solution:
@@ -85,6 +93,7 @@ class Run:
             message = f"A nearly singular R leaves the gain uncertain by {form.round_off:.0e}; use a larger rtol."
             raise ConvergenceError(message, self.report("stalled"))
         with form.pencil.shifted(self.method.solver, transposed=True) as shifted:
+            self.shifted = shifted
             observed, self.terminal = np.split(
                 shifted.solve(MASS, np.hstack([form.observed, form.Cf.T])), [form.observed.shape[1]], axis=1
             )

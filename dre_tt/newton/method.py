@@ -11,7 +11,8 @@ from ..base.report import Listener
 from ..problem.problem import Problem
 from ..reduction.standard import NotLowRank
 from ..solution.solution import Solution
-from ..sparse.solvers import SparseSolver, SuperLU
+from ..sparse.automatic import Automatic
+from ..sparse.solvers import SparseSolver
 from ..tensor.tucker import SymmetricTucker
 from .amen import SparseAmen
 from .kleinman import Run
@@ -40,7 +41,7 @@ class NewtonKleinman:
     amen_tol: float | None = None
     truncation_tol: float | None = None
     max_steps: int = 60
-    solver: SparseSolver = field(default_factory=SuperLU)
+    solver: SparseSolver = field(default_factory=Automatic)
     scheme: str = "euler"
 
     def __post_init__(self) -> None:

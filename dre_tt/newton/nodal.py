@@ -11,7 +11,7 @@ from ..base.limits import require_memory
 from ..problem.problem import Problem
 from ..reduction.reduced import SMALL_GAIN
 from ..reduction.standard import StandardForm
-from ..sparse.matrices import scaled
+from ..sparse.scaling import scaled
 from ..tensor.svd import triangular_factor
 from ..tensor.tucker import SymmetricTucker, combination_norms
 from .axis import Axis

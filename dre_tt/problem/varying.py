@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.sparse.linalg as spla
 
 from ..base import convert, grid
 from ..base.arrays import EPS, Array, Matrix, dense, largest, norm
 from ..base.errors import InputError
 from ..base.expansion import Expansion
+from ..sparse.direct import lu
 from . import fitting
 from .frames import TooRough
 from .weights import stored
@@ -138,7 +138,7 @@ def require_regular(E: Expansion, name: str = "E") -> None:
             if not (solve and near(E.combined(E.weights(s)))):
                 known = sp.csc_array(E.combined(E.weights(s)))
                 try:
-                    solve = spla.splu(known).solve
+                    solve = lu(known).solve
                 except RuntimeError:
                     step = 0
             if step and near(E.combined(E.weights(end := min(s + step, b)))):

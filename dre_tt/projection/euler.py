@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Array, row_norms
 from ..dense.equation import walk
 from ..dense.euler import EulerSteps
-from ..reduction.reduced import Reduced
+from ..reduction.reduced import Lift, Reduced
 from ..reduction.stage import Stage
 from ..tensor.collect import collect_slices
 from ..tensor.tucker import SymmetricTucker
@@ -17,7 +17,7 @@ EULER_SHARE = 1e-2  # for the algebraic equation of each step
 EULER_PROBES = 100
 
 
-def euler(stage: Stage, times: Array, V: Array, rtol: float) -> tuple[SymmetricTucker, float, float]:
+def euler(stage: Stage, times: Array, lifted: Lift, rtol: float) -> tuple[SymmetricTucker, float, float]:
     """P on the grid, with the relative gain error and residual that the time scheme and the truncation add.
 
     The probes of the search follow the exact flow, so this scheme is checked anew, against a rougher run under
@@ -41,7 +41,7 @@ def euler(stage: Stage, times: Array, V: Array, rtol: float) -> tuple[SymmetricT
             yield X
 
     tensor, truncation = collect_slices(slices(), TRUNCATION_SHARE * rtol, gain)
-    return tensor.mapped(V @ tensor.basis), float(np.max(errors)) + truncation, max(residuals)
+    return tensor.mapped(lifted(tensor.basis)), float(np.max(errors)) + truncation, max(residuals)
 
 
 def _euler_steps(reduced: Reduced, to_go: Array, tolerance: float) -> Iterator[tuple[Array, Callable[[], float]]]:

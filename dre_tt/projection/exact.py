@@ -11,6 +11,7 @@ from ..base.panels import Panels, interpolation_error
 from ..dense.course import Course, Unresolved, follow
 from ..dense.equation import LARGEST_ROOT, walk
 from ..dense.probes import IN_LAYER, LAYER, LAYER_PROBES, layer_of
+from ..reduction.reduced import Lift
 from ..reduction.stage import Stage
 from ..solution.history import History
 from ..tensor.svd import right_singular
@@ -25,14 +26,14 @@ NEARLY_ALL = 0.95  # of the basis
 WORTH_TRUNCATING = 32  # on a smaller basis, P keeps all its digits
 
 
-def exact(stage: Stage, times: Array, V: Array, rtol: float) -> tuple[History, float, float]:
-    """The solution on the basis V, with the relative gain error and the residual that the time scheme adds."""
+def exact(stage: Stage, times: Array, lifted: Lift, rtol: float) -> tuple[History, float, float]:
+    """The solution, with the relative gain error and the residual that the time scheme adds."""
     reduced, to_go = stage.reduced, times[-1] - times[::-1]
     course, columns, lost = _narrowed(stage, to_go, rtol)
     gain = replace(stage.gain, left=stage.gain.left @ columns, right=columns.T @ stage.gain.right)
     first = stage.roots[-1]
     history = History(
-        times, rtol, V @ columns, course.rows, reduced.A, reduced.B, reduced.C, first, reduced.Cf.T, columns, gain
+        times, rtol, lifted(columns), course.rows, reduced.A, reduced.B, reduced.C, first, reduced.Cf.T, columns, gain
     )
     return history, INTERPOLATION_SHARE * rtol * course.excess + lost, _residual(stage)
 

@@ -14,6 +14,7 @@ from ..base.clock import Clock
 from ..base.errors import ConvergenceError, InputError
 from ..base.limits import require_memory
 from ..base.report import Level, Listener, Report
+from ..base.threads import product
 from ..dense.course import Unresolved
 from ..problem.problem import Problem
 from ..reduction.refinement import Escape, Refinement
@@ -22,7 +23,8 @@ from ..reduction.stage import Stage
 from ..reduction.standard import NotLowRank, StandardForm
 from ..reduction.trace import Trace
 from ..solution.solution import Solution
-from ..sparse.solvers import SparseSolver, SuperLU
+from ..sparse.automatic import Automatic
+from ..sparse.solvers import SparseSolver
 from ..tensor.tucker import SymmetricTucker
 from .euler import euler
 from .exact import exact
@@ -50,7 +52,7 @@ class Projection:
     scheme: str = "exact"
     path: str = "auto"
     max_rank: int = MAX_RANK
-    solver: SparseSolver = field(default_factory=SuperLU)
+    solver: SparseSolver = field(default_factory=Automatic)
 
     def __post_init__(self) -> None:
         convert.choice("scheme", self.scheme, *SCHEMES)
@@ -67,12 +69,17 @@ class Projection:
 
         def report(reason: str, error: float = np.inf, residual: float = np.inf) -> Report:
             level = Level(problem.n, tuple(search.steps if search else ()), reason, time.perf_counter() - start)
-            return Report("Projection", scheme, rtol, float(error), float(residual), (level,), problem.structure)
+            names = problem.structure, str(search and search.systems or "")
+            return Report("Projection", scheme, rtol, float(error), float(residual), (level,), *names)
 
         def solution(stage: Stage | Trace, tolerance: float, reason: str) -> Solution:
-            V = form.pencil.equations[:, None] * stage.reduced.V
+            def lifted(columns: Array) -> Array:
+                basis = product(stage.reduced.V, columns)
+                basis *= form.pencil.equations[:, None]
+                return basis
+
             finish: Any = recorded if isinstance(stage, Trace) else SCHEMES.get(scheme, steps)
-            P, error, residual = finish(stage, times, V, tolerance)
+            P, error, residual = finish(stage, times, lifted, tolerance)
             done = report(reason, stage.error + error + form.round_off, np.hypot(stage.residual, residual))
             P = P.tensor if scheme == "euler" and isinstance(stage, Trace) else P
             if isinstance(P, SymmetricTucker):

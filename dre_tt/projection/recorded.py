@@ -8,6 +8,7 @@ from ..base.arrays import TINY, Array, norm, row_norms
 from ..base.pieces import Pieces, chebyshev, fit
 from ..dense.collocation import radau
 from ..dense.probes import slack_at
+from ..reduction.reduced import Lift
 from ..reduction.trace import Trace
 from ..solution.record import Record
 from ..tensor.collect import collect_slices
@@ -19,8 +20,8 @@ GAIN_SHARE = 0.5  # of rtol, for the truncation of the gain
 P_SHARE = 1.0
 
 
-def recorded(trace: Trace, times: Array, V: Array, rtol: float) -> tuple[Record, float, float]:
-    """The solution on the basis V, with the relative gain error and the residual that this adds."""
+def recorded(trace: Trace, times: Array, lifted: Lift, rtol: float) -> tuple[Record, float, float]:
+    """The solution, with the relative gain error and the residual that this adds."""
     columns, lost = (
         _columns(trace, rtol) if len(trace.reduced) > WORTH_TRUNCATING else (np.eye(len(trace.reduced)), 0.0)
     )
@@ -32,7 +33,7 @@ def recorded(trace: Trace, times: Array, V: Array, rtol: float) -> tuple[Record,
     tensor = collect_slices(iter([last, *values]), P_SHARE * rtol, unseen, space=False)[0]
     functions = Pieces(edges, fit(nodes) @ tensor.time[-2::-1].reshape(len(series), count, -1))
     gains = Pieces(edges, np.tensordot(trace.gains.series, columns, 1))
-    return Record(times, V @ columns, gains, functions, tensor.core, tensor.time[-1]), lost, 0.0
+    return Record(times, lifted(columns), gains, functions, tensor.core, tensor.time[-1]), lost, 0.0
 
 
 def _columns(trace: Trace, rtol: float) -> tuple[Array, float]:

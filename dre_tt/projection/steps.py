@@ -6,6 +6,7 @@ from ..base.arrays import Array, largest, row_norms
 from ..base.limits import require_memory
 from ..base.pieces import Pieces
 from ..dense.equation import LARGEST_ROOT, walk
+from ..reduction.reduced import Lift
 from ..reduction.stage import Stage, StepGain
 from ..solution.history import StepHistory
 from ..tensor.truncate import View
@@ -15,8 +16,8 @@ LEAP = 32  # steps that are taken in matrices, between two that are taken in squ
 LEAP_SHARE = 0.01  # of rtol, by which the two may differ
 
 
-def steps(stage: Stage, times: Array, V: Array, rtol: float) -> tuple[StepHistory, float, float]:
-    """The solution on the basis V, with the relative gain error and the residual that this adds."""
+def steps(stage: Stage, times: Array, lifted: Lift, rtol: float) -> tuple[StepHistory, float, float]:
+    """The solution, with the relative gain error and the residual that this adds."""
     reduced, step, gain, count = stage.reduced, stage.reduced.stepping, stage.gain, len(times) - 1
     assert isinstance(gain, StepGain)
     require_memory(3 * count * step.B.size, "The gain of every step", "use fewer steps")
@@ -32,7 +33,7 @@ def steps(stage: Stage, times: Array, V: Array, rtol: float) -> tuple[StepHistor
     gains = Pieces(times[-1] - times[::-1], np.tensordot(rows, columns, 1)[:, None])
     view = View(gain.left @ columns, columns.T @ gain.right, gain.offset, gain.floor)
     history = StepHistory(
-        times, rtol, V @ columns, gains, step.A, step.B, step.C, stage.roots[-1], reduced.Cf.T, columns, view
+        times, rtol, lifted(columns), gains, step.A, step.B, step.C, stage.roots[-1], reduced.Cf.T, columns, view
     )
     return history, float(lost) + LEAP_SHARE * rtol + ROUND_OFF_CAUTION * stage.round_off(), 0.0
 

@@ -38,15 +38,16 @@ def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -
     They come from a rational Krylov space of a random vector, with the poles that are factorised already.
     """
     pencil, scout = form.pencil, Basis(form.pencil)
+    if not form.clock.discrete and pencil.growth * horizon < GROWING:
+        return np.zeros((pencil.n, 0))
     start = np.random.default_rng(0).standard_normal((pencil.n, 1))
     if pencil.free < pencil.n:
         start = pencil.Et @ pencil.kept(start)
     elif sp.issparse(pencil.A):  # a state with no path to the cost plays no part
         start[~reached(abs(pencil.At) + abs(pencil.E) + abs(pencil.Et), form.observed)] = 0
-    poles = sorted((pole for pole in systems.shifts if pole != MASS), key=abs) or [
-        form.clock.pole(DETUNE / horizon),
-        pencil.fastest + 2 / horizon,
-    ]
+    poles, slow = sorted((pole for pole in systems.shifts if pole != MASS), key=abs), form.clock.pole(DETUNE / horizon)
+    if len(poles) < 3:  # the others have been freed
+        poles = [*dict.fromkeys([slow, *(poles or [pencil.fastest + 2 / horizon])])]
     jobs = [(pole, start) for pole in poles[:: 1 + len(poles) // MOST_POLES]]
     for _ in range(ROUNDS + 1):
         for _ in range(SOLVES_PER_POLE):

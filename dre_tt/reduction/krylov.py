@@ -85,7 +85,8 @@ class KrylovSpace:
         if self._scouted or len(self.basis) == self.form.pencil.free:
             return False
         self._scouted = True
-        if not self.basis.extend(growing_modes(self.form, self.systems, self.horizon)).size:
+        modes = growing_modes(self.form, self.systems, self.horizon)
+        if not (modes.size and self.basis.extend(modes).size):
             return False
         self.reduced = Reduced.on(self.form, self.basis, self.reduced)
         return True

@@ -113,7 +113,7 @@ def _lifted(trace: Trace, space: KrylovSpace, parts: Parts) -> Array:
     pencil, total = space.form.pencil, 0
     lifted = {
         name: np.split(
-            pencil.equations[:, None] * space.basis.combine(np.hstack(parts[name])), len(parts[name]), axis=1
+            pencil.equations[:, None] * space.basis.combine(np.hstack([*parts[name]])), len(parts[name]), axis=1
         )
         for name in "AE"
     }

@@ -1,5 +1,6 @@
 """The Riccati equation in the coordinates of a basis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,8 @@ from .standard import StandardForm
 
 SMALL_GAIN = 1e-3  # the accuracy contract: a gain below this share of the largest counts as that share
 ULPS = 4  # by which the estimate of round-off changes each number
+
+Lift = Callable[[Array], Array]  # from coordinates to columns of size n, in the user's units
 
 
 @dataclass(frozen=True, eq=False)

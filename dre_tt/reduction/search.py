@@ -71,6 +71,7 @@ class Search:
     def __post_init__(self) -> None:
         self.steps: list[Step] = []
         self.latest: Any = None
+        self.systems: ShiftedSystems | None = None
 
     def stages(self) -> Generator[Stage, None, None]:
         """Stages whose estimated error suits `rtol`, each on a larger basis than the last."""
@@ -82,9 +83,9 @@ class Search:
             most = min(self.max_rank, int(memory() / (32 * pencil.n)))
             if n > most and BLOCKS_NEEDED * outputs > 2 * most:
                 raise NotLowRank(f"the cost observes {outputs} independent outputs of a system with {n} states")
-            with pencil.shifted(self.solver, transposed=True) as systems:
+            with pencil.shifted(self.solver, transposed=True) as self.systems:
                 try:
-                    space = KrylovSpace(self.form, systems, self.to_go[-1])
+                    space = KrylovSpace(self.form, self.systems, self.to_go[-1])
                     yield from self._krylov(space, int(DENSE_SHARE * n) if automatic else most)
                 except (NotLowRank, Stalled, OverflowError):
                     if not automatic:
@@ -125,6 +126,7 @@ class Search:
                     residual = Residual(space.basis, slices, space.block_size)
                 self._record(self.latest, solves, start, "converged" if converged else "growing")
                 if converged:
+                    space.systems.clear()  # the first stage nearly always serves, and its result needs the room
                     yield self.latest
                     rough = False
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, Matrix, dense, symmetrised
+from ..base.arrays import EPS, Array, Matrix, dense, row_norms, symmetrised
 from ..base.expansion import Expansion, each_of, mapped, stack_of, terms_of
-from ..base.threads import product
+from ..base.threads import product, stacked
 from ..problem.problem import Problem
 from ..sparse.pencil import Pencil
 from .reduced import ULPS
@@ -89,17 +89,16 @@ class Varied:
         return replace(self, A=shaken(self.A), B=shaken(self.B), C=shaken(self.C), terminal=terminal)
 
     def at(self, to_go: Array, dynamics: bool = True) -> Nodes:
-        """Without `dynamics`, A and H have no rows."""
+        """Without `dynamics`, only what `images` and `sizes` need."""
         problem = self.problem
         B, C, R, N = (stack_of(matrix, to_go) for matrix in (self.B, self.C, problem.R, problem.N))
         A = stack_of(self.A, to_go) if dynamics else np.zeros((len(to_go), 0, len(self)))
         mass = inverse = None
         if self.E is not None:
-            inverse = np.linalg.inv(mass := stack_of(self.E, to_go))
-            if problem.filtering:
-                A, C = A @ inverse, C @ inverse
-            else:
-                A, B = inverse @ A if dynamics else A, inverse @ B
+            mass = stack_of(self.E, to_go)
+        if mass is not None and dynamics:
+            inverse = stacked(np.linalg.inv, mass, 3 * len(self) ** 3)
+            A, B, C = (A @ inverse, B, C @ inverse) if problem.filtering else (inverse @ A, inverse @ B, C)
         # R⁻¹ = unit · diag(signs) · unitᵀ, whatever the units of the inputs.
         scales = np.sqrt(np.abs(R).max(axis=2) if problem.indefinite else np.diagonal(R, axis1=1, axis2=2))[:, :, None]
         values, vectors = np.linalg.eigh(R / scales / scales.swapaxes(1, 2))
@@ -134,4 +133,4 @@ class Varied:
 
     def sizes(self, nodes: Nodes, G: Array) -> Array:
         """The norms of the whole gains."""
-        return np.linalg.norm(self.images(nodes, G + self.coefficients(nodes, nodes.mix @ nodes.F)), axis=(1, 2))
+        return row_norms(self.images(nodes, G) + nodes.mix @ nodes.F @ self.root)

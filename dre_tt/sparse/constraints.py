@@ -12,9 +12,10 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from ..base.arrays import Array, Sparse, largest
 from ..base.errors import InputError
 from ..base.graph import reached
-from .definite import condition_number, equilibrated
-from .matrices import scaled
-from .solvers import Factorization, guarded_lu
+from .definite import condition_number
+from .direct import lu
+from .scaling import equilibrated, scaled
+from .solvers import Factorization
 from .staircase import Staircase
 
 NEARLY_SINGULAR = 1e14
@@ -92,7 +93,7 @@ class Structured:
         return vars(self) | {"_factors": None}
 
     def terms(self, rhs: Array, transposed: bool = False) -> list[Array]:
-        factors: Any = self._factors or guarded_lu(self.levels[0], transposable=True)
+        factors: Any = self._factors or lu(self.levels[0])
         self._factors = factors
         rows, columns = (-self.columns, -self.rows) if transposed else (self.rows, self.columns)
         before, after = (self.units, self.equations) if transposed else (self.equations, self.units)

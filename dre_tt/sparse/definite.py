@@ -1,16 +1,14 @@
 """Tests of definiteness and regularity."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from scipy.sparse.csgraph import structural_rank
 
-from ..base.arrays import Array, Matrix, Sparse, diagonal, is_diagonal, is_symmetric
-from .solvers import guarded_lu
+from ..base.arrays import Matrix, Sparse, diagonal, is_diagonal, is_symmetric
+from .direct import lu, splu
+from .scaling import equilibrated
 
-EQUILIBRATIONS = 20
 MASS_ITERATIONS = 300  # enough for a condition number of about 500; mass matrices have 4 to 100
 
 
@@ -20,7 +18,7 @@ def is_positive_definite(matrix: Matrix) -> bool:
         if not sp.issparse(matrix):
             np.linalg.cholesky(matrix)
             return True
-        factors = spla.splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except (np.linalg.LinAlgError, RuntimeError):
         return False
     return bool((factors.perm_r == factors.perm_c).all() and factors.U.diagonal().min() > 0)
@@ -56,31 +54,6 @@ def is_mass_matrix(E: Sparse) -> bool:
     return False
 
 
-def equilibrated(matrix: Sparse, by_logarithms: bool = False) -> tuple[Array, Array]:
-    """Powers of two for the rows and the columns that bring the largest entry of each near one.
-
-    Largest entries alone can leave a bad scaling in place. The fit `by_logarithms` of Curtis and Reid undoes any, but
-    is misled by entries that are mere round-off.
-    """
-    entries, n = sp.coo_array(matrix), matrix.shape[0]
-    kept = entries.data != 0
-    places, sizes = (entries.row[kept], n + entries.col[kept]), np.log2(np.abs(entries.data[kept]))
-    scales = np.zeros(2 * n)
-    if by_logarithms:
-        incidence = sp.csr_array((np.ones(2 * len(sizes)), (np.tile(np.arange(len(sizes)), 2), np.concatenate(places))))
-        incidence.resize(len(sizes), 2 * n)
-        scales = spla.lsqr(incidence, -sizes, iter_lim=2000)[0]
-    for _ in range(EQUILIBRATIONS):
-        peaks = np.full(2 * n, -np.inf)
-        for side in places:
-            np.maximum.at(peaks, side, sizes + scales[places[0]] + scales[places[1]])
-        peaks[np.isinf(peaks)] = 0
-        scales -= peaks / 2
-        if np.abs(peaks).max() < 1:
-            break
-    return np.exp2(scales[:n].round()), np.exp2(scales[n:].round())
-
-
 def condition_number(matrix: Sparse) -> float:
     """An estimate in the 1-norm, for the better of two scalings of rows and columns."""
     if structural_rank(sp.csr_array(matrix)) < matrix.shape[0]:
@@ -95,7 +68,7 @@ def condition_number(matrix: Sparse) -> float:
 
 def _condition(matrix: Sparse) -> float:
     try:
-        factors: Any = guarded_lu(matrix, transposable=True)
+        factors = lu(matrix)
     except RuntimeError:
         return np.inf
     inverse = spla.LinearOperator(matrix.shape, factors.solve, lambda rhs: factors.solve(rhs, "T"), dtype=float)

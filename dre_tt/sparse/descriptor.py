@@ -10,7 +10,8 @@ from ..base.arrays import Array, Sparse, diagonal, is_diagonal, largest, norm
 from .balance import power_of_two
 from .constraints import Constraints
 from .definite import is_mass_matrix
-from .matrices import MatrixPencil, scaled
+from .matrices import MatrixPencil
+from .scaling import scaled
 from .shifted import ShiftedSystems
 from .solvers import SparseSolver
 
@@ -48,6 +49,10 @@ class ConstrainedPencil(MatrixPencil):
             vector = self._inverse(self.At @ vector / (norm(self.Et @ vector) or 1.0), True)
             rate = norm(self.Et @ vector)
         return rate
+
+    @cached_property
+    def growth(self) -> float:
+        return np.inf
 
     def kept(self, vectors: Array) -> Array:
         return self._inverse(self.Et @ vectors, True)

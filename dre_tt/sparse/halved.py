@@ -29,6 +29,10 @@ class Halved:
 
     solver: SparseSolver
 
+    @property
+    def concurrent(self) -> bool:
+        return getattr(self.solver, "concurrent", False)
+
     def factorize(self, matrix: Sparse) -> Factorization:
         return _Eliminated(matrix, self.solver)
 
@@ -39,7 +43,7 @@ class _Eliminated:
         self.inverse = diagonal(1 / matrix.diagonal()[:half])
         self.upper, self.lower = self.inverse @ matrix[:half, half:], matrix[half:, :half]
         self.rest = solver.factorize(sp.csc_array(matrix[half:, half:] - self.lower @ self.upper))
-        self.nnz = getattr(self.rest, "nnz", 0)
+        self.nnz, self.name = getattr(self.rest, "nnz", 0), getattr(self.rest, "name", type(solver).__name__)
 
     def solve(self, rhs: Array) -> Array:
         first, second = np.split(rhs, 2)

@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 
 from ..base.arrays import Array, Sparse, is_diagonal, is_symmetric, largest
 from .balance import balancing_scales, levelled, power_of_two
+from .scaling import scaled
 from .shifted import ShiftedSystems
 from .solvers import DENSE_FILL, SparseSolver
+
+MASS_CONDITION = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,15 @@ class MatrixPencil:
     def fastest(self) -> float:
         return largest(self.A) / largest(self.E)
 
+    @cached_property
+    def growth(self) -> float:
+        if not self.definite:
+            return np.inf
+        # Gershgorin's bound on the symmetric part. A scaled mass matrix has no eigenvalue far below its diagonal.
+        twice = self.A + self.At
+        bounds = abs(twice).sum(axis=0) + np.minimum(2 * twice.diagonal(), 0)
+        return float((MASS_CONDITION * bounds.clip(0) / self.E.diagonal()).max())
+
     @property
     def full(self) -> bool:
         return bool(self.A.nnz > DENSE_FILL * self.n**2)
@@ -88,9 +99,3 @@ def _diagonal_matters(E: Sparse, sizes: Array) -> bool:
         return False
     unit = scaled(E, sizes**-0.5, sizes**-0.5)
     return bool(abs(unit * unit.T).max() < 1e8)
-
-
-def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
-    matrix = sp.csc_array(matrix)
-    values = matrix.data * rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
-    return sp.csc_array((values, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)

@@ -44,6 +44,10 @@ class Pencil(Protocol):
         """About the largest magnitude of an eigenvalue."""
 
     @property
+    def growth(self) -> float:
+        """A cheap upper bound on the real parts of the eigenvalues."""
+
+    @property
     def full(self) -> bool:
         """Whether a shifted solve costs as much as a dense one."""
 

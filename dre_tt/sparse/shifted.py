@@ -9,20 +9,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, Sparse, is_diagonal
-from ..base.limits import memory
-from ..base.threads import cores
+from ..base.limits import memory, spare_addresses
+from ..base.threads import MOST_CORES, cores
 from .halved import for_pencil
-from .solvers import Factorization, SparseSolver
+from .solvers import BYTES_PER_ENTRY, Factorization, SparseSolver
 
 T = TypeVar("T")
 Solve = Callable[[Array], Array]
 
 MASS = np.inf  # the "shift" that stands for E itself
 PARALLEL_SIZE = 2000  # for fewer states, handing a solve to a thread costs more than it saves
-MAX_LANES = 4  # a round of work seldom has more independent shifts
-CACHE_SHARE = 0.35  # of the machine's memory
+CACHE_SHARE = 0.3  # of the machine's memory, but no more than
+CACHE_BYTES = 2.7e9  # this, or one for each lane: a large solve needs the rest for its basis
+THREAD_ADDRESSES = 2e9  # under a tighter ulimit -v, threads take room that the factors need
 CACHE_COUNT = 48
-BYTES_PER_ENTRY = 11  # of a factorisation: a double and its share of the indices
+LARGE = 20_000  # states, from which the first factorisation must tell how many fit
 
 
 class ShiftedSystems:
@@ -35,17 +36,19 @@ class ShiftedSystems:
     def __init__(self, A: Sparse, E: Sparse, solver: SparseSolver) -> None:
         self.A, self.E, self.solver = sp.csc_array(A), sp.csc_array(E), for_pencil(solver, A, E)
         parallel = getattr(solver, "concurrent", False) and A.shape[0] >= PARALLEL_SIZE and cores() > 1
-        self._lanes = [ThreadPoolExecutor(1) for _ in range(min(cores(), MAX_LANES) if parallel else 0)]
+        parallel = parallel and spare_addresses() > THREAD_ADDRESSES
+        self._lanes = [ThreadPoolExecutor(1) for _ in range(min(cores(), MOST_CORES) if parallel else 0)]
         self._factors: dict[complex, Factorization] = {}  # the least recently used first
         self.mass: Solve | None = None  # stands in for the solve with a singular E
         self._makers: dict[complex, ThreadPoolExecutor | None] = {}
+        self._largest = 0.0  # the bytes of a factorisation
+        self.names: set[str] = set()  # of the solvers that did the work
 
     def __enter__(self) -> "ShiftedSystems":
         return self
 
     def __exit__(self, *_: object) -> None:
-        for shift in self.shifts:
-            self.release(shift)
+        self.clear()
         for lane in self._lanes:
             lane.shutdown()
 
@@ -53,6 +56,9 @@ class ShiftedSystems:
     def shifts(self) -> list[complex]:
         """The shifts whose factorisations are at hand."""
         return list(self._factors)
+
+    def __str__(self) -> str:
+        return ", ".join(sorted(self.names))
 
     def solve(self, shift: complex, rhs: Array) -> Array:
         return self.run([(shift, lambda solve: solve(rhs))])[0]
@@ -63,6 +69,22 @@ class ShiftedSystems:
 
     def run(self, jobs: Sequence[tuple[complex, Callable[[Solve], T]]]) -> list[T]:
         """Call each job with the solve function of its shift, side by side. The shifts must differ."""
+        results: dict[int, T] = {}
+        waiting = sorted(range(len(jobs)), key=lambda index: jobs[index][0] not in self._factors)
+        while waiting:
+            # Where factorisations are large, those at hand serve first, and then make room for the next.
+            known = sum(jobs[index][0] in self._factors for index in waiting)
+            count = self._room() if self._largest or self.A.shape[0] < LARGE else len(self._lanes) or 1
+            batch, waiting = waiting[: max(count, known)], waiting[max(count, known) :]
+            self._make_room([jobs[index][0] for index in batch])
+            results |= zip(batch, self._run([jobs[index] for index in batch]), strict=True)
+        return [results[index] for index in range(len(jobs))]
+
+    def clear(self) -> None:
+        for shift in self.shifts:
+            self.release(shift)
+
+    def _run(self, jobs: Sequence[tuple[complex, Callable[[Solve], T]]]) -> list[T]:
         results: list[Any] = [None] * len(jobs)
         waiting: SimpleQueue[int | None] = SimpleQueue()
         # Jobs that must factorise are the longest, and go first.
@@ -88,7 +110,6 @@ class ShiftedSystems:
             stopped = True
             for lane in lanes:
                 lane.submit(bool).result()  # waits for a job that is still running
-        self._make_room()
         return results
 
     def release(self, shift: complex) -> None:
@@ -110,17 +131,21 @@ class ShiftedSystems:
         else:
             matrix = self.E.copy() if shift == MASS else (shift if shift.imag else shift.real) * self.E - self.A
             self._factors[shift], self._makers[shift] = self.solver.factorize(matrix), lane
+            entries = getattr(self._factors[shift], "nnz", 0)
+            self._largest = max(self._largest, BYTES_PER_ENTRY * entries * matrix.dtype.itemsize / 8, 1)
+            self.names.add(getattr(self._factors[shift], "name", type(self.solver).__name__))
         kind = complex if shift.imag else float
         return lambda rhs: self._factors[shift].solve(np.asarray(rhs, kind)) if rhs.size else rhs.astype(kind)
 
-    def _make_room(self) -> None:
-        def size(shift: complex) -> float:
-            return BYTES_PER_ENTRY * getattr(self._factors[shift], "nnz", 0) * (2 if shift.imag else 1)
+    def _room(self) -> int:
+        """For how many factorisations."""
+        fitting = CACHE_SHARE * memory() // max(self._largest, 1)
+        return int(np.clip(min(fitting, max(CACHE_BYTES // max(self._largest, 1), len(self._lanes))), 1, CACHE_COUNT))
 
-        while len(self._factors) > CACHE_COUNT or (
-            len(self._factors) > 1 and sum(map(size, self._factors)) > CACHE_SHARE * memory()
-        ):
-            self.release(self.shifts[0])
+    def _make_room(self, needed: list[complex]) -> None:
+        others = [shift for shift in self.shifts if shift not in needed]
+        for shift in others[: max(len(others) + len(needed) - self._room(), 0)]:
+            self.release(shift)
 
 
 def woodbury(plain: Array, spread: Array, right: Array) -> Array:

@@ -5,7 +5,7 @@ import scipy.linalg as la
 
 from ..base.arrays import EPS, Array, Sparse, largest
 from ..base.errors import InputError
-from .definite import equilibrated
+from .scaling import equilibrated
 
 LATER_RANKS = 1e-11  # relative: each step of a sequence inherits the round-off of those before
 

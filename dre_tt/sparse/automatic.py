@@ -1,0 +1,32 @@
+"""The choice of a sparse solver."""
+
+import importlib.util
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..base.arrays import Sparse
+from ..base.limits import memory
+from .direct import Cholmod, dissectable, lu
+from .dissection import dissection
+from .multigrid import Multigrid
+from .solvers import BYTES_PER_ENTRY, Factorization, looks_definite
+
+MEMORY_SHARE = 0.2  # that one factorisation may fill; several are alive at once
+WIDEST = {False: 1900, True: 3500}  # separator of a 3D mesh up to which factorising is faster; more with CHOLMOD
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """The default. It chooses for each matrix, from symmetry, predicted fill, memory and what is installed."""
+
+    concurrent: ClassVar[bool] = True
+
+    def factorize(self, matrix: Sparse) -> Factorization:
+        if not (dissectable(matrix) and looks_definite(matrix)):
+            return lu(matrix)
+        plan, cholmod = dissection(matrix), importlib.util.find_spec("sksparse") is not None
+        if BYTES_PER_ENTRY * plan.entries > MEMORY_SHARE * memory() or (
+            plan.solid and plan.separator > WIDEST[cholmod]
+        ):
+            return Multigrid().factorize(matrix)
+        return Cholmod().factorize(matrix) if cholmod and plan.solid else lu(matrix)

@@ -1,0 +1,134 @@
+"""Sparse solvers that factorise."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+
+from ..base.arrays import Array, Sparse
+from ..base.limits import OutOfMemory, memory, spare_addresses
+from .dissection import dissection
+from .scaling import equilibrated, scaled
+from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, extra, looks_definite, narrow
+
+STRONG = 0.05  # a diagonal entry's share of its column, from which the pivots can stay on the diagonal
+SYMMETRIC_MODE = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+WORTH_DISSECTING = (20_000, 3000)  # states; the second for a 3D mesh or a saddle point
+RESERVE = 100e6  # bytes of addresses without which BLAS may wait for ever for a buffer
+REMEDY = "allow more memory, use a coarser mesh, or for a symmetric 3D model the solver Multigrid()"
+
+
+@dataclass(frozen=True)
+class Factors:
+    solve: Callable[..., Array]
+    nnz: float
+    name: str
+
+
+@dataclass(frozen=True)
+class SuperLU:
+    """SciPy's sparse LU, with its own orderings."""
+
+    concurrent: ClassVar[bool] = True
+
+    def factorize(self, matrix: Sparse) -> Factorization:
+        if matrix.nnz > DENSE_FILL * matrix.shape[0] ** 2:
+            *parts, singular = la.get_lapack_funcs("getrf", dtype=matrix.dtype)(matrix.toarray())
+            if singular:
+                raise RuntimeError("The matrix is singular.")
+            return Factors(
+                lambda rhs, how="N": la.lu_solve(parts, rhs, "NT".index(how), check_finite=False),
+                parts[0].size,
+                "dense LU",
+            )
+        # A symmetric ordering halves the fill.
+        factors = (
+            splu(matrix, "MMD_AT_PLUS_A", relax=4, panel_size=4, **SYMMETRIC_MODE) if _strong(matrix) else splu(matrix)
+        )
+        return Factors(factors.solve, factors.nnz, "SuperLU")
+
+
+@dataclass(frozen=True)
+class Cholmod:
+    """Sparse Cholesky from scikit-sparse. A matrix that is not symmetric positive definite goes to SuperLU."""
+
+    concurrent: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        extra("sksparse.cholmod", "cholmod")
+
+    def factorize(self, matrix: Sparse) -> Factorization:
+        cholmod = extra("sksparse.cholmod", "cholmod")
+        if not looks_definite(matrix):
+            return lu(matrix)
+        try:
+            if hasattr(cholmod, "cho_factor"):  # from scikit-sparse 0.5 on
+                factor = cholmod.cho_factor(sp.csc_array(narrow(matrix)), supernodal_mode="supernodal")
+                return Factors(lambda rhs: factor.solve(rhs).reshape(rhs.shape), factor.nnz, "CHOLMOD")
+            solve = cholmod.cholesky(narrow(matrix), mode="supernodal").solve_A
+            return Factors(solve, 20 * matrix.shape[0] ** 1.1, "CHOLMOD")  # it tells its size only by a copy
+        except cholmod.CholmodNotPositiveDefiniteError:
+            return lu(matrix)
+        except cholmod.CholmodOutOfMemoryError:
+            raise _out_of_memory(matrix) from None
+
+
+def lu(matrix: Sparse) -> Any:
+    """SuperLU in the best ordering at hand. Its `solve` takes "T" too, for the transpose."""
+    if not dissectable(matrix):
+        return SuperLU().factorize(matrix)
+    plan, n = dissection(matrix), matrix.shape[0]
+    if BYTES_PER_ENTRY * plan.entries * matrix.dtype.itemsize / 8 > 2 * memory():
+        raise _out_of_memory(matrix)
+    rows, columns = (np.ones(n), np.ones(n)) if matrix.diagonal().all() else equilibrated(matrix)
+    order, back = plan.order, np.argsort(plan.order)
+    permuted = sp.csc_array(scaled(matrix, rows, columns)[order][:, order])
+    factors = splu(
+        permuted, "NATURAL", relax=8 if plan.solid else 4, panel_size=16 if plan.solid else 4, **SYMMETRIC_MODE
+    )
+
+    def solve(rhs: Array, how: str = "N") -> Array:
+        before, after = (rows, columns) if how == "N" else (columns, rows)
+        return (factors.solve((rhs.T * before).T[order], how)[back].T * after).T
+
+    return Factors(solve, factors.nnz, "SuperLU with METIS")
+
+
+def dissectable(matrix: Sparse) -> bool:
+    """Whether nested dissection pays, and its order will survive the pivoting."""
+    n, filled = matrix.shape[0], np.flatnonzero(matrix.diagonal())
+    if n < WORTH_DISSECTING[len(filled) < n or matrix.nnz > 10 * n] or not 4 * n < matrix.nnz <= DENSE_FILL * n**2:
+        return False
+    if len(filled) == n:
+        return _strong(matrix)
+    pattern = matrix != 0
+    saddle = len(filled) > 0.6 * n and (pattern + pattern.T).nnz < 1.1 * pattern.nnz
+    return saddle and _strong(matrix[filled][:, filled])
+
+
+def splu(matrix: Sparse, *arguments: Any, **options: Any) -> Any:
+    """SciPy's, which reports a lack of memory in three ways, one of them as it does a singular matrix."""
+    if (spare := spare_addresses()) < np.inf:
+        if spare < RESERVE:
+            raise _out_of_memory(matrix)
+        la.blas.dgemm(1.0, *np.ones((2, 200, 200)))  # BLAS takes its buffer before SuperLU takes all that is left
+    try:
+        return spla.splu(sp.csc_array(matrix), *arguments, **options)
+    except (MemoryError, RuntimeError, SystemError) as error:
+        if isinstance(error, RuntimeError) and not re.search("alloc|memory", str(error), re.IGNORECASE):
+            raise
+        raise _out_of_memory(matrix) from None
+
+
+def _strong(matrix: Sparse) -> bool:
+    magnitudes = abs(matrix)
+    return bool((magnitudes.diagonal() >= STRONG * magnitudes.sum(axis=0)).all())
+
+
+def _out_of_memory(matrix: Sparse) -> OutOfMemory:
+    return OutOfMemory(f"a sparse factorisation of {matrix.shape[0]:,} unknowns", REMEDY)

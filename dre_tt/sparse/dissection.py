@@ -1,0 +1,66 @@
+"""A nested-dissection ordering from METIS, and the fill that it predicts."""
+
+import bisect
+import hashlib
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from ..base.arrays import Array, Sparse
+
+REMEMBERED = 4  # patterns; all shifts of a pencil share one
+
+_lock = threading.Lock()  # METIS keeps its random numbers in a global
+_known: dict[bytes, "Dissection"] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Dissection:
+    order: Array
+    separator: int  # the vertices that cut the graph in two, counted as √n at least
+
+    @property
+    def entries(self) -> float:
+        """Of both triangular factors: a fit to meshes in two and three dimensions, good to a factor of two."""
+        return 13 * self.separator**2 + 1.15 * len(self.order) * np.log2(self.separator + 2) ** 2
+
+    @property
+    def solid(self) -> bool:
+        """Whether the graph is like a 3D mesh."""
+        return self.separator**2 > 10 * len(self.order)
+
+
+def dissection(matrix: Sparse) -> Dissection:
+    """Of a CSC array with a nearly symmetric pattern."""
+    key = hashlib.sha1(matrix.indptr.tobytes() + matrix.indices.tobytes()).digest()
+    with _lock:
+        if key not in _known:
+            if len(_known) == REMEMBERED:
+                del _known[next(iter(_known))]
+            _known[key] = _dissected(matrix)
+        return _known[key]
+
+
+def _dissected(matrix: Sparse) -> Dissection:
+    import pymetis
+
+    n, upper = (
+        matrix.shape[0],
+        sp.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=matrix.shape),
+    )
+    upper = sp.triu(upper + upper.T, 1, format="csr")
+    if not upper.nnz:
+        return Dissection(np.arange(n), 0)
+    graph = sp.csr_array(upper + upper.T)
+    order = np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0])
+
+    def is_cut(count: int) -> bool:
+        """Whether the graph falls apart without its last vertices."""
+        rest = order[: n - count]
+        return bool(np.bincount(connected_components(graph[rest][:, rest], directed=False)[1]).max() <= 0.8 * n)
+
+    counts = np.unique(np.geomspace(np.sqrt(n), n / 5 + 1, 32).astype(int))
+    return Dissection(order, int(counts[min(bisect.bisect_left(counts, True, key=is_cut), len(counts) - 1)]))
