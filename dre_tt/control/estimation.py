@@ -200,7 +200,12 @@ def kalman(
     dual = DualProblem(**matrices, **start, t_final=problem.t_final, dt=problem.dt)
     try:
         solution = solve(
-            dual, method, times=times[-1] - times[::-1], rtol=rtol, progress=progress, guess=guess.dual if guess else None
+            dual,
+            method,
+            times=times[-1] - times[::-1],
+            rtol=rtol,
+            progress=progress,
+            guess=guess.dual if guess else None,
         )
     except ConvergenceError as error:
         words = "For the filter, P is Σ, B is Cᵀ, C is Gᵀ, Q is W, R is V, and Qf is P0, whose rank Z0 can lower."

@@ -64,7 +64,7 @@ class Refinement(Search):
         typical = Search(self.form, self.to_go, ROUGH if self.problem.varying else 10 * self.rtol, self.solver)
         with closing(typical._krylov(space, most)) as stages, suppress(Stalled, OverflowError):  # type: ignore[type-var]
             next(stages)
-        varied = None
+        varied, stuck = None, 0
         while True:
             space.reduced = reduced = Reduced.on(self.form, basis, space.reduced)
             varied = Varied.on(
@@ -73,8 +73,12 @@ class Refinement(Search):
             # A basis that is far from converged needs no more accuracy in time than it has in space.
             expected = last.error if last else 1.0 if self.problem.varying else 0.0
             size, tolerance = len(basis), float(np.clip(AHEAD * expected, self.rtol, max(ROUGH, self.rtol)))
+            if (stuck := stuck + 1 if last and len(last) == size else 0) == len(TIGHTENINGS):
+                raise Stalled("round-off limits the accuracy")
+            # Near an escape the errors in time are magnified. They show in the change only if the panels differ.
+            tolerance *= TIGHTENINGS[stuck] / (1 + 3 * (self.problem.indefinite and len(self.steps) % 2))
             try:
-                trace = self._traced(varied, LOOSER * tolerance, last)
+                trace = self._traced(varied, max(LOOSER * tolerance, 1e-14), last)
             except OverflowError:  # perhaps the doing of a spurious mode
                 if (overflows := overflows + 1) > PATIENCE or size >= most:
                     raise
@@ -106,4 +110,5 @@ class Refinement(Search):
         error = remaining(change, last.change, residual, last.residual, CAUTION)
         if len(last) == len(trace):  # an invariant subspace, or a dead end
             error = max(change, min(last.error, residual / INVARIANT * self.rtol), residual)
+        error = max(error, change * self.problem.indefinite)
         return replace(trace, change=change, error=error + tolerance / 2, residual=residual)

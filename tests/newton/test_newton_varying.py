@@ -1,0 +1,48 @@
+"""The paper's method on matrices that vary."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+
+import dre_tt as dre
+
+from changing import quick, riccati, varying_problem
+from references import distance, gains
+
+INNER = [dre.SparseAmen, pytest.param(dre.TtpyAmen, marks=pytest.mark.ttpy)]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        dre.Projection("euler"),
+        dre.NewtonKleinman(),
+        pytest.param(dre.NewtonKleinman(dre.TtpyAmen()), marks=pytest.mark.ttpy),
+    ],
+)
+def test_euler_steps_with_the_matrices_of_the_earlier_time(method):
+    problem = varying_problem(2, 4)
+    solution, X, expected = dre.solve(problem, method, steps=24, rtol=1e-5), problem.Cf.T @ problem.Qf @ problem.Cf, []
+    for d in map(quick(problem), solution.times[-2::-1]):
+        weight = d.H + X / solution.times[1]
+        X = la.solve_continuous_are(d.A - np.eye(4) / (2 * solution.times[1]), d.B, (weight + weight.T) / 2, d.R, s=d.N)
+        expected.insert(0, la.solve(d.R, d.B.T @ X + d.N.T))
+    assert distance(gains(solution)[:-1], np.array(expected)) < 1e-4
+
+
+@pytest.mark.parametrize("inner", INNER)
+def test_exact_scheme(inner):
+    problem = varying_problem(3, 4, names="ABEQ")
+    solution, times = (
+        dre.solve(problem, dre.NewtonKleinman(inner(), scheme="exact"), rtol=1e-4),
+        np.linspace(0, 0.99, 15) * problem.t_final,
+    )
+    assert distance(gains(solution, times), np.array([*map(riccati(problem)[0], times)])) < 1e-3
+
+
+@pytest.mark.parametrize("scheme", ["euler", "exact"])
+def test_nested(scheme):
+    problems, prolongations = dre.models.hierarchy(dre.models.stirred, [3, 5], t_final=0.5)
+    solution = dre.solve_nested(problems, prolongations, dre.NewtonKleinman(scheme=scheme), steps=20, rtol=1e-3)
+    assert distance(gains(solution), gains(dre.solve(problems[-1], dre.Projection(scheme), steps=20))) < 1e-2
+    assert len(solution.report.steps) <= len(solution.report.levels[0].steps)
