@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --editable
-SCRIPTS := open_loop_1d low_rank distributed_heat boundary_control convection_diffusion convection_tight
+SCRIPTS := open_loop_1d low_rank distributed_heat boundary_control convection_diffusion convection_tight \
+	swing_up controlled_flow output_feedback
+PYTEST := -q --numprocesses auto --maxprocesses 4
 OUTPUT ?= results
 
 .PHONY: demo test test-ttpy test-petsc lint figures baselines bench
@@ -11,10 +13,10 @@ demo: .venv/installed
 	$(BIN)/dre-tt demo --output $(OUTPUT)/demo.png
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest $(PYTEST)
 
 test-ttpy: .venv-ttpy/installed
-	.venv-ttpy/bin/python -m pytest -q --require-ttpy
+	.venv-ttpy/bin/python -m pytest $(PYTEST) --require-ttpy
 
 test-petsc: .venv-petsc/installed
 	.venv-petsc/bin/python -m pytest -q --require-petsc tests/sparse/test_petsc.py

@@ -84,7 +84,8 @@ def solve_nested(
     with listening(progress) as listener, serial_blas():
         for problem, prolongation in zip(problems, [*maps, None], strict=True):
             try:
-                solution = method.solve(problem.resolved(times, rtol), times, rtol, start, listener)
+                own = rtol if prolongation is None else max(rtol, getattr(method, "coarse_rtol", 0.0))
+                solution = method.solve(problem.resolved(times, own), times, own, start, listener)
             except ConvergenceError as error:
                 if error.report is not None:
                     error.report = replace(error.report, levels=levels + error.report.levels)

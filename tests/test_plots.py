@@ -43,3 +43,17 @@ def test_field_puts_the_first_coordinate_on_the_horizontal_axis():
 def test_patches():
     ax = plots.patches(MODEL)
     assert (len(ax.patches), len(ax.lines)) == (9, 4)
+
+
+def test_target_and_inputs_below_outputs():
+    problem = dre.Problem(-1, 1, 1, t_final=1)
+    run = dre.simulate(dre.track(dre.solve(problem, steps=8), output=np.sin), [0])
+    upper, lower = plots.trajectory(run, what="both", target=True)
+    assert_allclose(upper.lines[1].get_ydata(), np.sin(run.times), atol=1e-7)
+    assert_allclose(lower.lines[0].get_ydata(), run.inputs[:, 0])
+    assert upper.get_position().y0 > lower.get_position().y1
+
+
+def test_variance():
+    line = plots.variance(dre.kalman(dre.Problem(0, 1, 1, t_final=2))).lines[0]
+    assert_allclose(line.get_ydata(), np.tanh(line.get_xdata()), atol=1e-5)

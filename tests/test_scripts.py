@@ -14,6 +14,9 @@ SCRIPTS = [
     "boundary_control",
     "convection_diffusion",
     "convection_tight",
+    "swing_up",
+    "controlled_flow",
+    "output_feedback",
 ]
 
 

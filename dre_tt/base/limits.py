@@ -29,7 +29,8 @@ def memory() -> float:
 def spare_addresses() -> float:
     """Bytes that can still be reserved under `ulimit -v`, whether or not they are then used."""
     with suppress(OSError, ValueError):
-        return _address_limit() - int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+        if _address_limit() < math.inf:
+            return _address_limit() - int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
     return _address_limit()
 
 

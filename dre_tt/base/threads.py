@@ -8,11 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
+import scipy.linalg as la
 from threadpoolctl import ThreadpoolController
 
 from .arrays import Array, Matrix
+from .limits import OutOfMemory, spare_addresses
 
 MOST_CORES = 4
+THREAD_ADDRESSES = 2e9  # bytes; under a tighter ulimit -v, threads take room that the work needs
+BLAS_ADDRESSES = 150e6  # for the buffer of one BLAS
 WORTH_SHARING = 2e6  # operations of a task, below which handing it to a thread costs more than it saves
 
 _lock = threading.Lock()
@@ -21,12 +25,25 @@ _users = 0
 
 
 def cores() -> int:
+    """That may be used."""
+    if spare_addresses() < THREAD_ADDRESSES:
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@functools.cache
+def _take_buffers() -> None:
+    """OpenBLAS waits for ever for a buffer that it cannot get, so it must have one before memory is short."""
+    for multiply in (np.matmul, functools.partial(la.blas.dgemm, 1.0)):
+        if (spare := spare_addresses()) < BLAS_ADDRESSES:
+            raise OutOfMemory("the buffers of BLAS", "raise the limit of ulimit -v")
+        if spare < np.inf:
+            multiply(*np.ones((2, 200, 200)))
 
 
 @contextmanager
@@ -37,6 +54,7 @@ def serial_blas() -> Iterator[None]:
     other and the threads that do the sparse solves.
     """
     global _users
+    _take_buffers()
     with _lock:
         if not _users:
             _limit.enter_context(_controller().limit(limits=1, user_api="blas"))

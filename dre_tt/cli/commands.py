@@ -126,6 +126,8 @@ def _describe(solution: Solution) -> None:
     _sizes(problem)
     print(f"horizon {problem.t_final:g}, in {len(solution.times) - 1} steps")
     print(solution.report)
+    if solution.history and solution.history.large:  # its tensor would take long to build
+        return
     print(f"ranks: {solution.ranks.time} in time, {solution.ranks.space} in space")
     print(f"storage: {solution.nbytes / 1e6:,.2f} MB, against {full / 1e6:,.2f} MB for the full tensor")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base import convert
-from ..base.arrays import EPS, TINY, Array, flattened, norm, symmetrised
+from ..base.arrays import EPS, TINY, Array, flattened, norm, row_norms, symmetrised
 from ..base.limits import require_memory
 from ..reduction.reduced import Reduced, absorbed
 from ..reduction.standard import NotLowRank
@@ -23,6 +23,8 @@ CANDIDATE_SHARE = 0.03  # of the truncation tolerance: a smaller correction is n
 CANDIDATE_RANGE = 1e-2  # nor is one this far below the largest: no single sweep gains that much
 SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next ones more careful
 TIGHTEST = 1e-13  # truncation
+DIRECT_SHARE = 0.1  # of the truncation tolerance, for each panel of a direct solve
+ROUGHLY_SOLVED = 0.25
 CHEAP = 1e8  # steps · space_rank³ up to which careful sweeps solve directly, in about a second
 STEADY = 100.0  # slices within this factor of the largest so far share one scale
 PATIENCE = 4  # sweeps without progress that count as stagnation
@@ -56,14 +58,18 @@ class SparseAmen:
         whole = min(workspace.whole_tol, rtol) if workspace.whole_tol else np.inf
         in_slices = min(rtol, whole * max(np.sqrt(len(system.steps)) / SLACK, 1))
         truncation, slow, iterate.looser = TRUNCATION_SHARE * in_slices, False, rtol / in_slices
+        seeds = workspace.seeds(system, rtol)
         for _ in range(int(self.max_sweeps)):
             rank = len(iterate.basis)
-            error = iterate.sweep(truncation, int(self.enrichment), careful=slow)
+            error, seeds = iterate.sweep(truncation, int(self.enrichment), slow, seeds), None
             changes.append(max(error, iterate.moved / whole * rtol))
             if len(iterate.basis) > self.max_rank:
                 raise NotLowRank(f"the space rank passed max_rank = {self.max_rank}")
             if changes[-1] <= rtol:
                 reason = "converged"
+                break
+            if system.nodal.axis.stages > 1 and error < ROUGHLY_SOLVED and not workspace.whole_tol:
+                reason = "one sweep"  # which solves for time exactly, so that the next is better spent on a new gain
                 break
             settled = error < 0.5 or len(iterate.basis) <= rank
             if settled and len(changes) > 1 and changes[-1] > SLOW * changes[-2]:
@@ -98,19 +104,29 @@ class Iterate:
     def tensor(self) -> SymmetricTucker:
         return SymmetricTucker(self.time, self.core, self.basis.V.copy())
 
-    def sweep(self, truncation: float, enrichment: int, careful: bool = False) -> float:
+    def sweep(self, truncation: float, enrichment: int, careful: bool = False, seeds: Array | None = None) -> float:
         """Solve the three local systems and truncate. Returns the largest relative change, in the gain or in P.
 
         A factor is extended by its correction, not replaced, so the core's system chooses the best of both.
+        `seeds` take the place of the space factor's correction.
         """
-        space = InSpace(self.system, self.basis)
-        self._extend_time(space, truncation, enrichment)
-        if self.core.any() and len(self.basis) < self.basis.pencil.n:
-            self._extend_space(InTime(space, self.time, self.scales), truncation, enrichment)
+        space, panels = InSpace(self.system, self.basis), self.system.nodal.axis.stages > 1
+        if not panels:
+            self._extend_time(space, truncation, enrichment)
+        if seeds is not None or (self.core.any() and len(self.basis) < self.basis.pencil.n):
+            self._extend(
+                self._in_space(InTime(space, self.time, self.scales), truncation, enrichment)
+                if seeds is None
+                else seeds
+            )
             space = InSpace(self.system, self.basis)
-        correction, converged = InTime(space, self.time, self.scales).correct_core(self.core)
-        if not converged or (careful and len(self.time) * len(self.basis) ** 3 <= CHEAP):
-            correction = self._correct_directly(space, correction)
+        # Panels are few, and span so many time scales that a projection in time would converge slowly.
+        if (correction := self._correct_directly(space, DIRECT_SHARE * truncation) if panels else None) is None:
+            if panels:
+                self._extend_time(space, truncation, enrichment)
+            correction, converged = InTime(space, self.time, self.scales).correct_core(self.core)
+            if not panels and (not converged or (careful and len(self.time) * len(self.basis) ** 3 <= CHEAP)):
+                correction = correction if (better := self._correct_directly(space, EPS)) is None else better
         core = self.core + correction
 
         rows = typical_rows(len(self.time))
@@ -136,17 +152,18 @@ class Iterate:
     def _slack(self, truncation: float) -> Array:
         return self.system.nodal.axis.slack(truncation / TRUNCATION_SHARE)
 
-    def _correct_directly(self, space: InSpace, otherwise: Array) -> Array:
-        """For a gain that varies so much that the core's preconditioner, which holds it constant, fails."""
+    def _correct_directly(self, space: InSpace, rtol: float) -> Array | None:
+        """Solve for the time factor and the core at once, with no preconditioner that holds the gain constant."""
         require_memory(
             3 * len(self.time) * len(self.basis) ** 2, "This Newton step", "use Projection(), or fewer steps"
         )
         scales = self.scales[:, None]
-        if (slices := space.solve_slices()) is None:
-            return otherwise
+        if (slices := space.solve_slices(np.tensordot(self.time, self.core, 1), max(rtol, TIGHTEST))) is None:
+            return None
         slices /= scales[:, None]
-        vectors, values, _ = np.linalg.svd(triangular_factor(flattened(slices).T).T, full_matrices=False)
-        self._append_time(scales * vectors[:, values > EPS * values[0]])
+        sizes = slice_sizes(row_norms(slices))[:, None]
+        vectors, values, _ = np.linalg.svd(triangular_factor(flattened(slices).T).T / sizes, full_matrices=False)
+        self._append_time(scales * sizes * vectors[:, values > max(rtol, EPS * values[0])])
         return np.tensordot((self.time / scales).T, slices, 1) - self.core
 
     def _sizes(self) -> Array:
@@ -171,14 +188,18 @@ class Iterate:
             )
         self._append_time(np.hstack(candidates))
 
-    def _extend_space(self, local: InTime, truncation: float, enrichment: int) -> None:
+    def _in_space(self, local: InTime, truncation: float, enrichment: int) -> Array:
         basis, size = self.basis, len(self.basis)
-        correction = local.correct_space(self.core, self.workspace.shifted)
+        rows = self.time / (self.scales * self._slack(truncation))[:, None]
+        correction = local.correct_space(self.core, self.workspace.shifted, rows.T @ rows)
         correction -= basis.combine(basis.coordinates(basis.weighted(correction)))
         residual = local.space_residual(self.core, self.random.standard_normal((len(self.core), size, enrichment)))
-        negligible = CANDIDATE_SHARE * truncation * (self._sizes() * self._slack(truncation) / self.scales).min()
-        basis.extend(np.hstack([_leading(correction, negligible), residual]))
-        self.core = np.pad(self.core, ((0, 0), *[(0, len(basis) - size)] * 2))
+        negligible = CANDIDATE_SHARE * truncation * (self._sizes() / self.scales).min()
+        return np.hstack([_leading(correction, negligible), residual])
+
+    def _extend(self, vectors: Array) -> None:
+        added = self.basis.extend(vectors).shape[1]
+        self.core = np.pad(self.core, ((0, 0), (0, added), (0, added)))
 
 
 def _norms(time: Array, core: Array) -> Array:

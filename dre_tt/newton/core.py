@@ -7,14 +7,16 @@ import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..base.arrays import Array, symmetrised
+from ..base.threads import product
+from ..dense.roots import square_root
 from ..sparse.shifted import ShiftedSystems, woodbury
 from .local import InSpace, times
 from .steady import SteadyLoop
+from .system import SHIFT_RATIO
 
 SPACE_GMRES = (0.1, 10)  # relative tolerance and iterations. A correction need only point the right way.
 CORE_GMRES = (0.03, 50)
 THIN_GMRES = (0.02, 60)
-SHIFT_RATIO = 4.0  # between factorised shifts, so that each Jacobi block is within a factor of two of one
 WORTH_THINNING = 48  # the space rank from which it pays
 
 
@@ -97,15 +99,16 @@ class InTime:
         system, nodal = self.space.system, self.space.system.nodal
         inputs = (nodal.inputs.frames @ Z)[:, None] @ X
         closing = sum(_contracted(self._mixed(e, times(inputs, E)), tests) for e, E in enumerate(self.space.masses))
-        image = system.gain.frames.reshape(-1, len(Z)).T @ closing
+        image = product(system.gain.frames.reshape(-1, len(Z)).T, closing)
         for (_, matrix), weight in zip(nodal.masses + nodal.dynamics, weights, strict=True):
-            image += matrix.T @ (Z @ weight)
+            image += matrix.T @ product(Z, weight)
         return image
 
-    def correct_space(self, X: Array, shifted: ShiftedSystems) -> Array:
+    def correct_space(self, X: Array, shifted: ShiftedSystems, emphasis: Array) -> Array:
         """The correction Z that solves the space factor's system, EᵀZ M − AᵀZ + (closed-loop terms) = residual.
 
-        GMRES solves it with the paper's block-Jacobi preconditioner, whose blocks are σEᵀ − (A − BK)ᵀ.
+        GMRES solves it with the paper's block-Jacobi preconditioner, whose blocks are σEᵀ − (A − BK)ᵀ. Z comes
+        scaled so that its norm is that of the change of the frames, in the inner product `emphasis` between them.
         """
         system, nodal = self.space.system, self.space.system.nodal
         frames = np.linalg.qr(X.reshape(-1, X.shape[1]))[0].reshape(len(X), X.shape[1], -1)
@@ -134,7 +137,7 @@ class InTime:
             return self._in_space(Z, frames.swapaxes(1, 2), frames, weights)
 
         correction, _ = _gmres(applied, preconditioned, self.space_residual(X, frames), *SPACE_GMRES)
-        return correction @ rotation.T  # for the orthonormal frames
+        return correction @ square_root(_contracted(np.tensordot(emphasis, frames, 1).swapaxes(1, 2), frames)).T
 
 
 def _contracted(stack: Array, tests: Array) -> Array:

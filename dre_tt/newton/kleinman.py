@@ -35,7 +35,9 @@ FORCING = 0.3  # times the last change to the fourth: the error that an exact Ne
 LOOSEST = 1e-2  # inner tolerance
 CAUTIOUS = 1e-4  # the same from a guess
 LAST_RESORT = 1e-6  # the same after a failure
-GAIN_SHARE = 0.01  # times the root of the inner tolerance: an error in the gain enters the next iterate squared
+GAIN_SHARE = 0.1  # an error in the gain enters the next iterate squared, and times the feedback's strength,
+STRENGTHS = (1e-2, 1e2)  # which counts within these bounds
+FIRST_GAIN = 0.01
 ACCEPTED = 4.0  # the last change of the gain plus the inner error, in units of rtol; the contract allows 10
 CONTRACT = 10.0
 REFINING = 0.2  # the change below which an iterate shows where the panels are too long
@@ -167,10 +169,13 @@ class Run:
                 rows = np.array(
                     [grid.interpolate(self.times, guess.time, t) for t in self.times[-1] - nodal.axis.to_go]
                 )
-            yield self._from(nodal, SymmetricTucker(rows, guess.core, guess.basis), CAUTIOUS)
+            yield self._from(
+                nodal, SymmetricTucker(rows, guess.core, guess.basis), CAUTIOUS if nodal.axis.stages == 1 else self.rtol
+            )
         nodal, solver = self._nodal(), self.method.solver
         with suppress(OverflowError):
-            gain, count = stabilising_gain(self.form, self.times[-1], solver), len(nodal.axis.steps)
+            always = nodal.axis.stages > 1 and not nodal.varying  # only the paper's scheme keeps the paper's start
+            gain, count = stabilising_gain(self.form, self.times[-1], solver, always), len(nodal.axis.steps)
             if not (nodal.varying and gain.any()):  # no constant gain need stabilise a system that varies
                 gain = np.zeros((self.problem.m, self.problem.n)) if nodal.varying else gain
                 yield nodal, SymmetricTucker.zero(count, self.problem.n), Feedback.constant(gain, count), LOOSEST
@@ -197,16 +202,18 @@ class Run:
     def _iterate(self, nodal: Nodal, P: SymmetricTucker, feedback: Feedback, loosest: float) -> str:
         """Take Newton steps, with inner tolerances up to `loosest`, and return why they stopped."""
         method, rtol = self.method, self.rtol
-        newton_tol = method.newton_tol or rtol
-        tightest, errors, first = min(rtol, newton_tol), [1.0], not P.core.size
+        # On panels the change holds the noise of truncating the layer, which is no error of the gain.
+        settled = method.newton_tol or rtol * (1 if nodal.axis.stages == 1 else ACCEPTED)
+        tightest, errors, first = min(rtol, settled), [1.0], not P.core.size
         refined = False
         while len(self.steps) < method.max_steps:
             began = time.perf_counter()
             inner_tol = max(method.amen_tol or min(FORCING * errors[-1] ** 4, loosest), tightest)
-            truncation = method.truncation_tol or GAIN_SHARE * np.sqrt(inner_tol)
+            share = GAIN_SHARE / np.sqrt(np.clip(nodal.strength(P), *STRENGTHS))
+            truncation = method.truncation_tol or share * np.sqrt(inner_tol)
             # The fine detail of a first gain is only noise, such as the kinks of a coarser mesh, but it costs rank.
             compressed = feedback.truncated(
-                max(truncation, GAIN_SHARE * np.sqrt(loosest) * (len(errors) == 1 and not refined))
+                max(truncation, FIRST_GAIN * np.sqrt(loosest) * (len(errors) == 1 and not refined))
             )
             try:
                 result = method.inner.solve(LyapunovSystem(nodal, compressed), P, inner_tol, self.workspace)
@@ -238,7 +245,7 @@ class Run:
                     nodal = Nodal.of(self.problem, self.form, axis)
                     feedback, errors, refined = nodal.feedback(P), errors[-1:], True
                     continue
-            if change <= newton_tol and self.error <= ACCEPTED * rtol and inner_tol <= ACCEPTED * rtol:
+            if change <= settled and self.error <= ACCEPTED * rtol and inner_tol <= ACCEPTED * rtol:
                 self.error += in_time.max() / 2 if nodal.axis.stages > 1 else 0.0
                 return "converged"
             if len(errors) > PATIENCE and 0.5 * min(errors[:-PATIENCE]) < min(errors[-PATIENCE:]) < LOOSEST:

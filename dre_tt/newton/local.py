@@ -13,7 +13,6 @@ from ..sparse.basis import Basis
 from .system import LyapunovSystem
 
 BATCH = 1_000_000  # numbers of the time system's blocks that are assembled at once
-SLICE_RTOL = 1e-11
 
 
 class InSpace:
@@ -68,11 +67,12 @@ class InSpace:
         """The residual's inner products with symmetric `tests`, as functions of time."""
         return self._residual(time, *self._tested(tests, core))
 
-    def solve_slices(self) -> Array | None:
+    def solve_slices(self, guess: Array, rtol: float) -> Array | None:
         """The whole projected system by back-substitution, panel by panel: slow, and nearly always sure."""
         system, axis, size = self.system, self.system.nodal.axis, len(self.basis)
         slices, Cf = np.zeros((len(axis.steps), size, size)), self.basis.observed(system.form.Cf)
         X, sources = Cf.T @ Cf, zip(system.sources, self.factors, strict=True)
+        solver = Collocation(axis.edges[-1] / 16)
         running = [(source.factor.time, factors) for source, factors in sources if source.weights is axis.steps]
         for first in reversed(range(0, len(slices), axis.stages)):
             nodes = range(first, first + axis.stages)[::-1]
@@ -80,7 +80,10 @@ class InSpace:
             roots = [np.tensordot(time[nodes], factors, 1) for time, factors in running]
             H = sum((root.swapaxes(1, 2) @ root for root in roots), np.zeros_like(A))
             inverses = None if self.masses[0] is None else np.linalg.inv([self._mass(j) for j in nodes])
-            found = _lyapunov(X, axis.steps[nodes].sum(), A if inverses is None else inverses @ A, H)
+            start = guess[nodes] if inverses is None else np.broadcast_to(X, A.shape)
+            found = _lyapunov(
+                X, start, axis.steps[nodes].sum(), A if inverses is None else inverses @ A, H, solver, rtol
+            )
             if found is None:
                 return None
             X, slices[nodes] = found[-1], found if inverses is None else inverses.swapaxes(1, 2) @ found @ inverses
@@ -140,7 +143,9 @@ def _orthonormal(core: Array) -> Array:
     return frames
 
 
-def _lyapunov(start: Array, length: float, A: Array, H: Array) -> Array | None:
+def _lyapunov(
+    start: Array, guess: Array, length: float, A: Array, H: Array, solver: Collocation, rtol: float
+) -> Array | None:
     """One panel of X' = AᵀX + XA + H."""
     if not np.isfinite(start).all():
         raise OverflowError("the iterate overflows")
@@ -150,7 +155,6 @@ def _lyapunov(start: Array, length: float, A: Array, H: Array) -> Array | None:
         if singular:
             raise np.linalg.LinAlgError("a step's Lyapunov equation is singular")
         return symmetrised(U @ X @ U.T / scale)[None]
-    guess = np.broadcast_to(start, A.shape)
-    return Collocation().solve(
-        start, guess, length, A, A[:, :, :0], H, lambda step, X: norm(step) / (SLICE_RTOL * norm(X) + TINY)
+    return solver.solve(
+        start, guess, length, A, A[:, :, :0], H, lambda step, X: norm(step) / (max(rtol, 1e-11) * norm(X) + TINY)
     )

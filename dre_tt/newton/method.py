@@ -18,6 +18,7 @@ from .amen import SparseAmen
 from .kleinman import Run
 from .system import InnerSolver
 
+COARSE_RTOL = 1e-2
 TYPICAL_NODES = 200  # of the exact scheme
 
 
@@ -52,6 +53,11 @@ class NewtonKleinman:
         for name in ("newton_tol", "amen_tol", "truncation_tol"):
             if getattr(self, name) is not None:
                 convert.tolerance(name, getattr(self, name), least=1e-16)
+
+    @property
+    def coarse_rtol(self) -> float:
+        """What is enough on a mesh that only gives the next one its start. The paper's scheme keeps rtol on all."""
+        return COARSE_RTOL * (self.scheme == "exact")
 
     def solve(
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener

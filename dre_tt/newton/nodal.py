@@ -95,11 +95,18 @@ class Nodal:
         """BᵀPE."""
         frames, rows = (self.inputs.frames @ P.basis)[:, None] @ P.core, [P.basis.T @ E for _, E in self.masses]
         if not self.varying or not P.core.size:
-            return Feedback(P.time, frames[0] @ rows[0])
+            return Feedback(P.time, np.tensordot(frames[0], rows[0], 1))
         inner = np.einsum("jb,js,bsmk->jmk", self.inputs.time, P.time, frames, optimize=True)
         return Feedback.spanned(
             np.dstack([values[:, None, None] * inner for values, _ in self.masses]), np.vstack(rows)
         )
+
+    def strength(self, P: SymmetricTucker) -> float:
+        """∫ trace BᵀPB dt, which bounds the feedback's relative effect on P. Infinite where that is not at hand."""
+        if self.varying or not P.core.size:
+            return np.inf
+        inputs = self.inputs.frames[0] @ P.basis
+        return abs(float(self.axis.steps @ P.time @ np.einsum("sak,ak->s", inputs @ P.core, inputs)))
 
     def norms(self, feedback: Feedback) -> Array:
         """Those of the user's gain."""

@@ -29,7 +29,9 @@ def time_errors(nodal: Nodal, P: SymmetricTucker, rtol: float) -> Array:
     axis, inner = nodal.axis, P.without_last()
     series = axis.pieces(P.time).series
     terms = [replace(P, time=np.repeat(series[::-1, degree], axis.stages, axis=0)) for degree in (-3, -2, -1)]
-    in_gain = tail(np.array([nodal.norms(nodal.feedback(term)) for term in terms])) / nodal.sizes(nodal.feedback(inner))
+    feedback = nodal.feedback(inner)
+    parts = [nodal.feedback(term) if nodal.varying else replace(feedback, time=term.time) for term in terms]
+    in_gain = tail(np.array([*map(nodal.norms, parts)])) / nodal.sizes(feedback)
     sizes, *norms = np.split(replace(P, time=np.vstack([part.time for part in (inner, *terms)])).slice_norms(), 4)
     errors = np.maximum(in_gain, P_SHARE * tail(np.array(norms)) / slice_sizes(sizes)) / axis.slack(rtol)
     return errors.reshape(-1, axis.stages).max(axis=1)[::-1]

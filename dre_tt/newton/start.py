@@ -20,8 +20,8 @@ ROUGH = 1e-3  # a linear-quadratic gain has wide margins, so this accuracy keeps
 HARMLESS_GROWTH = 2.0  # rate times horizon
 
 
-def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver) -> Array:
-    """A constant BᵀPE: that at t = 0 of a rough projection, or zero if the uncontrolled system hardly grows.
+def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver, always: bool) -> Array:
+    """A constant BᵀPE: that at t = 0 of a rough projection, or unless `always`, zero if the system hardly grows.
 
     From zero, an unstable system's first iterate is exponentially large, and Newton's method only halves it.
     """
@@ -30,7 +30,7 @@ def stabilising_gain(form: StandardForm, horizon: float, solver: SparseSolver) -
         next(stages)
     assert search.latest is not None
     reduced, X = search.latest.reduced, search.latest.slices[-1]
-    if np.linalg.eigvals(reduced.A).real.max() * horizon <= HARMLESS_GROWTH:
+    if not always and np.linalg.eigvals(reduced.A).real.max() * horizon <= HARMLESS_GROWTH:
         return np.zeros_like(form.F)
     return (form.pencil.Et @ (reduced.V @ (X @ reduced.B))).T
 

@@ -8,7 +8,7 @@ where every matrix is that of its node, and the known term EᵀP(t_final)E = Cf�
 Euler the sum is Eᵀ(Pⱼ − Pⱼ₊₁)E.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -23,6 +23,8 @@ from .feedback import Feedback
 from .nodal import Nodal
 
 SKETCH = 32  # random vectors on each side, which give a norm to about 15 %
+SHIFT_RATIO = 4.0  # between factorised shifts, so that each Jacobi block is within a factor of two of one
+LAGGED_RTOL = 1e-8
 CHUNK = 2000  # times whose sketches are in memory at once
 
 
@@ -45,6 +47,7 @@ class Source(NamedTuple):
 class LyapunovSystem:
     nodal: Nodal
     feedback: Feedback  # G
+    known: tuple[Source, ...] = ()  # further terms on the right
 
     @property
     def form(self) -> StandardForm:
@@ -89,8 +92,15 @@ class LyapunovSystem:
             Source(self.steps, self.nodal.outputs),
             Source(self.nodal.axis.terminal, Feedback.constant(self.form.Cf, len(self.steps))),
             Source(self.steps, self.feedback),
+            *self.known,
         ]
         return [source for source in sources if len(source.factor.frames)]
+
+    def lagged(self, P: SymmetricTucker) -> "LyapunovSystem":
+        """With the terms of G on the right, where they act on P. If P solves either system, it solves both."""
+        G = self.nodal.feedback(P).truncated(LAGGED_RTOL)
+        known = Source(self.steps, (self.feedback - G).truncated(LAGGED_RTOL)), Source(-self.steps, G)
+        return LyapunovSystem(self.nodal, Feedback.constant(0 * self.form.F, len(self.steps)), known)
 
     def residual(self, P: SymmetricTucker) -> float:
         """The relative Frobenius norm of the residual: exact for n ≤ SKETCH, and otherwise from a random sketch."""
@@ -129,6 +139,24 @@ class Workspace:
     shifted: ShiftedSystems  # (σE − A)ᵀ
     observed: Array  # E⁻ᵀ times all that the cost observes
     whole_tol: float | None = None  # the paper's measure: of the whole tensor, in the Frobenius norm
+    _seeded: list[float] = field(default_factory=lambda: [np.inf])
+
+    def seeds(self, system: LyapunovSystem, rtol: float) -> Array | None:
+        """Directions for all the time scales of the panels, which sweeps would find slowly. They come once for each
+        order of magnitude of `rtol`."""
+        pencil, axis = system.form.pencil, system.nodal.axis
+        if axis.stages == 1 or rtol > self._seeded[-1] / 30 or 3 * self.observed.shape[1] > pencil.n:
+            return None
+        self._seeded.append(rtol)
+        slowest = 1.0137 / axis.edges[-1]
+        shifts = slowest * SHIFT_RATIO ** np.arange(1, np.log(2 + pencil.fastest / slowest) / np.log(SHIFT_RATIO) + 1)
+        blocks = self.shifted.solve_each([(shift, pencil.Et @ self.observed) for shift in shifts])
+        slow = [
+            (shift, pencil.Et @ block)
+            for shift, block in zip(shifts, blocks, strict=True)
+            if shift * axis.layer < 30 and rtol < 1e-3
+        ]
+        return np.hstack([*blocks, *self.shifted.solve_each(slow)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,9 @@ from .trains import Trains
 
 TYPICAL_TERMS = 12  # Kronecker terms, for the size check before the first step
 COPIES = 4  # of the cores, between Python and Fortran
-RESIDUAL_SHARES = (1e-2, 1e-3, 1e-4)  # of rtol, tried in turn: ttpy bounds the residual, but the gain must be right
+RESIDUAL_SHARES = (0.15, 0.02, 2e-3, 1e-4)  # of rtol, in turn: ttpy bounds the residual, but the gain must be right
+RHS_SHARE = 0.03  # of that, for rounding the right-hand side
+WEAK = 0.3  # a feedback of less strength lags behind, since ttpy's work grows with the square of the terms
 TIGHTEST = 1e-12
 
 
@@ -40,11 +42,14 @@ class TtpyAmen:
 
     def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
         self.check(system.form.pencil.n, len(system.steps), len(system.terms))
-        tt, trains = ttpy.library(), Trains(system)
-        operator = ttpy.as_matrix(trains.operator())
-        rhs = ttpy.as_vector(trains.right_hand_side()).round(max(RESIDUAL_SHARES[-1] * rtol, 1e-14))
-        train = ttpy.as_vector(trains.cores(guess)) if guess.core.any() else rhs
+        tt, tensor, train = ttpy.library(), guess, None
+        weak = system.nodal.strength(guess) < WEAK
         for calls, share in enumerate(RESIDUAL_SHARES, 1):
+            trains = Trains(system.lagged(tensor) if weak and calls < len(RESIDUAL_SHARES) else system)
+            operator = ttpy.as_matrix(trains.operator())
+            rhs = ttpy.as_vector(trains.right_hand_side()).round(max(RHS_SHARE * share * rtol, 1e-14))
+            if train is None:
+                train = ttpy.as_vector(trains.cores(guess)) if guess.core.any() else rhs
             train = tt.amen.amen_solve(
                 operator,
                 rhs,

@@ -52,7 +52,7 @@ def square_weight(
         )
     weight = stored((weight + weight.T) / 2)
     hint = FLAG if name in ("Q", "R", "Qf") else ""
-    if signed and definite and condition_number(sp.csc_array(weight)) * size * EPS >= 1:
+    if signed and definite and not _is_regular(weight):
         raise InputError(f"{name} is singular; give every input a weight, of either sign.")
     if not signed and definite and not _is_definite(weight, margin=size * EPS):
         raise InputError(
@@ -123,6 +123,14 @@ def _is_definite(weight: Matrix, margin: float) -> bool:
         return True
     scale = weight.diagonal() ** -0.5
     return is_positive_definite((weight * scale).T * scale - margin * _unit(weight))
+
+
+def _is_regular(weight: Matrix) -> bool:
+    if is_diagonal(weight):
+        return bool(weight.diagonal().all())
+    if not sp.issparse(weight) and np.linalg.cond(weight) < 1e12:
+        return True
+    return condition_number(sp.csc_array(weight)) * weight.shape[0] * EPS < 1
 
 
 def _is_semidefinite(weight: Matrix, slack: float) -> bool:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from ..base.arrays import Array, Sparse
-from ..base.limits import OutOfMemory, memory, spare_addresses
+from ..base.limits import OutOfMemory, memory
 from .dissection import dissection
 from .scaling import equilibrated, scaled
 from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, extra, looks_definite, narrow
@@ -19,7 +19,6 @@ from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, extra, looks_de
 STRONG = 0.05  # a diagonal entry's share of its column, from which the pivots can stay on the diagonal
 SYMMETRIC_MODE = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
 WORTH_DISSECTING = (20_000, 3000)  # states; the second for a 3D mesh or a saddle point
-RESERVE = 100e6  # bytes of addresses without which BLAS may wait for ever for a buffer
 REMEDY = "allow more memory, use a coarser mesh, or for a symmetric 3D model the solver Multigrid()"
 
 
@@ -113,10 +112,6 @@ def dissectable(matrix: Sparse) -> bool:
 
 def splu(matrix: Sparse, *arguments: Any, **options: Any) -> Any:
     """SciPy's, which reports a lack of memory in three ways, one of them as it does a singular matrix."""
-    if (spare := spare_addresses()) < np.inf:
-        if spare < RESERVE:
-            raise _out_of_memory(matrix)
-        la.blas.dgemm(1.0, *np.ones((2, 200, 200)))  # BLAS takes its buffer before SuperLU takes all that is left
     try:
         return spla.splu(sp.csc_array(matrix), *arguments, **options)
     except (MemoryError, RuntimeError, SystemError) as error:

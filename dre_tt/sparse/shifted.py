@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, Sparse, is_diagonal
-from ..base.limits import memory, spare_addresses
+from ..base.limits import memory
 from ..base.threads import MOST_CORES, cores
 from .halved import for_pencil
 from .solvers import BYTES_PER_ENTRY, Factorization, SparseSolver
@@ -21,7 +21,6 @@ MASS = np.inf  # the "shift" that stands for E itself
 PARALLEL_SIZE = 2000  # for fewer states, handing a solve to a thread costs more than it saves
 CACHE_SHARE = 0.3  # of the machine's memory, but no more than
 CACHE_BYTES = 2.7e9  # this, or one for each lane: a large solve needs the rest for its basis
-THREAD_ADDRESSES = 2e9  # under a tighter ulimit -v, threads take room that the factors need
 CACHE_COUNT = 48
 LARGE = 20_000  # states, from which the first factorisation must tell how many fit
 
@@ -36,7 +35,6 @@ class ShiftedSystems:
     def __init__(self, A: Sparse, E: Sparse, solver: SparseSolver) -> None:
         self.A, self.E, self.solver = sp.csc_array(A), sp.csc_array(E), for_pencil(solver, A, E)
         parallel = getattr(solver, "concurrent", False) and A.shape[0] >= PARALLEL_SIZE and cores() > 1
-        parallel = parallel and spare_addresses() > THREAD_ADDRESSES
         self._lanes = [ThreadPoolExecutor(1) for _ in range(min(cores(), MOST_CORES) if parallel else 0)]
         self._factors: dict[complex, Factorization] = {}  # the least recently used first
         self.mass: Solve | None = None  # stands in for the solve with a singular E

@@ -1,5 +1,6 @@
 import io
 import sys
+from functools import partial
 
 import pytest
 
@@ -16,3 +17,18 @@ def test_progress_bar_appears_only_on_a_terminal(terminal, monkeypatch, capsys):
     dre.solve(general_problem(), steps=3)
     assert ("solving" in stream.getvalue()) == terminal
     assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize("work", ["track", "simulate", "open_loop", "filter"])
+def test_all_long_work_shows_progress(work, capsys):
+    problem = dre.Problem(-1, 1, 1, t_final=1)
+    call = {
+        "track": partial(dre.track, dre.solve(problem), output=1),
+        "simulate": partial(dre.simulate, dre.solve(problem), [1]),
+        "open_loop": partial(dre.open_loop, problem, [1]),
+        "filter": partial(dre.kalman(problem).filter, 1),
+    }[work]
+    call(progress=(heard := []).append)
+    assert heard and not capsys.readouterr().err
+    call(progress=True)
+    assert "ing: step" in capsys.readouterr().err

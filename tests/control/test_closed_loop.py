@@ -98,10 +98,10 @@ def test_state_output_samples_and_function_are_one_target():
 @pytest.mark.parametrize(
     ("target", "message"),
     [
-        ({}, "state or output"),
+        ({}, "needs a target"),
         ({"state": X0, "output": 1}, "one target"),
         ({"output": [1, 2]}, "output has shape"),
-        ({"state": lambda t: [t]}, r"state\(0\)"),
+        ({"state": lambda t: [t]}, r"state\(2\)"),
         ({"output": [1, np.nan, 0]}, "output holds nan"),
     ],
 )

@@ -40,7 +40,7 @@ def test_the_order_at_the_ends_of_panels_is_twice_the_stages_less_one(stages, mo
 def test_nested_meshes_give_the_gain_of_the_projection():
     problems, prolongations = dre.models.hierarchy(dre.models.boundary_control, [5, 9])
     nested = dre.solve_nested(problems, prolongations, EXACT, steps=10, rtol=1e-4)
-    assert len(nested.report.steps) < len(nested.report.levels[0].steps)
+    assert nested.report.steps[0].change < 0.5 < nested.report.levels[0].steps[0].change
     times = everywhere(nested)
     assert distance(gains(nested, times), gains(dre.solve(problems[-1], steps=10), times)) <= 1e-3
 

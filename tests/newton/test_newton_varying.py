@@ -45,4 +45,4 @@ def test_nested(scheme):
     problems, prolongations = dre.models.hierarchy(dre.models.stirred, [3, 5], t_final=0.5)
     solution = dre.solve_nested(problems, prolongations, dre.NewtonKleinman(scheme=scheme), steps=20, rtol=1e-3)
     assert distance(gains(solution), gains(dre.solve(problems[-1], dre.Projection(scheme), steps=20))) < 1e-2
-    assert len(solution.report.steps) <= len(solution.report.levels[0].steps)
+    assert [level.n for level in solution.report.levels] == [9, 25]

@@ -82,9 +82,10 @@ LARGE = {"A": -LAPLACIAN, "B": np.ones(200), "C": None, "Q": None}
         ({"C": np.ones((1, 2, 2))}, "C is 1 x 2 x 2"),
         ({"Cf": [1, 2, 3]}, "Cf is a vector of length 3"),
         ({"E": np.eye(3)}, "E is 3 x 3"),
-        ({"E": np.diag([1, 0])}, "E is singular"),
-        ({"E": [[1, 2], [2, 4]]}, "E is singular"),
-        ({"E": [[0.1, 0.3], [0.7, 2.1]]}, "E is singular"),
+        ({"E": np.diag([1, 0]), "dt": 1}, "E is singular, which a discrete"),
+        ({"E": [[1, 2], [2, 4]], "indefinite": True}, "E is singular"),
+        ({"E": [[0.1, 0.3], [0.7, 2.1]], "dt": 1}, "E is singular"),
+        ({"dt": 0.7}, "t_final / dt"),
         ({"R": 0}, "R is not positive definite"),
         ({"R": -1}, "R is not.*-1"),
         ({"Q": [1, -1]}, "Q is indefinite"),
@@ -95,12 +96,12 @@ LARGE = {"A": -LAPLACIAN, "B": np.ones(200), "C": None, "Q": None}
         ({"N": 1}, "N is a scalar"),
         ({"Q": 0, "N": [1e-9, 0]}, "N.*too large"),
         ({"t_final": 0}, "t_final is 0"),
-        ({"t_final": np.inf}, "t_final holds inf"),
+        ({"t_final": np.inf}, "t_final is inf.*steady gain"),
         ({"t_final": [1, 2]}, "t_final is a vector"),
         ({"A": sp.coo_array((10**10, 10**10))}, "A is 10000000000 x"),
         ({"A": np.broadcast_to(0.0, (10**7, 10**7))}, "A.*memory"),
         (LARGE | {"Q": LAPLACIAN - sp.eye_array(200)}, "Q is indefinite"),
-        (LARGE | {"E": LAPLACIAN - sp.diags_array(LAPLACIAN.sum(axis=1))}, "E is singular"),
+        (LARGE | {"E": LAPLACIAN - sp.diags_array(LAPLACIAN.sum(axis=1)), "dt": 1}, "E is singular"),
     ],
 )
 def test_bad_input_is_named(changes, message):
@@ -152,13 +153,26 @@ def test_transfer_functions_are_realised(system):
 @pytest.mark.parametrize(
     ("system", "message"),
     [
-        (control.ss(A, B, C, D, 0.1), "discrete"),
         (control.ss(A, B, C, D, True), "discrete"),
-        (scipy.signal.StateSpace(A, B, C, D, dt=0.1), "discrete"),
-        (LTIModel.from_matrices(A, B, C, sampling_time=0.1), "discrete"),
+        (scipy.signal.dlti(A, B, C, D, dt=None), "without a sampling time"),
+        (control.tf([1, 0, 0], [1, 1]), "without a state-space form"),
+        (control.frd([1, 2], [1, 2]), "system is a FrequencyResponseData"),
         (A, "no state-space matrices"),
     ],
 )
 def test_other_systems_are_refused(system, message):
     with pytest.raises(dre.InputError, match=message):
         dre.Problem.from_system(system, t_final=1)
+
+
+def test_discrete_systems_bring_their_sampling_time():
+    for system in (control.ss(A, B, C, D, 0.1), LTIModel.from_matrices(A, B, C, sampling_time=0.1)):
+        assert dre.Problem.from_system(system, t_final=1).dt == 0.1
+
+
+def test_lqr_weighs_the_state_as_in_python_control():
+    Q, N, system = np.diag([2.0, 1]), np.array([[0.1], [0.2]]), control.ss(PLAIN["A"], PLAIN["B"], [[5, 5]], 1)
+    for solution in (dre.lqr(system.A, system.B, Q, 3, N, t_final=30), dre.lqr(system, Q, R=3, N=N, t_final=30)):
+        assert_allclose(solution.gain([0, 1]), [control.lqr(system, Q, 3, N)[0]] * 2, rtol=1e-5)
+    with pytest.raises(dre.InputError, match="lqr takes A, B, Q, R"):
+        dre.lqr(system.A, system.B, t_final=1)

@@ -17,6 +17,7 @@ def matrix_free(pencil):
     """The same pencil, with no entry to read."""
     products = {name: aslinearoperator(getattr(pencil, name)) for name in ("A", "E", "At", "Et")}
     facts = ("n", "equations", "states", "definite", "symmetric", "fastest", "full", "shifted")
+    facts += ("free", "growth", "kept", "coordinates")
     return SimpleNamespace(**products, **{name: getattr(pencil, name) for name in facts})
 
 

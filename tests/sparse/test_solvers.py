@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info
 
 import dre_tt as dre
-from dre_tt.sparse import shifted
+from dre_tt.sparse import direct, shifted
 from dre_tt.sparse.basis import Basis
 from dre_tt.sparse.matrices import MatrixPencil
 
@@ -18,7 +18,8 @@ HEAT = dre.models.heat(15).problem
 
 
 @pytest.mark.parametrize(
-    ("solver", "module"), [(dre.SuperLU, "scipy"), (dre.Multigrid, "pyamg"), (dre.Cholmod, "sksparse")]
+    ("solver", "module"),
+    [(dre.Automatic, "pymetis"), (dre.SuperLU, "scipy"), (dre.Multigrid, "pyamg"), (dre.Cholmod, "sksparse")],
 )
 @pytest.mark.parametrize("shift", [0.3, 1e6, 2 + 5j, -30.0])
 def test_each_solver_handles_definite_complex_and_indefinite_shifts(solver, module, shift):
@@ -92,3 +93,31 @@ def test_basis_deflates_and_stays_biorthogonal(definite):
     U = basis.trial(basis.V)
     assert_allclose(basis.V.T @ HEAT.E @ U, np.eye(5), atol=1e-12)
     assert_allclose(basis.A, basis.V.T @ HEAT.A @ U, atol=1e-9)
+
+
+@pytest.mark.parametrize("problem", [dre.models.heat_3d(15).problem, dre.models.oseen(21).problem])
+@pytest.mark.parametrize("shift", [3.0, 2 + 5j])
+def test_nested_dissection_solves_both_ways_with_less_fill_and_predicts_it(problem, shift):
+    matrix, rhs = shift * problem.E - problem.A, np.random.default_rng(0).standard_normal((problem.n, 2)) * shift
+    factors = direct.lu(matrix)
+    assert_allclose(matrix @ factors.solve(rhs), rhs, atol=1e-8)
+    assert_allclose(matrix.T @ factors.solve(rhs, "T"), rhs, atol=1e-8)
+    assert factors.name == "SuperLU with METIS" and factors.nnz < dre.SuperLU().factorize(matrix).nnz
+    assert 0.5 < direct.dissection(matrix).entries / factors.nnz < 2
+
+
+def test_large_factorisations_make_room_for_each_other(monkeypatch):
+    expected = dre.solve(HEAT, steps=5)
+    monkeypatch.setattr(shifted, "CACHE_BYTES", 1)
+    alive = []
+    monkeypatch.setattr(shifted, "LARGE", 0)
+    original = shifted.ShiftedSystems._run
+
+    def run(systems, jobs):
+        results = original(systems, jobs)
+        alive.append(len(systems.shifts))
+        return results
+
+    monkeypatch.setattr(shifted.ShiftedSystems, "_run", run)
+    assert distance(gains(dre.solve(HEAT, steps=5)), gains(expected)) < 1e-5
+    assert max(alive) == 1
