@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -86,6 +87,13 @@ def side_by_side(task: Callable[[int], object], count: int, operations: float) -
             helper.cancel() or helper.result()
 
 
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The result of each."""
+    results: dict[int, Any] = {}
+    side_by_side(lambda i: results.update({i: tasks[i]()}), len(tasks), np.inf)
+    return [results[i] for i in range(len(tasks))]
+
+
 def stacked(function: Callable[[Array], Array], stack: Array, operations: float) -> Array:
     """function(stack), for one that treats each item apart and takes about so many operations for it."""
     if operations < WORTH_SHARING or len(stack) < 2:
@@ -97,9 +105,10 @@ def stacked(function: Callable[[Array], Array], stack: Array, operations: float)
 
 def product(left: Array, right: Matrix) -> Array:
     """left @ right, where the rows or the columns of `left` are many."""
-    parts, (rows, inner) = MOST_CORES, left.shape  # not by the cores at hand, on which no result may depend
-    if not isinstance(right, np.ndarray) or right.ndim != 2 or left.size * (right.shape[1] + 8) < 2 * WORTH_SHARING:
+    if not isinstance(right, np.ndarray) or right.ndim != 2 or left.size * (right.shape[1] + 8) < 6 * WORTH_SHARING:
         return left @ right
+    # The parts do not follow the cores at hand, on which no result may depend.
+    parts, (rows, inner) = MOST_CORES if left.size > 1e6 else 2, left.shape
     cuts = [slice(i * max(left.shape) // parts, (i + 1) * max(left.shape) // parts) for i in range(parts)]
     out = np.empty((parts if inner > rows else 1, rows, right.shape[1]), np.result_type(left, right))
     if inner > rows:

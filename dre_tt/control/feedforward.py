@@ -18,7 +18,8 @@ import scipy.linalg as la
 from ..base.arrays import TINY, Array, norm, row_norms
 from ..base.panels import DEGREE, Panels, interpolation_error
 from ..dense.course import follow
-from ..dense.probes import flow_over
+from ..dense.flow import RiccatiFlow
+from ..dense.probes import Kind, flow_over
 from ..reduction.reduced import SMALL_GAIN, Reduced
 from ..reduction.standard import StandardForm
 from ..solution.solution import Solution
@@ -68,7 +69,7 @@ class FeedForward:
         self.to_go, self.final = self.times[-1] - self.times[::-1], target.output.at(self.times[-1])
         self.watch = Watch(self._rest, self.to_go) if target.output.degree else None
 
-    def exact(self, small: Small, rtol: float) -> Ahead:
+    def exact(self, small: Small, rtol: float, kind: Kind = RiccatiFlow) -> Ahead:
         """The target's last value is one more state of the Riccati flow, which keeps a large Qf harmless.
 
         The rest of the target vanishes at t_final, and drives r through collocation.
@@ -80,7 +81,7 @@ class FeedForward:
         )
         scale = scale or 1.0
         A, B = np.block([[A, crossed[:, None] / scale], [np.zeros(k + 1)]]), np.pad(B, ((0, 1), (0, 0)))
-        flow = flow_over(self.to_go[[0, -1]], A, B, np.column_stack([C, -running / scale]))
+        flow = flow_over(self.to_go[[0, -1]], A, B, np.column_stack([C, -running / scale]), kind)
         floors = [TINY, TINY]
 
         def judge(start: float, end: float, rows: Array) -> float:
@@ -92,9 +93,9 @@ class FeedForward:
             return max(errors) / (INTERPOLATION_SHARE * rtol)
 
         if not Cf.size:  # both start from zero, so slowly perhaps that only a floor lets them be resolved
-            early = B.T @ (root := flow.advance(np.zeros((k + 1, 0)), flow.unit)) @ root.T
+            early = flow.rows(B.T, flow.advance(flow.start(np.zeros((k + 1, 0))), flow.unit))
             floors = [SMALL_GAIN * norm(early[:, :k]) + TINY, SMALL_GAIN * norm(early[:, k]) + TINY]
-        rows = follow(flow, np.vstack([Cf.T, -self.terminal / scale]), self.to_go[-1], B.T, judge).rows
+        rows = follow(flow, flow.start(np.vstack([Cf.T, -self.terminal / scale])), self.to_go[-1], B.T, judge).rows
         parts = [Panels(rows.edges, -scale * rows.values[:, :, k] @ form.input_map.T)]
         if self.watch:
             parts.append(self._varying(small, rows, self.watch, rtol))

@@ -17,7 +17,9 @@ from ..base.progress import listening
 from ..base.report import Listener, Step
 from ..base.threads import serial_blas
 from ..dense.course import Unresolved
-from ..dense.probes import LAYER
+from ..dense.flow import RiccatiFlow
+from ..dense.matrixflow import MatrixFlow
+from ..dense.probes import LAYER, Kind
 from ..reduction.reduced import SMALL_GAIN, Reduced
 from ..reduction.search import ACCEPTED, ATTEMPTS, Search, Stalled
 from ..reduction.standard import NotLowRank, StandardForm
@@ -130,8 +132,8 @@ def _pairs(
     solution, history = equation.solution, equation.solution.history
     rtol, exact = solution.report.rtol, solution.report.scheme == "exact"
 
-    def solved(small: Small, tolerance: float) -> tuple[Array, Ahead]:
-        began, ahead = time.perf_counter(), equation.exact(small, tolerance)
+    def solved(small: Small, tolerance: float, kind: Kind = RiccatiFlow) -> tuple[Array, Ahead]:
+        began, ahead = time.perf_counter(), equation.exact(small, tolerance, kind)
         listener(Step(solution.problem.n, 0.0, 0.0, 0.0, (0, 0), 0, time.perf_counter() - began, "feed-forward"))
         return np.array([ahead(t) for t in times]), ahead
 
@@ -144,9 +146,11 @@ def _pairs(
     if isinstance(history, History):
         small, size = Small(history.A, history.B, history.C, history.last.T), len(history.A)
         smaller = small.leading(size if size == equation.form.pencil.free else int(np.ceil(SMALLER * size)))
-        with suppress(OverflowError, Unresolved):
-            (inputs, ahead), (rough, _) = solved(small, rtol), solved(smaller, ROUGHER * rtol)
-            yield inputs, rough, ahead
+        # Two bases have different rounding errors, so their agreement also shows that matrices serve.
+        for kind in [MatrixFlow] * (len(smaller.A) < size) + [RiccatiFlow]:
+            with suppress(OverflowError, Unresolved, np.linalg.LinAlgError):
+                (inputs, ahead), (rough, _) = solved(small, rtol, kind), solved(smaller, ROUGHER * rtol, kind)
+                yield inputs, rough, ahead
     with closing(Search(equation.form, equation.to_go, rtol, solver, listener=listener).stages()) as stages:
         for stage in islice(stages, 2 * ATTEMPTS):
             rougher = on(stage.previous) if stage.previous else on(stage.perturbed(), ROUGHER * rtol)

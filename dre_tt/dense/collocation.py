@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import roots_jacobi
 
 from ..base.arrays import Array
-from .roots import Thinning
 from .step import RootStep
 
 STAGES = 7  # of order 14: the error is 2e-16 for a step of one over the fastest rate
@@ -39,7 +38,7 @@ _powers = np.array([np.linalg.matrix_power(_integral, j) for j in range(TERMS + 
 SEEN, DRIVEN, PASSED = _powers[:-1] @ _root, _root @ _powers[:-1], _powers[1:]
 
 
-def gauss_step(A: Array, B: Array, C: Array, duration: float, thin: Thinning) -> RootStep:
+def gauss_step(A: Array, B: Array, C: Array, duration: float, idle: Array | None = None) -> RootStep:
     """Gauss collocation makes the step a least-squares problem in the inputs u at the nodes.
 
     The cost is |u|² + |seen · x + passed · u|², and the next state is exp(duration · A) x + driven · u.
@@ -55,11 +54,11 @@ def gauss_step(A: Array, B: Array, C: Array, duration: float, thin: Thinning) ->
     in_outputs = np.linalg.cholesky(np.eye(STAGES * p) + passed @ passed.T)
     in_inputs = np.linalg.cholesky(np.eye(STAGES * m) + passed.T @ passed)
     M, N = np.linalg.solve(in_inputs, driven.T).T, np.linalg.solve(in_outputs, seen).T
-    D = _expm1(A) - M @ np.linalg.solve(in_inputs, passed.T @ seen)
-    return RootStep(D, thin.of_reach(M), thin.of_cost(N), thin)
+    D = expm1(A) - M @ np.linalg.solve(in_inputs, passed.T @ seen)
+    return RootStep(D, M, N, idle)
 
 
-def _expm1(A: Array) -> Array:
+def expm1(A: Array) -> Array:
     """exp(A) − I, which scipy.linalg.expm cannot give without cancellation. Horner's rule in A³."""
     square = A @ A
     cube, factors = square @ A, 1 / np.cumprod(np.arange(1.0, TERMS + 1))

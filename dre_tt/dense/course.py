@@ -34,18 +34,21 @@ class Course:
 
 
 Judge = Callable[[float, float, Array], float]  # a panel from, to, and with these rows: its error over the allowed
+Watch = Callable[[float, Array], None]  # is shown the time to go and the state now and then
 
 
-def follow(flow: RiccatiFlow, L: Array, horizon: float, left: Array, judge: Judge) -> Course:
+def follow(
+    flow: RiccatiFlow, L: Array, horizon: float, left: Array, judge: Judge, watch: Watch = lambda *_: None
+) -> Course:
     """March in panels of DEGREE strides, each short enough for the `judge` of the interpolation of left · X.
 
-    The horizon must be a power of two times DEGREE units of the flow.
+    The horizon must be a power of two times DEGREE units of the flow. L is its state at t_final.
     """
     # An oscillation is seen before a stride can alias it, since strides start below its period and only double.
     frequency, stride = spectral_bound(flow.A - flow.A.T), flow.unit / 8
     while stride * frequency > 1:
         stride /= 2
-    sampler, edges, values = _Sampler(flow, left, L), [0.0], [(left @ L @ L.T)[None]]
+    sampler, edges, values = _Sampler(flow, left, L), [0.0], [flow.rows(left, L)[None]]
     excess, failed = 0.0, (np.inf, 0.0)
     while (position := edges[-1]) < horizon:
         while position + DEGREE * stride > horizon * (1 + 1e-9):
@@ -61,6 +64,8 @@ def follow(flow: RiccatiFlow, L: Array, horizon: float, left: Array, judge: Judg
             stride /= 2 if position else 8
             continue
         sampler.accept()
+        if sampler.L is not L:
+            watch(end, L := sampler.L)
         edges.append(horizon if end > horizon * (1 - 1e-9) else end)
         values.append(rows)
         if len(values) % 256 == 0:
@@ -105,7 +110,7 @@ class _Sampler:
             span = (node - parent) * stride
             if node in NEEDED or (step := self.flow.step(span)) is None:
                 roots[node] = self.flow.advance(roots[parent], span)
-                rows.append(self.left @ roots[node] @ roots[node].T)
+                rows.append(self.flow.rows(self.left, roots[node]))
             else:
                 rows.append(step.rows(self.left, roots[parent]))
         self.next = roots[DEGREE]

@@ -1,12 +1,14 @@
 """The exact flow of a small dense Riccati equation, X' = AᵀX + XA − XBBᵀX + CᵀC, on a factor L of X = LLᵀ."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array, largest, norm
 from .collocation import gauss_step
-from .roots import Thinning
+from .roots import thinned
 from .step import RootStep
 from .unstable import centre, idle_states, lowered
 
@@ -21,24 +23,35 @@ class RiccatiFlow:
     """Advances L by any duration, in logarithmically many doublings of a short step.
 
     Durations that are multiples of `unit` are the cheapest. Two that differ by under `resolution` count as one.
-    A `rough` flow keeps no more digits than matrices would, which is enough for most equations.
     """
 
-    def __init__(self, A: Array, B: Array, C: Array, unit: float, resolution: float = 0.0, rough: bool = False) -> None:
+    def __init__(self, A: Array, B: Array, C: Array, unit: float, resolution: float = 0.0) -> None:
         self.A, self.B, self.C, self.unit, self.resolution = A, B, C, unit, resolution
         self.rate = max(spectral_bound(A), norm(B) * norm(C), 1e-3 / unit)
         if not math.isfinite(self.rate):
             raise OverflowError("the rates overflow")
-        self.thin = Thinning(idle_states(A, B), rough)
+        self.idle = idle_states(A, B)
         self._centred: dict[int, tuple[Array, RiccatiFlow] | None] = {}  # by the number of parts that it saves
-        self._rungs: dict[float, RootStep | None] = {}
+        self._rungs: dict[float, Any] = {}
         self._spares: dict[float, RootStep | None] = {}
 
     @property
     def nbytes(self) -> int:
         """Of the cached steps."""
         steps = [*self._rungs.values(), *self._spares.values()]
-        return sum(2 * step.D.nbytes + step.M.nbytes + step.N.nbytes for step in steps if step)
+        return sum(step.nbytes for step in steps if step)
+
+    def start(self, root: Array) -> Array:
+        """The state for X = root · rootᵀ."""
+        return root
+
+    def rows(self, left: Array, L: Array) -> Array:
+        """left · X, without the round-off of forming X."""
+        return left @ L @ L.T
+
+    def matrix(self, L: Array, columns: Array | None = None) -> Array:
+        """X, or columnsᵀ · X · columns."""
+        return (part := L if columns is None else columns.T @ L) @ part.T
 
     def advance(self, L: Array, duration: float) -> Array:
         """Raises OverflowError if unstable modes force an unreasonable number of short steps."""
@@ -50,7 +63,7 @@ class RiccatiFlow:
             if parts - done > FEW_PARTS and done.bit_count() < 2 and (centred := self._centre(duration, parts)):
                 U, flow = centred
                 if (rest := lowered(L, U)) is not None:
-                    return self.thin.of_cost(np.hstack([U, flow.advance(rest, duration * (1 - done / parts))]))
+                    return thinned(np.hstack([U, flow.advance(rest, duration * (1 - done / parts))]), self.idle)
             L, previous = step(L), L
         # By then any mode that could still grow out of nothing has done so.
         if parts > most and not norm(L @ L.T - previous @ previous.T) <= 1e-14 * norm(L) ** 2:
@@ -100,10 +113,14 @@ class RiccatiFlow:
         return self._rungs[duration]
 
     def _short_step(self, duration: float) -> RootStep | None:
-        step: RootStep | None = gauss_step(self.A, self.B, self.C, duration / 2**LEAST_DOUBLINGS, self.thin)
+        step: RootStep | None = self._first_step(duration / 2**LEAST_DOUBLINGS)
         for _ in range(LEAST_DOUBLINGS):
             step = joined(step, step)
         return step
+
+    def _first_step(self, duration: float) -> RootStep:
+        step = gauss_step(self.A, self.B, self.C, duration, self.idle)
+        return replace(step, M=thinned(step.M), N=thinned(step.N, self.idle))
 
 
 def joined(first: RootStep | None, second: RootStep | None) -> RootStep | None:

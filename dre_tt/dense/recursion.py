@@ -7,7 +7,6 @@ import scipy.linalg as la
 
 from ..base.arrays import Array, largest, row_norms
 from .flow import RiccatiFlow, joined
-from .roots import Thinning
 from .step import RootStep
 from .unstable import idle_states
 
@@ -39,6 +38,10 @@ class Stepping:
         mix = units[:, None] * inverse
         return cls(step.F[:k, :k] - driven @ cross, driven, root[m:, m:], mix @ cross, mix)
 
+    def gain_of(self, rows: Array) -> Array:
+        """The same as `gain`, from a stack of BᵀX."""
+        return np.linalg.solve(np.eye(self.B.shape[1]) + rows @ self.B, np.tensordot(rows, self.A, 1))
+
     def gain(self, L: Array) -> Array:
         """Of v, if the cost after the step is LLᵀ: the solution of a least-squares problem."""
         m = self.B.shape[1]
@@ -51,10 +54,10 @@ class Stepping:
 class StepFlow(RiccatiFlow):
     """Its durations are whole multiples of `unit`, the step."""
 
-    def __init__(self, A: Array, B: Array, C: Array, unit: float, rough: bool = False) -> None:
-        super().__init__(A, B, C, unit, unit / 4, rough)
-        self.thin = Thinning(idle_states(A, B, discrete=True), rough)
-        self._rungs[unit] = RootStep(A - np.eye(len(A)), B, C.T, self.thin)
+    def __init__(self, A: Array, B: Array, C: Array, unit: float) -> None:
+        super().__init__(A, B, C, unit, unit / 4)
+        self.idle = idle_states(A, B, discrete=True)
+        self._rungs[unit] = RootStep(A - np.eye(len(A)), B, C.T, self.idle)
         vars(self._rungs[unit])["F"] = A  # entries far below one would not survive in D
 
     def advance(self, L: Array, duration: float) -> Array:

@@ -1,11 +1,9 @@
 """Square roots of semidefinite matrices."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import EPS, TINY, Array, row_norms
+from ..base.arrays import EPS, Array, row_norms
 
 
 def square_root(matrix: Array) -> Array:
@@ -20,20 +18,6 @@ def square_root(matrix: Array) -> Array:
         values, vectors = np.linalg.eigh(matrix)
     kept = values > 4 * EPS * np.sqrt(len(values)) * values.max(initial=0)
     return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
-
-
-@dataclass(frozen=True, eq=False)
-class Thinning:
-    """How a flow keeps its factors narrow: as `thinned` does, or if `rough` with half of the digits, and faster."""
-
-    idle: Array | None = None  # marks the states that no input reaches, if any of them grow
-    rough: bool = False
-
-    def of_cost(self, L: Array) -> Array:
-        return _roughly_thinned(L) if self.rough and self.idle is None else thinned(L, self.idle)
-
-    def of_reach(self, M: Array) -> Array:
-        return _roughly_thinned(M) if self.rough else thinned(M)
 
 
 def thinned(L: Array, idle: Array | None = None) -> Array:
@@ -56,15 +40,3 @@ def thinned(L: Array, idle: Array | None = None) -> Array:
     R = np.empty((min(L.shape), len(L)))
     R[:, order - 1] = np.triu(packed[: len(R)])
     return R[~(np.abs(R) <= 4 * EPS * row_norms(L)).all(axis=1)].T
-
-
-def _roughly_thinned(L: Array) -> Array:
-    """By pivoted Cholesky, which drops what round-off hides in the matrix L Lᵀ."""
-    if not L.size:
-        return L
-    sizes = row_norms(L)[:, None]
-    unit = L / sizes.clip(TINY)
-    packed, order, rank, _ = la.lapack.dpstrf((unit @ unit.T).T, tol=8 * EPS, lower=1, overwrite_a=1)
-    root = np.empty((len(L), rank))
-    root[order - 1] = np.tril(packed[:, :rank])
-    return root * sizes

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, norm, symmetrised
-from .roots import Thinning
+from .roots import thinned
 
 MILD = 30.0  # a coupling of at most this norm may be squared
 
@@ -55,14 +55,18 @@ class RootStep:
     D: Array
     M: Array
     N: Array
-    thin: Thinning
+    idle: Array | None  # marks the states that no input reaches, if any of them grow
 
     @cached_property
     def F(self) -> Array:
         return self.D + np.eye(len(self.D))
 
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.D.nbytes + self.M.nbytes + self.N.nbytes
+
     def __call__(self, L: Array) -> Array:
-        return self.thin.of_cost(np.hstack([self.N, self.F.T @ _damped(L, self.M.T @ L)[0]]))
+        return thinned(np.hstack([self.N, self.F.T @ _damped(L, self.M.T @ L)[0]]), self.idle)
 
     def rows(self, left: Array, L: Array) -> Array:
         """left · X after the step. For few inputs and a short step, this costs far less than the step."""
@@ -84,9 +88,9 @@ class RootStep:
         change = self.D - M @ ((first.N @ mixed).T @ self.F)  # (I + GH)⁻¹F = I + change
         return RootStep(
             first.D + first.F @ change,
-            self.thin.of_reach(np.hstack([first.M, first.F @ M])),
-            self.thin.of_cost(np.hstack([self.N, self.F.T @ N])),
-            self.thin,
+            thinned(np.hstack([first.M, first.F @ M])),
+            thinned(np.hstack([self.N, self.F.T @ N]), self.idle),
+            self.idle,
         )
 
 

@@ -1,9 +1,10 @@
 """The default method."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..base.threads import product
 from ..dense.course import Unresolved
 from ..problem.problem import Problem
 from ..reduction.refinement import Escape, Refinement
-from ..reduction.search import ACCEPTED, ATTEMPTS, MAX_RANK, Search, Stalled
+from ..reduction.search import ACCEPTED, ATTEMPTS, DENSE_SHARE, MAX_RANK, Search, Stalled, is_small
 from ..reduction.stage import Stage
 from ..reduction.standard import NotLowRank, StandardForm
 from ..reduction.trace import Trace
@@ -32,6 +33,7 @@ from .recorded import recorded
 from .steps import steps
 
 SCHEMES: dict[str, Callable[..., tuple[Any, float, float]]] = {"exact": exact, "euler": euler, "hold": steps}
+BREAKDOWNS = OverflowError, Unresolved, np.linalg.LinAlgError
 ILL_CONDITIONED = (
     "The problem may be ill-conditioned: look for an unstable mode that C barely sees or B barely drives, a nearly "
     "singular R, or weights that span too many orders of magnitude."
@@ -80,7 +82,11 @@ class Projection:
 
             finish: Any = recorded if isinstance(stage, Trace) else SCHEMES.get(scheme, steps)
             P, error, residual = finish(stage, times, lifted, tolerance)
-            done = report(reason, stage.error + error + form.round_off, np.hypot(stage.residual, residual))
+            done = report(
+                reason,
+                stage.error + error + max(form.round_off, search.form.round_off if search else 0),
+                np.hypot(stage.residual, residual),
+            )
             P = P.tensor if scheme == "euler" and isinstance(stage, Trace) else P
             if isinstance(P, SymmetricTucker):
                 return Solution(problem, times, P, done)
@@ -91,12 +97,19 @@ class Projection:
             form = StandardForm.of(problem, Clock(stepped * times[-1] / (len(times) - 1), scheme == "discrete"))
             if not form.observed.size:
                 return Solution(problem, times, SymmetricTucker.zero(len(times), problem.n), report("no cost", 0, 0))
-            search = self.search(form, to_go, rtol, listener, problem)
-            with np.errstate(all="ignore"), closing(search.stages()) as stages:
-                for _, stage in zip(range(ATTEMPTS), stages, strict=False):
-                    result = solution(stage, rtol, "converged")
-                    if (reached := result.report.error_estimate) <= ACCEPTED * rtol:
-                        return result
+            for search in self._searches(problem, form, to_go, rtol, listener):
+                # The flow of an indefinite equation is only a short cut: it can tell of no escape.
+                failures = (Stalled, NotLowRank, *BREAKDOWNS) if search.form.signs else ()
+                with np.errstate(all="ignore"), suppress(*failures), closing(search.stages()) as stages:
+                    for stage in islice(stages, 1 if search.form.signs else ATTEMPTS):
+                        try:
+                            result = solution(stage, rtol, "converged")
+                        except BREAKDOWNS:
+                            if getattr(stage, "rough", False):  # the next stage is in roots
+                                continue
+                            raise
+                        if (reached := result.report.error_estimate) <= ACCEPTED * rtol:
+                            return result
             raise Stalled("a larger basis does not reduce the error")
         except Escape as escape:
             raise ConvergenceError(
@@ -122,22 +135,29 @@ class Projection:
             )
         last = None
         if search and search.latest and reason != "overflow" and not getattr(search.latest, "escaped", False):
-            with np.errstate(all="ignore"), suppress(OverflowError, Unresolved, np.linalg.LinAlgError):
+            with np.errstate(all="ignore"), suppress(*BREAKDOWNS):
                 last = solution(search.latest, min(max(rtol, search.latest.error), 1e-2), reason)
         raise ConvergenceError(message, last.report if last else report(reason), last)
 
-    def search(
-        self, form: StandardForm, to_go: Array, rtol: float, listener: Listener, problem: Problem | None = None
-    ) -> Search:
+    def _searches(
+        self, problem: Problem, form: StandardForm, to_go: Array, rtol: float, listener: Listener
+    ) -> Iterator[Search]:
         if self.path == "dense":
             require_memory(150 * form.pencil.free**2, f"The dense path for n = {form.pencil.n}", "use path='auto'")
-        settings = form, to_go, rtol, self.solver, self.path, int(self.max_rank), listener
-        scheme = self._scheme(problem) if problem else self.scheme
-        if problem and (problem.varying or problem.indefinite or (scheme == "hold" and not form.clock.step)):
-            if problem.constraints:
-                raise InputError("times is uneven, which the scheme 'hold' cannot take with a singular E; use steps.")
-            return Refinement(*settings, problem=problem, scheme=scheme)
-        return Search(*settings, scheme == "exact")
+        scheme, rank = self._scheme(problem), int(self.max_rank)
+        if not (problem.varying or problem.indefinite or (scheme == "hold" and not form.clock.step)):
+            yield Search(form, to_go, rtol, self.solver, self.path, rank, listener, scheme == "exact")
+            return
+        if problem.constraints:
+            raise InputError("times is uneven, which the scheme 'hold' cannot take with a singular E; use steps.")
+        if (
+            problem.indefinite
+            and not (problem.varying or self.path == "dense" or is_small(form))
+            and max(problem.p, problem.Cf.shape[0]) < rank
+        ):
+            most = min(rank, int(DENSE_SHARE * problem.n))
+            yield Search(form.signed(problem), to_go, rtol, self.solver, "krylov", most, listener)
+        yield Refinement(form, to_go, rtol, self.solver, self.path, rank, listener, problem=problem, scheme=scheme)
 
     def _scheme(self, problem: Problem) -> str:
         kind = "discrete" if problem.dt else "indefinite" if problem.indefinite else ""

@@ -14,7 +14,7 @@ from ..solution.record import Record
 from ..tensor.collect import collect_slices
 from ..tensor.svd import right_singular
 from ..tensor.truncate import SLACK, View, typical_rows
-from .exact import WORTH_TRUNCATING
+from .narrowing import WORTH_TRUNCATING
 
 GAIN_SHARE = 0.5  # of rtol, for the truncation of the gain
 P_SHARE = 1.0

@@ -1,66 +1,81 @@
 """The gain of every step, for a constant problem in discrete time or with held inputs."""
 
-import numpy as np
+from dataclasses import replace
+from itertools import repeat
 
-from ..base.arrays import Array, largest, row_norms
+import numpy as np
+import scipy.linalg as la
+
+from ..base.arrays import Array, largest
 from ..base.limits import require_memory
 from ..base.pieces import Pieces
 from ..dense.equation import LARGEST_ROOT, walk
+from ..dense.recursion import StepFlow, Stepping
 from ..reduction.reduced import Lift
-from ..reduction.stage import Stage, StepGain
+from ..reduction.stage import Stage
 from ..solution.history import StepHistory
-from ..tensor.truncate import View
-from .exact import ROUND_OFF_CAUTION, TRUNCATION_SHARE, WORTH_TRUNCATING, narrowing
+from .exact import ROUND_OFF_CAUTION
+from .narrowing import Sketches, narrowed
 
-LEAP = 32  # steps that are taken in matrices, between two that are taken in square roots
-LEAP_SHARE = 0.01  # of rtol, by which the two may differ
+DRIFT_SHARE = 0.03  # of rtol, by which the fast recursion may miss the probes
 
 
 def steps(stage: Stage, times: Array, lifted: Lift, rtol: float) -> tuple[StepHistory, float, float]:
     """The solution, with the relative gain error and the residual that this adds."""
-    reduced, step, gain, count = stage.reduced, stage.reduced.stepping, stage.gain, len(times) - 1
-    assert isinstance(gain, StepGain)
-    require_memory(3 * count * step.B.size, "The gain of every step", "use fewer steps")
-    rows = gain.coefficients(_gains(stage, count, LEAP_SHARE * rtol))
-    images = np.tensordot(rows, gain.right, 1)
-    sizes, columns = gain.image_sizes(images), np.eye(len(reduced))
-    if len(reduced) > WORTH_TRUNCATING:
-        some = np.unique(np.append(np.geomspace(1, count, 60), np.linspace(1, count, 60)).astype(int)) - 1
-        columns = narrowing(gain, rows[some], stage.roots, TRUNCATION_SHARE * rtol)
-    lost = (row_norms(images - np.tensordot(rows, columns @ columns.T @ gain.right, 1)) / sizes).max()
-    if lost > rtol:
-        columns, lost = np.eye(len(reduced)), 0.0
-    gains = Pieces(times[-1] - times[::-1], np.tensordot(rows, columns, 1)[:, None])
-    view = View(gain.left @ columns, columns.T @ gain.right, gain.offset, gain.floor)
+    reduced, step, count, sketches = stage.reduced, stage.reduced.stepping, len(times) - 1, Sketches(stage)
+    require_memory(4 * count * step.B.size, "The gain of every step", "use fewer steps")
+    probes, drift = (stage.to_go / reduced.clock.step).round().astype(int), np.inf
+    if stage.rough:
+        rows = reduced.step_rows(step.gain_of(_by_differences(step, reduced.Cf.T, count)))
+        drift = float(stage.misses(rows[probes]).max())
+    if not drift <= DRIFT_SHARE * rtol:
+        flow = StepFlow(step.A, step.B, step.C, reduced.clock.step)
+        rows = reduced.step_rows(_by_roots(flow, step, reduced.Cf.T, count))
+        drift = float(stage.misses(rows[probes]).max())
+    for state, span in zip(stage.states, np.diff(probes), strict=False):
+        sketches.take(np.inf, state)
+        if span > 1:
+            sketches.take(np.inf, stage.flow.advance(state, 2 ** int(np.log2(span / 2)) * reduced.clock.step))
+    columns, lost = narrowed(stage, rows[:-1], np.ones(count), sketches, rtol)
+    gains = Pieces(times[-1] - times[::-1], np.tensordot(rows[:-1], columns, 1)[:, None])
+    view = replace(stage.gain, left=stage.gain.left @ columns, right=columns.T @ stage.gain.right)
     history = StepHistory(
-        times, rtol, lifted(columns), gains, step.A, step.B, step.C, stage.roots[-1], reduced.Cf.T, columns, view
+        times, rtol, lifted(columns), gains, step.A, step.B, step.C, stage.first, reduced.Cf.T, columns, view
     )
-    return history, float(lost) + LEAP_SHARE * rtol + ROUND_OFF_CAUTION * stage.round_off(), 0.0
+    return history, lost + ROUND_OFF_CAUTION * max(drift, stage.round_off()), 0.0
 
 
-def _gains(stage: Stage, count: int, tolerance: float) -> Array:
-    """Matrices are several times faster than square roots. They serve where both agree at the end of a leap."""
-    step, flow, L = stage.reduced.stepping, stage.flow, stage.reduced.Cf.T
-    gains, H, unit = np.empty((count, *step.B.T.shape)), step.C.T @ step.C, np.eye(step.B.shape[1])
-    for first in range(0, count, LEAP):
-        block, X = gains[first : first + LEAP], L @ L.T
-        (end,), found = walk(flow, L, [len(block) * flow.unit], LARGEST_ROOT), []
-        if (
-            first
-            and largest(end @ end.T - X) <= 1e-16 * largest(X)
-            and np.ptp(gains[first - LEAP : first], axis=0).max() <= 1e-15 * largest(gains[first - 1])
-        ):
-            gains[first:] = gains[first - 1]
+def _by_differences(step: Stepping, L: Array, count: int) -> Array:
+    """BᵀX at t_final and after each step. From step to step X changes by Z S Zᵀ, whose rank stays low."""
+    A, B, driven, unit = step.A, step.B, L.T @ step.B, np.eye(step.B.shape[1])
+    Z, plain = np.hstack([step.C.T, A.T @ L, L]), np.eye(len(driven))
+    S = la.block_diag(np.eye(len(step.C)), np.linalg.inv(plain + driven @ driven.T), -plain)
+    Z, factor = np.linalg.qr(Z)
+    S, rows = factor @ S @ factor.T, np.empty((count + 1, *B.T.shape))
+    rows[0], inverse = driven.T @ L.T, np.linalg.inv(unit + driven.T @ driven)
+    for j in range(count):
+        seen = B.T @ Z
+        weighted = seen @ S
+        rows[j + 1] = rows[j] + weighted @ Z.T
+        Z = A.T @ (Z - rows[j].T @ (inverse @ seen))
+        inverse = np.linalg.inv(unit + rows[j + 1] @ B)
+        S = S - weighted.T @ inverse @ weighted
+        if largest(Z) < 1e-30:  # settled
+            rows[j + 2 :] = rows[j + 1]
             break
-        for _ in range(len(block) + 1):
-            ahead = X @ step.A
-            found.append(np.linalg.lstsq(unit + step.B.T @ X @ step.B, numerator := step.B.T @ ahead, rcond=None)[0])
-            X = step.A.T @ ahead - numerator.T @ found[-1] + H
-            X = (X + X.T) / 2
-        exact = np.array([step.gain(L), step.gain(end)])
-        if (row_norms(np.array([found[0], found[-1]]) - exact) <= tolerance * row_norms(exact)).all() and first:
-            block[:] = found[:-1]
-        else:
-            block[:] = [step.gain(root) for root in (L, *walk(flow, L, [flow.unit] * (len(block) - 1), LARGEST_ROOT))]
-        L = end
+    return rows
+
+
+def _by_roots(flow: StepFlow, step: Stepping, L: Array, count: int) -> Array:
+    """The gains for X at t_final and after each step."""
+    gains = np.empty((count + 1, *step.B.T.shape))
+    gains[0], last = step.gain(L), flow.matrix(flow.advance(L, count * flow.unit))
+    scales = np.sqrt(np.outer(last.diagonal(), last.diagonal()))
+    for j, root in enumerate(walk(flow, L, repeat(flow.unit, count), LARGEST_ROOT), 1):
+        gains[j] = step.gain(root)
+        if j % 32 == 0 and all(
+            (np.abs(flow.matrix(M) - last) <= 1e-14 * scales).all() for M in (root, flow.advance(root, flow.unit))
+        ):
+            gains[j:] = gains[j]  # settled
+            break
     return gains

@@ -59,7 +59,7 @@ class KrylovSpace:
     def grow(self, residual: Residual, to_go: Array, slices: Array, columns: int) -> int:
         """Add about `columns` vectors against the error of X = slices at the times `to_go`; count the solves."""
         reduced = self.reduced
-        clock, gain = self.form.clock, reduced.B.T @ slices[-1]
+        clock, gain = self.form.clock, reduced.pull @ slices[-1]
         if clock.discrete:
             gain = np.linalg.lstsq(np.eye(len(gain)) + gain @ reduced.B, gain @ reduced.A, rcond=None)[0]
         values, modes = np.linalg.eig(reduced.A - reduced.B @ gain)
@@ -118,7 +118,7 @@ class KrylovSpace:
     def _follow(self, chain: Chain, start: Array, solve: Solve) -> list[Array]:
         pencil = self.form.pencil
         # Either matrix gives the same space, but far from the spectrum E gives little that is new.
-        far = self.form.clock.discrete and abs(self.form.clock.pole(chain.pole)) > 2
+        far = self.form.clock.discrete and chain.pole != MASS and abs(self.form.clock.pole(chain.pole)) > 2
         blocks = [solve(start @ chain.directions[:, : chain.widths[0]])]
         for width in chain.widths[1:]:
             blocks.append(solve((pencil.At if far else pencil.Et) @ blocks[-1][:, :width]))

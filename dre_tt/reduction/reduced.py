@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import EPS, TINY, Array, norm, row_norms
 from ..base.clock import CONTINUOUS, Clock
+from ..dense.matrixflow import Signs
 from ..dense.recursion import Stepping
 from ..dense.roots import square_root
 from ..sparse.balance import balancing_scales
@@ -35,6 +36,7 @@ class Reduced:
     input_map: Array
     metric: Array  # the Gram matrix of EᵀV in the user's units, which turns coordinates into the norm of a gain
     clock: Clock = CONTINUOUS
+    signs: Signs | None = None  # of an indefinite equation
 
     @classmethod
     def on(cls, form: StandardForm, basis: Basis, known: "Reduced | None" = None) -> "Reduced":
@@ -45,7 +47,7 @@ class Reduced:
         metric[old:, :old] = metric[:old, old:].T
         B = basis.coordinates(form.B)
         C, F, Cf = np.split(basis.observed(np.vstack([form.C, form.F, form.Cf])), np.cumsum([len(form.C), len(form.F)]))
-        return cls(basis.A - B @ F, B, C, F, Cf, basis.V, form.input_map, metric, form.clock)
+        return cls(basis.A - B @ F, B, C, F, Cf, basis.V, form.input_map, metric, form.clock, form.signs)
 
     @classmethod
     def whole(cls, form: StandardForm, rate: float) -> "Reduced":
@@ -57,12 +59,6 @@ class Reduced:
         rows = rows / pencil.states[:, None] / scales
         A, B = A * scales / scales[:, None], B / scales[:, None]
         return cls(A, B, C * scales, F * scales, Cf * scales, V / scales, form.input_map, rows.T @ rows, form.clock)
-
-    def restricted(self, columns: Array) -> "Reduced":
-        """The projection on orthonormal `columns`. Its V is in the coordinates of this equation."""
-        A, metric = (columns.T @ matrix @ columns for matrix in (self.A, self.metric))
-        C, F, Cf = (matrix @ columns for matrix in (self.C, self.F, self.Cf))
-        return Reduced(A, columns.T @ self.B, C, F, Cf, columns, self.input_map, metric, self.clock)
 
     def perturbed(self, entrywise: bool) -> "Reduced":
         """The equation as other rounding errors would have left it. Zeros stay, since they come from structure.
@@ -82,11 +78,11 @@ class Reduced:
 
     @cached_property
     def Q(self) -> Array:
-        return self.C.T @ self.C
+        return (self.C.T * self.signs.running if self.signs else self.C.T) @ self.C
 
     @cached_property
     def terminal(self) -> Array:
-        return self.Cf.T @ self.Cf
+        return (self.Cf.T * self.signs.terminal if self.signs else self.Cf.T) @ self.Cf
 
     @cached_property
     def stepping(self) -> Stepping:
@@ -96,11 +92,20 @@ class Reduced:
         held = Stepping.held(self.A, self.B, self.C, self.F, self.clock.step)
         return replace(held, F=held.F - self.F)
 
+    def step_rows(self, gains: Array) -> Array:
+        """The user's gain in the basis, but for the cross term, from the gains of `stepping`."""
+        return self.input_map @ (self.stepping.mix @ gains + self.stepping.F)
+
+    @property
+    def pull(self) -> Array:
+        """Times X it is the optimal feedback of the equation."""
+        return (self.B * self.signs.inputs if self.signs else self.B).T
+
     @cached_property
     def gain(self) -> View:
         """The user's gain, up to a rotation that keeps its norm."""
         root = square_root(self.metric).T
-        return View(self.input_map @ self.B.T, root, self.input_map @ self.F @ root)
+        return View(self.input_map @ self.pull, root, self.input_map @ self.F @ root)
 
     def gain_over(self, slices: Array, images: Array | None = None, gain: View | None = None) -> View:
         """The gain with the floor of the accuracy contract, given X at typical times, and perhaps its linear images."""
@@ -122,8 +127,8 @@ class Reduced:
         return False
 
     def derivative(self, X: Array) -> Array:
-        product, gain = X @ self.A, self.B.T @ X
-        return product + product.T - gain.T @ gain + self.Q
+        product = X @ self.A
+        return product + product.T - (X @ self.B) @ (self.pull @ X) + self.Q
 
     def size(self, X: Array) -> float:
         """The Frobenius norm of EᵀV X VᵀE in the user's units."""

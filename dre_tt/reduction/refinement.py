@@ -71,7 +71,7 @@ class Refinement(Search):
                 self.problem, self.form.pencil, basis.V, basis.trial(basis.V), reduced.gain.right, varied
             )
             # A basis that is far from converged needs no more accuracy in time than it has in space.
-            expected = last.error if last else 1.0 if self.problem.varying else 0.0
+            expected = (last.error if last else 1.0) * self.problem.varying
             size, tolerance = len(basis), float(np.clip(AHEAD * expected, self.rtol, max(ROUGH, self.rtol)))
             if (stuck := stuck + 1 if last and len(last) == size else 0) == len(TIGHTENINGS):
                 raise Stalled("round-off limits the accuracy")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import TINY, Array, row_norms
+from ..base.arrays import TINY, Array
 from ..base.limits import memory
 from ..base.panels import Panels
 from ..base.report import Listener, Step
@@ -30,6 +30,7 @@ SMALL_IF_DENSE = 400  # the same where A has few zeros
 DENSE_SHARE = 0.65  # a basis that needs more than this share of the states gives way to the dense path
 BLOCKS_NEEDED = 8  # a basis seldom converges with fewer blocks
 BLOCKS_PER_ROUND = 5
+WIDE = 100  # vectors; a round of wide blocks takes fewer, down to two
 GROWTH_PER_ROUND = 0.25  # at least, so that the change between rounds measures the error of the smaller basis
 BASIS_SHARE = 2.0  # of rtol, for the estimated error of the basis
 CAUTION = 3.0  # a round is taken to shrink the error this much less than the evidence says,
@@ -37,7 +38,7 @@ CONTRACTIONS = (0.05, 0.8)  # and by a factor within these bounds
 INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
 # Vectors with which the gain of a diffusion has begun to settle; more under constraints, which make waves costly.
 WAVES_FROM = {False: 40, True: 400}
-ROUGH_RTOL = 1e-8  # the least for which the probes try a rough flow
+ROUGH_RTOL = 1e-8  # the least for which the probes try matrices in place of roots
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
 
 
@@ -53,6 +54,13 @@ def remaining(
     witnesses = change / (last_change + TINY), residual / (last_residual + TINY)
     contraction = float(np.clip(caution * max(witnesses), *CONTRACTIONS))
     return change * contraction / (1 - contraction)
+
+
+def is_small(form: StandardForm) -> bool:
+    """Whether the dense path is the faster."""
+    return form.pencil.free <= max(
+        SMALL, 1.5 * BLOCKS_NEEDED * form.observed.shape[1], SMALL_IF_DENSE * form.pencil.full
+    )
 
 
 @dataclass(eq=False)
@@ -77,9 +85,8 @@ class Search:
         """Stages whose estimated error suits `rtol`, each on a larger basis than the last."""
         pencil, outputs = self.form.pencil, self.form.observed.shape[1]
         n, fits = pencil.free, pencil.free <= self.max_rank
-        small = n <= max(SMALL, 1.5 * BLOCKS_NEEDED * outputs, SMALL_IF_DENSE * pencil.full)
         automatic = self.path == "auto" and fits
-        if self.path != "dense" and not (automatic and small):
+        if self.path != "dense" and not (automatic and is_small(self.form)):
             most = min(self.max_rank, int(memory() / (32 * pencil.n)))
             if n > most and BLOCKS_NEEDED * outputs > 2 * most:
                 raise NotLowRank(f"the cost observes {outputs} independent outputs of a system with {n} states")
@@ -141,7 +148,13 @@ class Search:
             changes = [step.change for step in self.steps]
             rough = rough and not (len(changes) > 1 and changes[-2] / 2 < changes[-1] < 1e-2)
             self._require_progress(size, most)
-            start, columns = time.perf_counter(), max(BLOCKS_PER_ROUND * space.block_size, int(GROWTH_PER_ROUND * size))
+            start, columns = (
+                time.perf_counter(),
+                max(
+                    min(BLOCKS_PER_ROUND * space.block_size, max(WIDE, 2 * space.block_size)),
+                    int(GROWTH_PER_ROUND * size),
+                ),
+            )
             solves = space.grow(residual, to_go, slices, min(columns, max(most - size, columns // 2)))
 
     def _require_progress(self, size: int, most: int) -> None:
@@ -165,9 +178,7 @@ class Search:
             stage = Stage.probed(Reduced.on(form, basis), self.to_go)
             rows = form.input_map @ np.tensordot(panels.values, basis.weighted(basis.V), 1)
             course = Course(Panels(panels.edges, rows), 1.0)
-            images = stage.gain.of_roots(stage.roots)
-            misses = row_norms(np.array([course.rows(s) for s in stage.to_go]) @ stage.gain.right - images)
-            error = float((misses / stage.gain.image_sizes(images)).max())
+            error = float(stage.misses(np.array([course.rows(s) for s in stage.to_go])).max())
             stage = replace(stage, change=error, error=error, course=course)
             if stage.error <= BASIS_SHARE * self.rtol:
                 self._record(stage, 0, start, "Chandrasekhar")
@@ -179,7 +190,7 @@ class Search:
         relative = float(residual.norms(reduced, slices).max() / reduced.size_of_terms(slices[0]))
         if last is None and len(reduced) < self.form.pencil.free:
             return replace(stage, change=1.0, error=1.0, residual=relative)
-        change = stage.distance(last.roots) if last else 0.0
+        change = stage.distance(last) if last else 0.0
         if last is None or len(reduced) == self.form.pencil.free:  # the basis spans everything
             return replace(stage, change=change, residual=relative)
         error = remaining(change, last.change, relative, last.residual)

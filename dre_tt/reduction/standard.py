@@ -1,6 +1,6 @@
 """The problem in the form that the methods work on: balanced, with unit weights and no cross term."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ..base.arrays import EPS, Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
 from ..base.clock import CONTINUOUS, Clock
 from ..base.limits import memory, require_memory
+from ..dense.matrixflow import Signs
 from ..dense.roots import square_root
 from ..problem.problem import Problem
 from ..sparse.descriptor import ConstrainedPencil
@@ -48,6 +49,7 @@ class StandardForm:
     terminal_root: Matrix  # Cf is this times the user's Cf
     clock: Clock = CONTINUOUS
     round_off: float = EPS  # the relative error that inverting R leaves in the gain
+    signs: Signs | None = None  # of the squares in the cost, if it is indefinite
 
     @classmethod
     def of(cls, problem: Problem, clock: Clock = CONTINUOUS) -> "StandardForm":
@@ -77,6 +79,21 @@ class StandardForm:
             pencil, B * pencil.equations[:, None], C, F, Cf, input_map, output_root, terminal_root, clock, round_off
         )
 
+    def signed(self, problem: Problem) -> "StandardForm":
+        """From the typical form of a constant problem that is indefinite to its own."""
+        states, (root, inputs) = self.pencil.states, _signed_root(problem.R)
+        input_map = np.linalg.inv(root)
+        cross = dense(problem.N @ input_map)
+        (output_root, running), (terminal_root, terminal) = map(
+            _signed_root, (problem.Q - (cross * inputs) @ cross.T, problem.Qf)
+        )
+        B, F = self.pencil.equations[:, None] * (problem.B @ input_map), (cross * inputs).T @ problem.C * states
+        C, Cf = output_root @ problem.C * states, terminal_root @ problem.Cf * states
+        round_off = max(self.round_off, EPS * float(np.linalg.cond(root / row_norms(root.T))) ** 2)
+        return replace(
+            self, B=B, C=C, F=F, Cf=Cf, input_map=input_map, round_off=round_off, signs=Signs(inputs, running, terminal)
+        )
+
     @cached_property
     def observed(self) -> Array:
         """Independent columns that span all that the cost sees of the state."""
@@ -87,6 +104,14 @@ class StandardForm:
             return columns
         orthonormal, factor, _ = la.qr(columns, mode="economic", pivoting=True, check_finite=False)
         return orthonormal[:, np.abs(factor.diagonal()) > 1e-13]
+
+
+def _signed_root(weight: Matrix) -> tuple[Array, Array]:
+    """The weight is rootᵀ · diag(signs) · root."""
+    scales = np.sqrt(np.abs(weight := dense(weight)).max(axis=0)).clip(1e-150)
+    values, vectors = np.linalg.eigh(weight / np.outer(scales, scales))
+    kept = np.abs(values) > EPS * largest(values)
+    return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T * scales, np.sign(values[kept])
 
 
 def _round_off(input_map: Array) -> float:

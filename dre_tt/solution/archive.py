@@ -22,10 +22,11 @@ from ..base.npz import Arrays, reading
 from ..base.panels import DEGREE, Panels
 from ..base.pieces import Pieces
 from ..base.report import Report
+from ..dense.matrixflow import Signs
 from ..problem.problem import MATRICES, DualProblem, Problem
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
-from .history import History, StepHistory
+from .history import History, SignedHistory, StepHistory
 from .record import Record
 
 FORMAT_VERSION = 2
@@ -66,6 +67,7 @@ def write(
         )
         arrays |= {f"small_{name}": getattr(history, name) for name in SMALL}
         arrays |= {f"view_{name}": getattr(history.view, name) for name in VIEW}
+        arrays |= {f"signs_{name}": signs for name, signs in (history.signs._asdict() if history.signs else {}).items()}
     arrays |= {name: value for name in OPTIONS if (value := getattr(problem, name))}
     matrices = {name: getattr(problem, name) for name in MATRICES} | ({} if known is None else {"known_B": known})
     for name, matrix in matrices.items():
@@ -169,6 +171,14 @@ def _history(arrays: Mapping[str, Array], problem: Problem, times: Array, basis:
     right = checked("view_right", rank, None)
     offset, floor = checked("view_offset", m, right.shape[1]), float(checked("view_floor"))
     view = View(checked("view_left", m, rank), right, offset, floor)
+    if "signs_inputs" in arrays:
+        signs = Signs(
+            *(
+                checked(f"signs_{name}", size)
+                for name, size in zip(Signs._fields, (m, len(C), last.shape[1]), strict=True)
+            )
+        )
+        return SignedHistory(times, rtol, basis, gains, A, B, C, first, last, columns, view, signs)
     return kind(times, rtol, basis, gains, A, B, C, first, last, columns, view)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
@@ -13,7 +13,8 @@ from ..base.pieces import Pieces
 from ..base.threads import serial_blas
 from ..dense.equation import LARGEST_ROOT, walk
 from ..dense.flow import RiccatiFlow
-from ..dense.probes import flow_on, flow_over
+from ..dense.matrixflow import MatrixFlow, Signs
+from ..dense.probes import Kind, flow_on, flow_over
 from ..dense.recursion import StepFlow
 from ..tensor.collect import Piece, bundled, collect
 from ..tensor.truncate import View
@@ -43,6 +44,7 @@ class History:
     last: Array
     columns: Array
     view: View  # the gain, as the truncation of the tensor measures it
+    signs: Signs | None = None
 
     @property
     def nbytes(self) -> int:
@@ -90,12 +92,27 @@ class History:
 
     def _pieces(self) -> Iterator[Piece]:
         to_go = self.times[-1] - self.times[::-1]
-        flow = flow_on(to_go, self.A, self.B, self.C)
-        return march(flow, self.last, to_go, self.columns, self.view, INTERPOLATION_SHARE * self.rtol)
+        flow = flow_on(to_go, self.A, self.B, self.C, self._kind)
+        return march(flow, flow.start(self.last), to_go, self.columns, self.view, INTERPOLATION_SHARE * self.rtol)
 
     @cached_property
     def _flow(self) -> RiccatiFlow:
-        return flow_over(self.times[[0, -1]], self.A, self.B, self.C)
+        return flow_over(self.times[[0, -1]], self.A, self.B, self.C, self._kind)
+
+    @property
+    def _kind(self) -> Kind:
+        return partial(MatrixFlow, signs=self.signs) if self.signs else RiccatiFlow
+
+
+class SignedHistory(History):
+    """The same with `signs` in the squares of B, C and `last`. X has no root, and `first` is X itself."""
+
+    def small(self, to_go: float) -> Array:
+        X = self.first if to_go else self._flow.start(self.last)
+        if 0 < to_go < self.times[-1]:
+            with serial_blas():
+                X = self._flow.advance(self._flow.start(self.last), to_go)
+        return self._flow.matrix(X, self.columns)
 
 
 class StepHistory(History):

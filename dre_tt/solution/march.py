@@ -13,14 +13,14 @@ from ..tensor.truncate import FADED, View
 
 
 def march(flow: RiccatiFlow, L: Array, to_go: Array, columns: Array, gain: View, rtol: float) -> Iterator[Piece]:
-    """columnsᵀ · X · columns at all times to go, in pieces, from X = LLᵀ.
+    """columnsᵀ · X · columns at all times to go, in pieces, from the flow's state L.
 
     A panel takes DEGREE exact steps of one stride, and interpolates the grid points among them. The stride doubles
     while X is smooth. Where a panel would hold under two grid points, the march steps from point to point.
     """
 
     def slices(roots: list[Array]) -> Array:
-        return np.array([part @ part.T for part in (columns.T @ root for root in roots)])
+        return np.array([flow.matrix(root, columns) for root in roots])
 
     position, done, stride, greatest = 0.0, 1, flow.unit, 0.0
     yield Piece(np.ones((1, 1)), slices([L]))

@@ -140,13 +140,13 @@ class Solution:
         """
         x0, accuracy = convert.vector("x0", x0, self.problem.n, "state"), self.report.rtol
         coordinates = self._coordinates(x0, t)
-        if isinstance(self.history, History):
+        if isinstance(self.history, History) and not self.history.signs:
             root = self.history.root(self._to_go(t))
             cost, sizes = norm(coordinates @ root) ** 2, row_norms(root) ** 2
         else:
             D = self.factors(t)[1]
             cost, sizes = float(coordinates @ D @ coordinates), np.abs(D.diagonal())
-        if isinstance(self.history, History) and self.history.whole:
+        if isinstance(self.history, History) and self.history.whole and not self.history.signs:
             accuracy = 10 * EPS
         else:
             sizes = np.full_like(sizes, sizes.max(initial=0))

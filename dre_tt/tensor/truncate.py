@@ -30,10 +30,6 @@ class View:
     def linear(self, slices: Array) -> Array:
         return self.left @ slices @ self.right
 
-    def of_roots(self, roots: list[Array]) -> Array:
-        """The `linear` images of each L Lᵀ, without the round-off of forming it."""
-        return np.array([(self.left @ L) @ (L.T @ self.right) for L in roots])
-
     def image_sizes(self, images: Array) -> Array:
         return row_norms(images + self.offset).clip(max(self.floor, TINY))
 

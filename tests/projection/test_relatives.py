@@ -112,3 +112,30 @@ def test_an_escape_is_found_even_within_one_step(n, t_final):
     with pytest.raises(dre.ConvergenceError, match="escapes") as caught:
         dre.solve(problem, steps=1)
     assert float(re.search(r"t = (\S+),", str(caught.value))[1]) == pytest.approx(t_final - np.pi / 2, abs=1e-4)
+
+
+@pytest.mark.parametrize("changes", [{"R": [1e-2, -0.2], "N": 0.01 * np.eye(2)}, {"Q": [1, -0.01], "Qf": [0.3, -0.01]}])
+def test_a_large_indefinite_problem(changes, tmp_path):
+    problem, times = dre.Problem(**diffusion(**changes), indefinite=True), np.linspace(0, 0.99, 8)
+    dre.solve(problem, steps=7).save(tmp_path / "s.npz", compact=True)
+    solution, d, X = dre.load(tmp_path / "s.npz"), quick(problem)(0), problem.Cf.T @ problem.Qf @ problem.Cf
+    A, G = d.A - d.B @ la.solve(d.R, d.N.T), d.B @ la.solve(d.R, d.B.T)
+    step, slices = la.expm(np.block([[-A, G], [d.H - d.N @ la.solve(d.R, d.N.T), A.T]]) / 700), [X]
+    for _ in range(700):
+        before, after = np.split(step @ np.vstack([np.eye(150), slices[0]]), 2)
+        slices.insert(0, la.solve(before.T, after.T))
+    expected = np.array(slices)[(700 * times).round().astype(int)]
+    assert solution.history.signs and solution.nbytes < 1e6
+    assert distance(gains(solution, times), np.linalg.solve(d.R, d.B.T @ expected + d.N.T)) < 1e-5
+    assert distance(np.array([*map(solution.matrix, times)]), expected) < 1e-5
+    assert distance(np.array([*map(solution.matrix, solution.times)]), np.array(slices[::100])) < 1e-5
+
+
+@pytest.mark.parametrize("R", [-1e-3, -2e-2])
+def test_a_large_problem_escapes_when_the_dense_path_says(R):
+    problem, found = dre.Problem(**diffusion(110, R=[1e-2, R], t_final=3.0), indefinite=True), []
+    for path in ("auto", "dense"):
+        with pytest.raises(dre.ConvergenceError, match="escapes") as caught:
+            dre.solve(problem, dre.Projection(path=path), rtol=1e-3)
+        found.append(float(re.search(r"t = (\S+),", str(caught.value))[1]))
+    assert found[0] == pytest.approx(found[1], abs=1e-3)
