@@ -92,4 +92,26 @@ def precise_error(solution, references):
     times = (1 - np.array(SHARES)) * solution.problem.t_final if exact else solution.times[:-1]
     gains = np.array([solution.gain(t) for t in times])
     sizes = np.linalg.norm(references, axis=(1, 2))
-    return (np.linalg.norm(gains - references, axis=(1, 2)) / np.maximum(sizes, 1e-3 * sizes.max())).max()
+    return (np.linalg.norm(gains - references, axis=(1, 2)) / np.maximum(sizes, 1e-3 * sizes.max() + 1e-150)).max()
+
+
+def precise_step_gains(problem, steps):
+    """K of each step: of a discrete problem, or of a continuous one whose input is held."""
+    with mpmath.workdps(DIGITS):
+        (A, B, C, Q, R, Qf, Cf), n, size = _matrices(problem), problem.n, problem.n + problem.m
+        F, W = mpmath.zeros(size), mpmath.zeros(size)
+        F[:n, :n], F[:n, n:], W[:n, :n], W[n:, n:] = A, B, C.T * Q * C, R
+        if not problem.dt:  # Van Loan's exponential over a short time, doubled up to the step
+            levels, whole = int(mpmath.log(mpmath.mnorm(F, 1) * problem.t_final + 2, 2)), mpmath.zeros(2 * size)
+            whole[:size, :size], whole[:size, size:], whole[size:, size:] = -F.T, W, F
+            whole = mpmath.expm(whole * problem.t_final / steps / 2**levels)
+            F, W = whole[size:, size:], whole[size:, size:].T * whole[:size, size:]
+            for _ in range(levels):
+                F, W = F * F, W + F.T * W * F
+        X, gains = Cf.T * Qf * Cf, []
+        for _ in range(steps):
+            cost = W + F[:n, :].T * X * F[:n, :]
+            K = cost[n:, n:] ** -1 * cost[n:, :n]
+            X = cost[:n, :n] - cost[:n, n:] * K
+            gains.insert(0, np.array(K.tolist(), float))
+        return np.array(gains)

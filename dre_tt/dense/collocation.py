@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import scipy.linalg as la
 from scipy.special import roots_jacobi
 
 from ..base.arrays import Array
@@ -32,8 +33,9 @@ def stages_for(rtol: float) -> int:
 
 
 _nodes, _weights = np.polynomial.legendre.leggauss(STAGES)
+NODES = (_nodes + 1) / 2
 _root = np.sqrt(_weights / 2)
-_integral = _root[:, None] * integration_matrix((_nodes + 1) / 2) / _root  # on values that carry their weights
+_integral = _root[:, None] * integration_matrix(NODES) / _root  # on values that carry their weights
 _powers = np.array([np.linalg.matrix_power(_integral, j) for j in range(TERMS + 1)])
 SEEN, DRIVEN, PASSED = _powers[:-1] @ _root, _root @ _powers[:-1], _powers[1:]
 
@@ -51,11 +53,30 @@ def gauss_step(A: Array, B: Array, C: Array, duration: float, idle: Array | None
     seen = np.tensordot(SEEN, left, (0, 0)).reshape(STAGES * p, k)
     driven = np.tensordot(DRIVEN, right, (0, 0)).transpose(1, 0, 2).reshape(k, STAGES * m)
     passed = np.tensordot(PASSED, np.array(left) @ right[0], (0, 0)).swapaxes(1, 2).reshape(STAGES * p, STAGES * m)
-    in_outputs = np.linalg.cholesky(np.eye(STAGES * p) + passed @ passed.T)
-    in_inputs = np.linalg.cholesky(np.eye(STAGES * m) + passed.T @ passed)
+    return _least_squares(expm1(A), driven, seen, passed, idle)
+
+
+def varying_step(A: Array, B: Array, C: Array, duration: float) -> RootStep:
+    """The same for matrices at the NODES, in the order of t."""
+    k, roots = B.shape[1], np.sqrt(duration) * _root
+    A, B, C = (
+        la.block_diag(*A) * duration,
+        la.block_diag(*B * roots[:, None, None]),
+        la.block_diag(*C * roots[:, None, None]),
+    )
+    integral, summed = np.kron(_integral, np.eye(k)), np.kron(_root, np.eye(k))
+    weights = np.repeat(_root, k)[:, None]
+    # The states at the nodes, times the roots of their weights, from the first state and from the inputs.
+    states = np.linalg.solve(np.eye(len(A)) - integral @ A, np.hstack([summed.T, integral @ (B / weights)]))
+    seen, moved = C @ (states / weights), summed @ A @ states
+    return _least_squares(moved[:, :k], moved[:, k:] + summed @ (B / weights), seen[:, :k], seen[:, k:], None)
+
+
+def _least_squares(D: Array, driven: Array, seen: Array, passed: Array, idle: Array | None) -> RootStep:
+    in_outputs = np.linalg.cholesky(np.eye(len(passed)) + passed @ passed.T)
+    in_inputs = np.linalg.cholesky(np.eye(len(passed.T)) + passed.T @ passed)
     M, N = np.linalg.solve(in_inputs, driven.T).T, np.linalg.solve(in_outputs, seen).T
-    D = expm1(A) - M @ np.linalg.solve(in_inputs, passed.T @ seen)
-    return RootStep(D, M, N, idle)
+    return RootStep(D - M @ np.linalg.solve(in_inputs, passed.T @ seen), M, N, idle)
 
 
 def expm1(A: Array) -> Array:

@@ -17,6 +17,7 @@ EDGE = 1e-12  # of the horizon: so close to its edge, a piece is looked at once 
 NARROWEST = 2e-14  # a piece that fails at this width holds a jump
 CORNER = 1e-7  # a piece that must be this narrow marks a jump or a kink
 MOST_PIECES = 6000
+CREEP = (400, 1e-5)  # so many pieces within this share of the horizon will never reach its end
 MOST_CORNERS = 150
 RESTARTS = 6
 LAST_PIECE = 1e-6  # of a step: it holds a discrete problem's value at t_final
@@ -96,7 +97,8 @@ def _pieces(frames: Frames, looks: Array, breaks: Array) -> tuple[Array, list[Ar
             waiting += [b, (a + b) / 2]
             continue
         narrowest += not fits
-        if narrowest > MOST_CORNERS or len(series) > MOST_PIECES + len(breaks):
+        creeping = len(edges) > CREEP[0] + len(breaks) and a - edges[-CREEP[0]] < CREEP[1] * t_final
+        if creeping or narrowest > MOST_CORNERS or len(series) > MOST_PIECES + len(breaks):
             raise TooRough(a)
         edges.append(b)
         series.append(part)

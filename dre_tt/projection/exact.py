@@ -31,8 +31,8 @@ def exact(stage: Stage, times: Array, lifted: Lift, rtol: float) -> tuple[Histor
             for between in walk(stage.flow, state, [span / 8] + [span / 4] * 3, LARGEST_ROOT):
                 sketches.take(np.inf, between)
     else:
-        tasks = partial(_followed, stage, rtol, sketches), stage.round_off
-        course, moved = together(*tasks) if stage.rough else [task() for task in tasks]
+        following = partial(_followed, stage, rtol, sketches)
+        course, moved = together(following, stage.round_off) if stage.rough else (following(), stage.round_off())
         # The probes took other steps.
         drift = stage.misses(np.concatenate([stage.rows[:-1], course.rows.values[-1:]]))[-1]
         round_off = ROUND_OFF_CAUTION * max(float(drift), moved)

@@ -139,6 +139,9 @@ class Projection:
                 last = solution(search.latest, min(max(rtol, search.latest.error), 1e-2), reason)
         raise ConvergenceError(message, last.report if last else report(reason), last)
 
+    def search(self, form: StandardForm, to_go: Array, rtol: float, listener: Listener) -> Search:
+        return Search(form, to_go, rtol, self.solver, self.path, int(self.max_rank), listener, self.scheme == "exact")
+
     def _searches(
         self, problem: Problem, form: StandardForm, to_go: Array, rtol: float, listener: Listener
     ) -> Iterator[Search]:
@@ -146,7 +149,7 @@ class Projection:
             require_memory(150 * form.pencil.free**2, f"The dense path for n = {form.pencil.n}", "use path='auto'")
         scheme, rank = self._scheme(problem), int(self.max_rank)
         if not (problem.varying or problem.indefinite or (scheme == "hold" and not form.clock.step)):
-            yield Search(form, to_go, rtol, self.solver, self.path, rank, listener, scheme == "exact")
+            yield self.search(form, to_go, rtol, listener)
             return
         if problem.constraints:
             raise InputError("times is uneven, which the scheme 'hold' cannot take with a singular E; use steps.")

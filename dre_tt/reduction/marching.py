@@ -1,47 +1,45 @@
 """From a projected equation that varies or is indefinite to its trace, by each of the time schemes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from ..base.arrays import EPS, TINY, Array, flattened, largest, norm, row_norms, symmetrised
+from ..base.arrays import EPS, TINY, Array, flattened, largest, norm, row_norms
 from ..base.limits import require_memory
 from ..base.pieces import Pieces, fit, tail
-from ..dense.collocation import radau, stages_for
+from ..dense.collocation import NODES, radau, stages_for, varying_step
 from ..dense.course import Unresolved
 from ..dense.equation import LARGEST
-from ..dense.euler import EulerSteps
 from ..dense.panel import Collocation
 from ..dense.probes import layer_of, slack_at
-from ..dense.recursion import Stepping
-from ..dense.roots import square_root, thinned
 from .reduced import SMALL_GAIN
 from .stage import P_SHARE
+from .stepping import by_euler, by_recursion
 from .trace import Trace
-from .varied import Nodes, Varied
+from .varied import Nodes, Panel, Varied
 
 NEWTON_SHARE = 0.05  # of the tolerance
 MANY_EDGES = 300  # with more, panels are so short that few stages do
+RADIANS = 2.0  # of the fastest rate, in a step on roots
 MOST_PANELS = 50_000
 SHORTEST = 1e-12  # panel, as a share of the time to go
 ESCAPED = 1e-8  # the share of the time to go that is left when an escape is taken as certain
 POLE = 1e-3  # a panel that holds a pole of X, however weak, misses ∫ BᵀXB by far more than this
 
-Panel = tuple[float, Array, Array]  # its end, and the series of Y and G
 
-
-def traced(varied: Varied, to_go: Array, scheme: str, tolerance: float, known: Trace | None = None) -> Trace:
+def traced(
+    varied: Varied, to_go: Array, scheme: str, tolerance: float, known: Trace | None = None, roots: bool = False
+) -> Trace:
     """`known` is a trace on a leading part of the basis, which tells the size of the gain and gives first guesses."""
-    layer, steps = (
-        layer_of(to_go) if scheme == "exact" else 0.0,
-        {"euler": _euler, "hold": _held, "discrete": _discrete},
-    )
-    march = (
-        March(varied, tolerance, layer, known).panels()
-        if scheme == "exact"
-        else steps[scheme](varied, to_go, tolerance)
-    )
+    layer = layer_of(to_go) if scheme == "exact" else 0.0
+    if scheme == "exact":
+        march = (RootMarch if roots else March)(varied, tolerance, layer, known).panels()
+    else:
+        march = by_euler(varied, to_go, tolerance) if scheme == "euler" else by_recursion(varied, to_go)
     ends, slices, gains = [0.0], [], []
     for end, Y, G in march:
         if not largest(Y) < LARGEST:
@@ -75,7 +73,7 @@ class March:
 
     def panels(self) -> Iterator[Panel]:
         varied, horizon, stages = self.varied, self.edges[-1], len(self.nodes) - 1
-        X, position, length = varied.terminal, 0.0, 1 / (self.rate + 8 / horizon)
+        X, position, length = self._first(), 0.0, 1 / (self.rate + 8 / horizon)
         for _ in range(MOST_PANELS + 10 * len(self.edges)):
             stop = self.edges[self.edges.searchsorted(position, "right")]
             end = stop if position + 1.05 * length >= stop else min(position + length, (position + stop) / 2)
@@ -94,54 +92,68 @@ class March:
             length, position = max((end - position) * factor, length * (end == stop) * min(factor, 1)), end
         raise Unresolved(f"{MOST_PANELS:,} panels do not reach t = 0")
 
-    def panel(self, start: Array, position: float, end: float) -> tuple[tuple[Array, Array, Array] | None, float]:
-        """X at the end with the series of Y and G, and their error over the allowed."""
+    def panel(self, state: Array, position: float, end: float) -> tuple[tuple[Array, Array, Array] | None, float]:
+        """The state at the end with the series of Y and G, and their error over the allowed."""
         varied, length = self.varied, end - position
         to_go = np.append(np.nextafter(position, end), end - length * (1 - self.nodes[1:]))
         nodes = varied.at(to_go)
         allowed = self.tolerance * float(slack_at(to_go[-1:], self.layer, self.tolerance)[0])
-
-        later = nodes.some(slice(1, None))
-
-        def gains(X: Array, nodes: Nodes = nodes) -> Array:
-            return varied.coefficients(nodes, nodes.mix @ (nodes.B.swapaxes(1, 2) @ X))
-
-        reach = norm(varied.images(nodes, gains(np.eye(len(start))))[-1])
-
-        def excess(in_X: float, in_gain: float, X: Array) -> float:
-            """X is at the nodes after the start."""
-            sizes = varied.sizes(nodes, np.concatenate([first, gains(X, later)]))
-            norms = np.append(row_norms(X), norm(start))
-            size = max(sizes.min(), SMALL_GAIN * sizes.max(), self.least_gain, 30 * EPS * norms.max() * reach / allowed)
-            return max(P_SHARE * in_X / max(norms.min(), 0.1 * norms.max(), self.least), in_gain / size) / allowed
-
-        def unsettled(correction: Array, X: Array) -> float:
-            in_gain = row_norms(varied.images(later, gains(correction, later))).max()
-            return excess(row_norms(correction).max(), in_gain, X) / NEWTON_SHARE
-
-        first, guess = gains(start)[:1], np.broadcast_to(start, nodes.A.shape).copy()
-        if self.known:
-            size = len(self.known)
-            if nodes.mass is None:
-                guess[:, :size, :size] += (earlier := self.known.slices.each(to_go)) - earlier[0]
-            else:
-                earlier = np.pad(self.known.slices.each(to_go), ((0, 0), *[(0, len(start) - size)] * 2))
-                guess += (earlier := varied.state(nodes, earlier)) - earlier[0]
-        try:
-            X = self.collocation.solve(start, guess[1:], length, later.A, later.B, later.H, unsettled, later.signs)
-        except np.linalg.LinAlgError:
-            X = None
-        if X is None:
+        if (found := self._solved(state, to_go, nodes, allowed)) is None:
             return None, np.inf
-        X = np.concatenate([start[None], X])
-        Y, G = (np.tensordot(self.fit, values, 1) for values in (varied.adjoint(nodes, X), gains(X)))
+        state, X, gains = found
+        Y, G = (np.tensordot(self.fit, values, 1) for values in (varied.adjoint(nodes, X), gains))
         middle = nodes.some([len(to_go) // 2])
-        in_X = tail(row_norms(varied.state(middle, Y[-3:])))
-        error = excess(float(in_X), float(tail(row_norms(varied.images(middle, G[-3:])))), X[1:])
+        tails = tail(row_norms(varied.state(middle, Y[-3:]))), tail(row_norms(varied.images(middle, G[-3:])))
+        error = self._excess(tails, row_norms(X), varied.sizes(nodes, gains), self._noise(nodes), allowed)
         if varied.problem.indefinite:
             pulls = length * self.fit[-3:] @ flattened(nodes.B.swapaxes(1, 2) @ X @ nodes.B)
             error = max(error, float(tail(row_norms(pulls))) / (POLE + 1e-12 * length * norm(X) * norm(nodes.B) ** 2))
-        return (X[-1], Y, G), error
+        return (state, Y, G), error
+
+    def _first(self) -> Array:
+        return self.varied.terminal
+
+    def _solved(self, start: Array, to_go: Array, nodes: Nodes, allowed: float) -> tuple[Array, Array, Array] | None:
+        """The state at the end, and X and G at the start and the nodes."""
+        varied, later, noise = self.varied, nodes.some(slice(1, None)), self._noise(nodes)
+        first = self._gains(nodes, start)[:1]
+
+        def unsettled(correction: Array, X: Array) -> float:
+            errors = row_norms(correction).max(), row_norms(varied.images(later, self._gains(later, correction))).max()
+            sizes = varied.sizes(nodes, np.concatenate([first, self._gains(later, X)]))
+            return self._excess(errors, np.append(row_norms(X), norm(start)), sizes, noise, allowed) / NEWTON_SHARE
+
+        guess = np.broadcast_to(start, nodes.A.shape).copy()
+        if self.known:
+            size, earlier = len(self.known), self.known.slices.each(to_go)
+            if nodes.mass is not None:
+                size, earlier = (
+                    len(start),
+                    varied.state(nodes, np.pad(earlier, ((0, 0), *[(0, len(start) - size)] * 2))),
+                )
+            guess[:, :size, :size] += earlier - earlier[0]
+        with suppress(np.linalg.LinAlgError):
+            X = self.collocation.solve(
+                start, guess[1:], to_go[-1] - to_go[0], later.A, later.B, later.H, unsettled, later.signs
+            )
+            if X is not None:
+                return X[-1], (X := np.concatenate([start[None], X])), self._gains(nodes, X)
+        return None
+
+    def _gains(self, nodes: Nodes, X: Array) -> Array:
+        return self.varied.coefficients(nodes, nodes.mix @ (nodes.B.swapaxes(1, 2) @ X))
+
+    def _noise(self, nodes: Nodes) -> float:
+        """What round-off in an X of unit size does to the gain."""
+        last = nodes.some([-1])
+        return 30 * EPS * norm(self.varied.images(last, self._gains(last, np.eye(len(self.varied)))))
+
+    def _excess(self, errors: tuple[Any, Any], norms: Array, sizes: Array, noise: float, allowed: float) -> float:
+        """Errors in X and in the gain over the allowed, where these have the given norms and sizes at the nodes."""
+        size = max(sizes.min(), SMALL_GAIN * sizes.max(), self.least_gain, noise * norms.max() / allowed)
+        return float(
+            max(P_SHARE * errors[0] / max(norms.min(), 0.1 * norms.max(), self.least), errors[1] / size) / allowed
+        )
 
     def _pull(self, X: Array, to_go: float) -> Array:
         """Its trace tends to −1 / (the time that is left) before an escape."""
@@ -149,50 +161,28 @@ class March:
         return (nodes.B[0] * nodes.signs[0]).T @ X @ nodes.B[0]
 
 
-def _stepwise(
-    varied: Varied, to_go: Array, step: Callable[[Nodes, float, float], tuple[Array, Array]]
-) -> Iterator[Panel]:
-    """`step` gives X and the gain beyond the cross term, from the matrices of a step's earlier time."""
-    for position, end in zip(to_go[:-1], to_go[1:], strict=True):
-        X, gain = step(nodes := varied.at(np.array([end])), position, end)
-        yield end, varied.adjoint(nodes, X[None]), varied.coefficients(nodes, nodes.mix @ gain)
+class RootMarch(March):
+    """For a small equation with a positive cost. Roots keep the digits that a heavy weight costs a matrix, but their
+    steps must follow the fastest rate."""
+
+    def _first(self) -> Array:
+        return self.varied.terminal_root
+
+    def _solved(self, L: Array, to_go: Array, nodes: Nodes, allowed: float) -> tuple[Array, Array, Array] | None:
+        roots, rate = [L], fastest(nodes)
+        for position, end in pairwise(to_go):
+            count = 1 + int((end - position) * rate / RADIANS)
+            for edge in np.linspace(position, end, count + 1)[1:]:
+                at = self.varied.at(edge - (end - position) / count * NODES, roots=True)
+                L = varying_step(at.A, at.B, at.H, (end - position) / count)(L)
+            roots.append(L)
+        rows = np.array([B.T @ root @ root.T for B, root in zip(nodes.B, roots, strict=True)])
+        return L, np.array([root @ root.T for root in roots]), self.varied.coefficients(nodes, nodes.mix @ rows)
+
+    def _noise(self, nodes: Nodes) -> float:
+        return 0.0
 
 
-def _euler(varied: Varied, to_go: Array, tolerance: float) -> Iterator[Panel]:
-    X, stepper = varied.terminal, EulerSteps(varied.terminal, varied.terminal, varied.terminal, tolerance / 100)
-
-    def step(nodes: Nodes, position: float, end: float) -> tuple[Array, Array]:
-        nonlocal X
-        stepper.A, stepper.B, stepper.Q = nodes.A[0], nodes.B[0], nodes.H[0]
-        X = stepper.advance(X, end - position)
-        return X, nodes.B[0].T @ X
-
-    return _stepwise(varied, to_go, step)
-
-
-def _discrete(varied: Varied, to_go: Array, tolerance: float) -> Iterator[Panel]:
-    X = varied.terminal
-
-    def step(nodes: Nodes, position: float, end: float) -> tuple[Array, Array]:
-        nonlocal X
-        A, B, before = nodes.A[0], nodes.B[0], X
-        gain = np.linalg.solve(np.eye(B.shape[1]) + B.T @ before @ B, B.T @ before @ A)
-        X = symmetrised((loop := A - B @ gain).T @ before @ loop + gain.T @ gain + nodes.H[0])
-        return X, gain
-
-    return _stepwise(varied, to_go, step)
-
-
-def _held(varied: Varied, to_go: Array, tolerance: float) -> Iterator[Panel]:
-    """Of a constant problem on an uneven grid."""
-    L, nodes = square_root(varied.terminal).T, varied.at(to_go[:1])
-    C = square_root(nodes.H[0])
-
-    def step(nodes: Nodes, position: float, end: float) -> tuple[Array, Array]:
-        nonlocal L
-        held = Stepping.held(nodes.A[0], nodes.B[0], C, nodes.F[0], end - position)
-        gain = held.gain(L)
-        L = thinned(np.hstack([(held.A - held.B @ gain).T @ L, gain.T, held.C.T]))
-        return L @ L.T, held.mix @ gain + held.F - nodes.F[0]
-
-    return _stepwise(varied, to_go, step)
+def fastest(nodes: Nodes) -> float:
+    """About the fastest rate of the Hamiltonian."""
+    return float((np.abs(nodes.A).sum(axis=2).max(axis=1) + row_norms(nodes.B) * np.sqrt(row_norms(nodes.H))).max())

@@ -110,7 +110,7 @@ class Search:
         raise Stalled("round-off limits the accuracy")
 
     def _krylov(self, space: KrylovSpace, most: int) -> Iterator[Stage]:
-        start, solves, overflows, waves = time.perf_counter(), 2, 0, self.waves
+        start, solves, overflows, waves = time.perf_counter(), 2, 0, self.waves and not self.form.clock.step
         rough = self.rtol >= ROUGH_RTOL  # until there is a sign of trouble
         while True:
             size = len(space.reduced)

@@ -1,6 +1,7 @@
 """A problem that varies or is indefinite, in the coordinates of a basis."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from ..base.threads import product, stacked
 from ..problem.problem import Problem
 from ..sparse.pencil import Pencil
 from .reduced import ULPS
+from .standard import root_of
+
+Panel = tuple[float, Array, Array]  # its end in time to go, and the series of Y and G
 
 
 class Nodes(NamedTuple):
@@ -41,7 +45,7 @@ class Varied:
     E: Any
     B: Any
     C: Any
-    terminal: Array
+    Cf: Array
     V: Array
     root: Array  # turns the coordinates of a gain into its norm
 
@@ -71,25 +75,32 @@ class Varied:
             mapped(problem.C, lambda C: (C * states.T) @ U),
         )
         Cf = (problem.Cf * states.T) @ U
-        return cls(problem, A, E, B, C, symmetrised(Cf.T @ (problem.Qf @ Cf)), V, root)
+        return cls(problem, A, E, B, C, Cf, V, root)
 
     def __len__(self) -> int:
-        return len(self.terminal)
+        return self.Cf.shape[1]
 
-    def perturbed(self) -> "Varied":
+    @cached_property
+    def terminal(self) -> Array:
+        return symmetrised(self.Cf.T @ (self.problem.Qf @ self.Cf))
+
+    @property
+    def terminal_root(self) -> Array:
+        return (root_of("Qf", self.problem.Qf, len(self)) @ self.Cf).T
+
+    def perturbed(self, seed: int) -> "Varied":
         """As other rounding errors would have left it."""
-        rng = np.random.default_rng(len(self))
+        rng = np.random.default_rng(seed)
 
         def shaken(matrix: Any) -> Any:
             if isinstance(matrix, Expansion):
                 return replace(matrix, frames=shaken(matrix.frames))
             return matrix * (1 + ULPS * EPS * rng.uniform(-1, 1, matrix.shape))
 
-        terminal = symmetrised(shaken(self.terminal))
-        return replace(self, A=shaken(self.A), B=shaken(self.B), C=shaken(self.C), terminal=terminal)
+        return replace(self, A=shaken(self.A), B=shaken(self.B), C=shaken(self.C), Cf=shaken(self.Cf))
 
-    def at(self, to_go: Array, dynamics: bool = True) -> Nodes:
-        """Without `dynamics`, only what `images` and `sizes` need."""
+    def at(self, to_go: Array, dynamics: bool = True, roots: bool = False) -> Nodes:
+        """Without `dynamics`, only what `images` and `sizes` need. With `roots`, H is a C with CᵀC in its place."""
         problem = self.problem
         B, C, R, N = (stack_of(matrix, to_go) for matrix in (self.B, self.C, problem.R, problem.N))
         A = stack_of(self.A, to_go) if dynamics else np.zeros((len(to_go), 0, len(self)))
@@ -105,13 +116,15 @@ class Varied:
         unit, signs = vectors / scales / np.sqrt(np.abs(values))[:, None], np.sign(values)[:, None]
         B, F = B @ unit, (N @ unit).swapaxes(1, 2) @ C
         H = A
-        if dynamics:
+        if roots:
+            values, vectors = np.linalg.eigh(stack_of(problem.Q, to_go) - (N @ unit) @ (N @ unit).swapaxes(1, 2))
+            H = (vectors * np.sqrt(values.clip(0))[:, None]).swapaxes(1, 2) @ C
+        elif dynamics:
             weighted = np.array([Q @ rows for Q, rows in zip(each_of(problem.Q, to_go), C, strict=True)])
             H = np.concatenate([C, F], axis=1).swapaxes(1, 2) @ np.concatenate(
                 [weighted, -signs.swapaxes(1, 2) * F], axis=1
             )
-            A = A - (B * signs) @ F if F.any() else A
-        return Nodes(A, B, H, F, signs, unit * signs, mass, inverse)
+        return Nodes(A - (B * signs) @ F if dynamics and F.any() else A, B, H, F, signs, unit * signs, mass, inverse)
 
     def adjoint(self, nodes: Nodes, X: Array) -> Array:
         """Y from X."""

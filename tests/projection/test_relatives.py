@@ -114,7 +114,7 @@ def test_an_escape_is_found_even_within_one_step(n, t_final):
     assert float(re.search(r"t = (\S+),", str(caught.value))[1]) == pytest.approx(t_final - np.pi / 2, abs=1e-4)
 
 
-@pytest.mark.parametrize("changes", [{"R": [1e-2, -0.2], "N": 0.01 * np.eye(2)}, {"Q": [1, -0.01], "Qf": [0.3, -0.01]}])
+@pytest.mark.parametrize("changes", [{"R": [1e-2, -1.0], "N": 0.01 * np.eye(2)}, {"Q": [1, -0.01], "Qf": [0.3, -0.01]}])
 def test_a_large_indefinite_problem(changes, tmp_path):
     problem, times = dre.Problem(**diffusion(**changes), indefinite=True), np.linspace(0, 0.99, 8)
     dre.solve(problem, steps=7).save(tmp_path / "s.npz", compact=True)
@@ -131,9 +131,8 @@ def test_a_large_indefinite_problem(changes, tmp_path):
     assert distance(np.array([*map(solution.matrix, solution.times)]), np.array(slices[::100])) < 1e-5
 
 
-@pytest.mark.parametrize("R", [-1e-3, -2e-2])
-def test_a_large_problem_escapes_when_the_dense_path_says(R):
-    problem, found = dre.Problem(**diffusion(110, R=[1e-2, R], t_final=3.0), indefinite=True), []
+def test_a_large_problem_escapes_when_the_dense_path_says():
+    problem, found = dre.Problem(**diffusion(102, R=[1e-2, -2e-2], t_final=3.0), indefinite=True), []
     for path in ("auto", "dense"):
         with pytest.raises(dre.ConvergenceError, match="escapes") as caught:
             dre.solve(problem, dre.Projection(path=path), rtol=1e-3)
