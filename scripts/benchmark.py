@@ -30,7 +30,7 @@ def measured(case: Case, mess: Path | None, cache: str) -> dict[str, Any]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="all cases: about two hours, and up to 16 GB")
+    parser.add_argument("--full", action="store_true", help="all cases: over an hour, and up to 12 GB")
     parser.add_argument("--only", nargs="+", choices=list(suites(True)), help="run these suites only")
     parser.add_argument("--mess", type=Path, help="the folder of your copy of M-M.E.S.S. 3.0; needs Octave")
     parser.add_argument("--files", nargs="+", type=Path, default=[], help="problems of your own, with t_final in them")

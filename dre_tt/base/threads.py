@@ -104,7 +104,9 @@ def stacked(function: Callable[[Array], Array], stack: Array, operations: float)
 
 
 def product(left: Array, right: Matrix) -> Array:
-    """left @ right, where the rows or the columns of `left` are many."""
+    """left @ right, on several cores if it is large."""
+    if isinstance(right, np.ndarray) and right.ndim == 2 and right.shape[1] > max(left.shape):
+        return _wide(left, right)
     if not isinstance(right, np.ndarray) or right.ndim != 2 or left.size * (right.shape[1] + 8) < 6 * WORTH_SHARING:
         return left @ right
     # The parts do not follow the cores at hand, on which no result may depend.
@@ -116,6 +118,13 @@ def product(left: Array, right: Matrix) -> Array:
         return out.sum(axis=0)
     side_by_side(lambda i: np.matmul(left[cuts[i]], right, out=out[0, cuts[i]]), parts, np.inf)
     return out[0]
+
+
+def _wide(left: Array, right: Array) -> Array:
+    out, half = np.empty((len(left), right.shape[1]), np.result_type(left, right)), right.shape[1] // 2
+    cuts, work = [slice(half), slice(half, None)], right.size * (len(left) + 8) / 6
+    side_by_side(lambda i: np.matmul(left, right[:, cuts[i]], out=out[:, cuts[i]]), 2, work)
+    return out
 
 
 @functools.cache

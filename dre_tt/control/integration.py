@@ -110,6 +110,7 @@ class _Runs:
         self.radau = Radau(loop, STAGES[n >= LARGE])
         looks = np.interp(np.arange(self.steps * substeps + 1) / substeps, np.arange(self.steps + 1), self.times)
         self.watches = [Watch(signal, np.union1d(looks, system.marks)) for signal in system.signals]
+        self._first = np.inf  # step of the last run
         self._rated: tuple[Stride | None, Array] = None, np.zeros(0)
         self.states, self.cost, self.size = np.zeros((len(self.times), n)), 0.0, 0.0
 
@@ -135,13 +136,16 @@ class _Runs:
             return float(np.max([brief * in_cost, brief * in_state, *misses])) / tolerance
 
         for stride in self._strides(x0, tolerance, number, judge):
+            if not stride.times[0]:
+                self._first = 2.0 ** np.round(np.log2(stride.times[-1] * self.steps / times[-1]))
             cost += (stride.times[-1] - stride.times[0]) * radau.weights @ self._rates(stride)
             _require_finite(cost, stride.times[-1])
             end = int(times.searchsorted(stride.times[-1] * (1 + 1e-13 * system.held), "right"))
             size = max(size, norm(stride.states[-1]))
-            if end > done:
+            if end > done and (tolerance < np.inf or end == len(times)):  # the first run gives only sizes
+                done = done if tolerance < np.inf else end - 1
                 states = radau.between(stride, times[done:end]) @ system.kept(stride.states)
-                change = max(change, row_norms(states - self.states[done:end]).max())
+                change = max(change, row_norms(states - self.states[done:end]).max()) if number else np.inf
                 self.states[done:end], done = states, end
             self.tick(f"run {number + 1}, t = {stride.times[-1]:.3g}")
         cost += system.final(self.states[-1])
@@ -154,7 +158,7 @@ class _Runs:
         if tolerance < np.inf and self.substeps > 1:
             longest = min(longest, 2.0 ** -np.ceil(np.log2(self.substeps) - 1 + min(number, 1)))
         if not self.system.held:
-            yield from self.radau.march(x, self.times[-1], self.steps, longest, judge)
+            yield from self.radau.march(x, self.times[-1], self.steps, longest, judge, first=self._first)
             return
         spans = np.diff(self.times)
         # Steps that differ only by round-off must share their factorisations.

@@ -34,6 +34,7 @@ class ClosedLoop(System):
             *(part.at for part in expansions),
         )
         self.marks = tuple(self.times[-1] - (self.problem.edges[1:] + self.problem.edges[:-1]) / 2)
+        self._gains = solution.stacker()
         self._input, self._constant = np.zeros(self.problem.m), None
         self._left = lru_cache(1)(lambda t: np.asfortranarray(self._driving(dense(self.problem.at(t).B))))
         self._pushed = lru_cache(1)(lambda t: self._driving(push.at(t)[:, None])[:, 0])
@@ -50,7 +51,7 @@ class ClosedLoop(System):
 
     def terms(self, times: Array) -> list[Terms]:
         problem, target, found = self.problem, self.controller.target, []
-        gains = [np.zeros((problem.m, problem.n))] * len(times) if self.held else self.controller.solution.gains(times)
+        gains = [np.zeros((problem.m, problem.n))] * len(times) if self.held else self._gains(times)
         for t, gain in zip(times, gains, strict=True):
             B, ahead = self._left(t * callable(problem.B)), self._input if self.held else self.controller.ahead(t)
             drift = target.drift.at(t) if target.drift else 0.0

@@ -72,10 +72,17 @@ class Radau:
         return np.polynomial.chebyshev.chebvander(places, len(self.weights)) @ self._fit
 
     def march(
-        self, x: Array, horizon: float, units: int, longest: float, judge: Callable[[Stride], float], start: float = 0.0
+        self,
+        x: Array,
+        horizon: float,
+        units: int,
+        longest: float,
+        judge: Callable[[Stride], float],
+        start: float = 0.0,
+        first: float = np.inf,
     ) -> Iterator[Stride]:
         """Steps of at most `longest` of the horizon's `units`, whose error over the allowed is at most one."""
-        position, size, unit, terms = 0.0, longest, horizon / units, self.loop.terms(np.full(1, start))[0]
+        position, size, unit, terms = 0.0, min(first, longest), horizon / units, self.loop.terms(np.full(1, start))[0]
         for _ in range(MOST_STEPS):
             while position + size > units:
                 size /= 2

@@ -14,6 +14,7 @@ from ..base.arrays import EPS, Array, dense, flattened, largest, norm, row_norms
 from ..base.errors import Notice
 from ..base.limits import require_memory
 from ..base.report import Report
+from ..base.threads import product
 from ..problem.problem import Frozen, Problem
 from ..tensor.ttpy import as_vector
 from ..tensor.tucker import SymmetricTucker
@@ -96,23 +97,30 @@ class Solution:
     def gains(self, times: Any = None) -> Iterator[Array]:
         """K at each of `times`, by default the grid's. One pass over the basis serves many: faster than `gain`."""
         n, m, times = self.problem.n, self.problem.m, self.times if times is None else times
-        if callable(self.problem.E):
-            yield from map(self.gain, times)
-            return
-        count, many = max(GAIN_BLOCK // (m * n), 1), m * len(times) > self._basis.shape[1]
-        basis = self._Et(0.0) @ self._basis if many else self._basis
+        count, stack = max(GAIN_BLOCK // (m * n), 1), self.stacker(m * len(times) > self._basis.shape[1] / 4)
         for start in range(0, len(times), count):
-            block = np.vstack([self._coefficients(t) for t in times[start : start + count]]) @ basis.T
-            for t, gain in zip(
-                times[start:], (block if many else block @ self.problem.E).reshape(-1, m, n), strict=False
-            ):
-                yield gain + self._cross_gain(t)
+            yield from stack(times[start : start + count])
+
+    def stacker(self, many: bool = True) -> Callable[[Any], Any]:
+        """What gives K at a few times. For `many` calls it holds a copy of the basis."""
+        if callable(self.problem.E) or not many:
+            return lambda times: [*map(self.gain, times)]
+        rows, crossed = (
+            np.ascontiguousarray((self._Et(0.0) @ self._basis).T),
+            self._constants[1] is None or self._constants[1].any(),
+        )
+
+        def stack(times: Any) -> Array:
+            gains = product(np.vstack([*map(self._coefficients, times)]), rows).reshape(len(times), self.problem.m, -1)
+            return gains + [*map(self._cross_gain, times)] if crossed else gains
+
+        return stack
 
     def inputs(self, states: Array) -> Array:
         """The optimal inputs for `states`, which has a row for each grid time."""
         if self.problem.varying:
             return np.array([self.input(t, x) for t, x in zip(self.times, states, strict=True)])
-        coordinates = zip(self.times, states @ (self._Et(0.0) @ self._basis), strict=True)
+        coordinates = zip(self.times, product(states, self._Et(0.0) @ self._basis), strict=True)
         return -np.array([self._coefficients(t) @ x for t, x in coordinates]) - states @ self._cross_gain(0.0).T
 
     def input(self, t: float, x: Array) -> Array:

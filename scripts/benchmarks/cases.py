@@ -12,13 +12,14 @@ class Case:
     rtol: float = 1e-6
     timed_steps: int = 0  # if not zero, only this many steps from t_final are run, and time and size are scaled
     repeats: int = 1  # the fastest counts
+    checked: bool = True  # against a reference, which costs several times as much
 
 
 PAPER_MODELS = ("heat", "boundary_control", "convection_diffusion")
 
 
 def suites(full: bool) -> dict[str, list[Case]]:
-    """The cases by topic. The quick set takes a few minutes, the full one about two hours."""
+    """The cases by topic. The quick set takes a few minutes, the full one over an hour."""
 
     def sizes(quick: list[int], more: list[int]) -> list[int]:
         return quick + more if full else quick
@@ -38,12 +39,21 @@ def suites(full: bool) -> dict[str, list[Case]]:
             Case(solver, "heat", 9, steps=200 if full else 40, rtol=1e-5) for solver in ("newton", "newton-ttpy")
         ],
         "algebraic": [
-            Case(solver, model, points, repeats=3 if points < 200 else 2)
-            for points in sizes([129], [257])
+            Case(solver, model, 129, repeats=3 if solver == "projection" else 2)
             for model in (PAPER_MODELS if full else PAPER_MODELS[:1])
             for solver in ("projection", "pymor")
         ],
-        "nested": [Case("nested", model, 129, rtol=1e-5) for model in (PAPER_MODELS if full else PAPER_MODELS[:1])],
+        "nested": [
+            Case("nested-exact", "heat", 129, rtol=1e-5),
+            *(Case("nested", model, 129, rtol=1e-5) for model in (PAPER_MODELS if full else PAPER_MODELS[:1])),
+        ],
+        "kinds": [
+            *(Case(solver, "heat", 129, repeats=2) for solver in ("projection", "hold", "kalman")),
+            *(Case("projection", model, 129, repeats=2) for model in ("discrete_heat", "heat_game")),
+            Case("projection", "stirred", 129, rtol=1e-5, checked=full),
+            Case("projection", "point_sensors", 71, checked=False),
+        ],
+        "flow": [Case("projection", "oseen", points, checked=points < 50) for points in sizes([17, 33], [65, 108])],
         "accuracy": [
             *(Case("projection", "heat", 9, rtol=rtol, repeats=3) for rtol in (1e-2, 1e-4, 1e-6, 1e-8)),
             *(
@@ -51,6 +61,7 @@ def suites(full: bool) -> dict[str, list[Case]]:
                 for solver in ("newton", "projection-euler")
                 for steps in sizes([100, 1000], [10_000])
             ),
+            *(Case("newton-exact", "heat", 9, rtol=rtol) for rtol in (1e-2, 1e-4, 1e-6)),
             *(Case("scipy-ivp", "heat", 9, rtol=rtol) for rtol in ((1e-3, 1e-6, 1e-9) if full else (1e-6,))),
             *(Case("scipy-are", "heat", 9, steps=steps, timed_steps=steps // 100) for steps in sizes([1000], [10_000])),
             *([Case(solver, "heat", 9, timed_steps=10) for solver in ("mess-bdf", "mess-rosenbrock")] * full),
@@ -60,13 +71,16 @@ def suites(full: bool) -> dict[str, list[Case]]:
             *(Case(solver, "long_string", 3002, repeats=2) for solver in ("projection", "chandrasekhar")),
         ],
         "control": [Case(solver, "heat", 129, repeats=2) for solver in ("projection", "track", "simulate")],
-        "steps": [Case("projection", "heat", 65, steps=steps, repeats=5) for steps in (100, 1000, 10_000, 100_000)],
+        "steps": [Case("projection", "heat", 65, steps=steps, repeats=3) for steps in (100, 1000, 10_000, 100_000)],
         "small": [Case("projection", "ten_states", 10, repeats=10)],
-        "growth": [Case("projection", "heat", points) for points in sizes([17, 33, 65, 129, 257], [513, 1025])],
+        "growth": [
+            Case("projection", "heat", points, checked=points < 500)
+            for points in sizes([17, 33, 65, 129, 257], [513, 1025])
+        ],
         "solvers": [
             Case(solver, model, points)
-            for model, points in [("heat_3d", 17), *[("heat", 513), ("heat_3d", 33)] * full]
-            for solver in ("projection", "cholmod", "multigrid")
+            for model, points in [("heat_3d", 17), *[("heat_3d", 33)] * full]
+            for solver in ("projection", "superlu", "cholmod", "multigrid")
         ],
-        "3d": [Case("cholmod", "heat_3d", 65), *(Case("multigrid", "heat_3d", points) for points in (65, 101))] * full,
+        "3d": [Case("projection", "heat_3d", points, checked=False) for points in (65, 101)] * full,
     }

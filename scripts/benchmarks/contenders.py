@@ -34,8 +34,31 @@ def _ten_states(_: int) -> dre.Problem:
     return dre.Problem(A, B.T, C, t_final=10.0)
 
 
+def _point_sensors(points: int) -> dre.Problem:
+    heat = dre.models.heat(points).problem
+    C = np.zeros((50, heat.n))
+    C[np.arange(50), np.random.default_rng(0).choice(heat.n, 50, replace=False)] = 1
+    return dre.Problem(heat.A, heat.B, C, E=heat.E, R=heat.R, Qf=1.0, t_final=heat.t_final)
+
+
+def _discrete_heat(points: int) -> dre.Problem:
+    """By the trapezoidal rule, in 1000 steps."""
+    heat, dt = dre.models.heat(points).problem, 0.01
+    E, A = heat.E - dt / 2 * heat.A, heat.E + dt / 2 * heat.A
+    return dre.Problem(A, dt * heat.B, heat.C, E=E, Q=dt, R=dt * heat.R, Qf=1.0, t_final=heat.t_final, dt=dt)
+
+
+def _heat_game(points: int) -> dre.Problem:
+    """The last two inputs are a disturbance."""
+    changes: dict[str, Any] = {"R": [1e-4, 1e-4, 1e-4, -3e-3, -3e-3], "indefinite": True}
+    return dre.Problem(**dre.models.heat(points).problem.arguments() | changes)
+
+
 PROBLEMS: dict[str, Callable[[int], dre.Problem]] = {
     "ten_states": _ten_states,
+    "point_sensors": _point_sensors,
+    "discrete_heat": _discrete_heat,
+    "heat_game": _heat_game,
     "undamped_string": lambda points: dre.models.string(points, damping=0).problem,
     "long_string": lambda points: dre.models.string(points, t_final=0.5).problem,
 }
@@ -56,10 +79,16 @@ def ours(method: Callable[[], dre.Method], case: Case) -> Work:
     return lambda: _outcome(dre.solve(problem, chosen, steps=case.steps, rtol=case.rtol, progress=False))
 
 
-def nested(case: Case) -> Work:
+def nested(scheme: str, case: Case) -> Work:
     sizes = [points for points in (17, 33, 65, 129, 257) if points <= case.points]
+    method = dre.NewtonKleinman(scheme=scheme)
     levels = dre.models.hierarchy(getattr(dre.models, case.model), sizes)
-    return lambda: _outcome(dre.solve_nested(*levels, steps=case.steps, rtol=case.rtol, progress=False))
+    return lambda: _outcome(dre.solve_nested(*levels, method, steps=case.steps, rtol=case.rtol, progress=False))
+
+
+def kalman(case: Case) -> Work:
+    problem = problem_of(case)
+    return lambda: _outcome(dre.kalman(problem, V=1e-4, steps=case.steps, rtol=case.rtol, progress=False).dual)
 
 
 def control(simulating: bool, case: Case) -> Work:
@@ -202,12 +231,15 @@ def mess(scheme: str, folder: str, case: Case) -> Work:
 # The name in the tables, the time scheme, and the function.
 CONTENDERS: dict[str, tuple[str, str, Any]] = {
     "projection": ("Projection", "exact", partial(ours, dre.Projection)),
+    "superlu": ("Projection, SuperLU", "exact", partial(ours, lambda: dre.Projection(solver=dre.SuperLU()))),
     "cholmod": ("Projection, Cholmod", "exact", partial(ours, lambda: dre.Projection(solver=dre.Cholmod()))),
     "multigrid": ("Projection, Multigrid", "exact", partial(ours, lambda: dre.Projection(solver=dre.Multigrid()))),
     "projection-euler": ("Projection, Euler", "euler", partial(ours, lambda: dre.Projection("euler"))),
     "newton": ("NewtonKleinman", "euler", partial(ours, dre.NewtonKleinman)),
     "newton-ttpy": ("NewtonKleinman, ttpy", "euler", partial(ours, lambda: dre.NewtonKleinman(dre.TtpyAmen()))),
-    "nested": ("NewtonKleinman, nested", "euler", nested),
+    "nested": ("NewtonKleinman, nested", "euler", partial(nested, "euler")),
+    "newton-exact": ("NewtonKleinman, exact", "exact", partial(ours, lambda: dre.NewtonKleinman(scheme="exact"))),
+    "nested-exact": ("NewtonKleinman, exact, nested", "exact", partial(nested, "exact")),
     "scipy-are": ("SciPy, algebraic solve per step", "euler", scipy_are),
     "scipy-ivp": ("SciPy, solve_ivp", "exact", scipy_ivp),
     "pymor": ("pyMOR, one algebraic solve", "exact", pymor),
@@ -215,6 +247,8 @@ CONTENDERS: dict[str, tuple[str, str, Any]] = {
     "mess-rosenbrock": ("M-M.E.S.S. Rosenbrock 2, Octave", "other", partial(mess, "rosenbrock")),
     "flow-steps": ("dense flow steps", "exact", flow_steps),
     "chandrasekhar": ("Chandrasekhar, DOP853", "exact", chandrasekhar),
+    "hold": ("Projection, hold", "hold", partial(ours, lambda: dre.Projection("hold"))),
+    "kalman": ("kalman", "kalman", kalman),
     "track": ("track", "exact", partial(control, False)),
     "simulate": ("simulate", "exact", partial(control, True)),
 }

@@ -1,6 +1,5 @@
 """One measurement, in a process of its own, so that its peak memory is its own."""
 
-import importlib.util
 import json
 import resource
 import sys
@@ -50,14 +49,13 @@ def reference(case: Case, scheme: str, cache: Path) -> dict[int, Array]:
     path = cache / f"{Path(case.model).stem}_{case.points}_{case.steps}_{scheme}.npy"
     if not path.exists():
         problem = problem_of(case)
-        solver: dre.SparseSolver = dre.SuperLU()
-        if case.model == "heat_3d":
-            solver = dre.Cholmod() if importlib.util.find_spec("sksparse") and problem.n < 5e5 else dre.Multigrid()
-        rtol = REFERENCE_RTOL[scheme] if problem.n < LARGE else 1e-8
-        rtol = rtol if case.points and "string" not in case.model else 1e-8  # waves gather round-off
-        solution = dre.solve(
-            problem, dre.Projection(scheme, solver=solver), steps=case.steps, rtol=rtol, progress=False
-        )
+        # Large problems take too long, and waves gather round-off.
+        plain = problem.n < LARGE and case.points and "string" not in case.model and not problem.structure
+        rtol = max(REFERENCE_RTOL.get(scheme, 1e-8) if plain else 1e-8, case.rtol / 30 * problem.varying)
+        if scheme == "kalman":
+            solution = dre.kalman(problem, V=1e-4, steps=case.steps, rtol=rtol, progress=False).dual
+        else:
+            solution = dre.solve(problem, dre.Projection(scheme), steps=case.steps, rtol=rtol, progress=False)
         np.save(path, [solution.gain(solution.times[j]) for j in compared_steps(case.steps)])
     return dict(zip(compared_steps(case.steps), np.load(path), strict=True))
 
@@ -80,6 +78,8 @@ def measure(case: Case, mess: str, cache: Path) -> dict[str, Any]:
     del outcome, work
 
     def error(against: str, chosen: Callable[[int], bool] = lambda j: True) -> float | None:
+        if not case.checked:
+            return None
         known = reference(case, against, cache)
         floor = 1e-3 * max(np.linalg.norm(K) for K in known.values())
         errors = [
@@ -93,9 +93,11 @@ def measure(case: Case, mess: str, cache: Path) -> dict[str, Any]:
         "seconds": scale * seconds,
         "peak_mb": peak / 1e6,
         "stored_mb": scale * nbytes / 1e6,
-        "error": error("exact"),
+        "error": error(scheme if scheme in ("hold", "kalman") else "exact"),
         "scheme_error": error("euler") if scheme == "euler" else None,
-        "error_near_end": error("exact", lambda j: j == round(0.99 * case.steps)),
+        "error_near_end": None
+        if scheme in ("hold", "kalman")
+        else error("exact", lambda j: j == round(0.99 * case.steps)),
         "sparse_wall": sparse_wall or None,
         "sparse_work": sparse_work or None,
     }

@@ -83,7 +83,7 @@ def _curves(ax: Any, rows: list[Row], x: str, y: str) -> None:
     for number, (solver, (name, *_)) in enumerate(CONTENDERS.items()):
         if group := [row for row in ordered if row["solver"] == solver]:
             label = name + " (scaled)" * any(row["timed_steps"] for row in group)
-            style = {"color": f"C{number % 10}", "marker": "os^v"[number // 5]}
+            style = {"color": f"C{number % 10}", "marker": "os^vD"[number // 5]}
             ax.loglog([row[x] for row in group], [row[y] for row in group], label=label, **style)
     ax.grid(visible=True, alpha=0.3)
     if rows:
