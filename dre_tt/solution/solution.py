@@ -112,7 +112,7 @@ class Solution:
 
         def stack(times: Any) -> Array:
             gains = product(np.vstack([*map(self._coefficients, times)]), rows).reshape(len(times), self.problem.m, -1)
-            return gains + [*map(self._cross_gain, times)] if crossed else gains
+            return np.add(gains, [*map(self._cross_gain, times)]) if crossed else gains
 
         return stack
 

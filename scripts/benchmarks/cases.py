@@ -31,9 +31,8 @@ def suites(full: bool) -> dict[str, list[Case]]:
             Case("scipy-are", "heat", 17, timed_steps=3),
             Case("scipy-ivp", "heat", 17, rtol=1e-5, timed_steps=20),
             Case("pymor", "heat", 17),
-            *(Case(solver, "heat", 17, timed_steps=10) for solver in ("mess-bdf", "mess-rosenbrock")),
+            *(Case(solver, "heat", 17, timed_steps=5) for solver in ("mess-bdf", "mess-rosenbrock")),
             *([Case("projection", "heat", 33, rtol=1e-5, repeats=3), Case("nested", "heat", 33, rtol=1e-5)] * full),
-            *([Case(solver, "heat", 33, timed_steps=10) for solver in ("mess-bdf", "mess-rosenbrock")] * full),
         ],
         "inner": [
             Case(solver, "heat", 9, steps=200 if full else 40, rtol=1e-5) for solver in ("newton", "newton-ttpy")
@@ -52,6 +51,10 @@ def suites(full: bool) -> dict[str, list[Case]]:
             *(Case("projection", model, 129, repeats=2) for model in ("discrete_heat", "heat_game")),
             Case("projection", "stirred", 129, rtol=1e-5, checked=full),
             Case("projection", "point_sensors", 71, checked=False),
+        ],
+        "varying": [
+            Case("projection", "stirred", 17, rtol=1e-5),
+            Case("mess-bdf", "stirred", 17, rtol=1e-5, timed_steps=5),
         ],
         "flow": [Case("projection", "oseen", points, checked=points < 50) for points in sizes([17, 33], [65, 108])],
         "accuracy": [

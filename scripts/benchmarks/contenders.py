@@ -211,8 +211,11 @@ def mess(scheme: str, folder: str, case: Case) -> Work:
         "C": problem.C,
         "scheme": scheme,
         "folder": folder,
-        "times": np.linspace(0, steps * problem.t_final / case.steps, steps + 1),
+        "times": np.linspace(0, problem.t_final, case.steps + 1)[-steps - 1 :],
     }
+    if problem.varying:  # the three matrices of models.stirred
+        mean = (problem.A(0.0) + problem.A(1.0)) / 2
+        data |= {"A": mean, "A_cos": problem.A(0.0) - mean, "A_sin": problem.A(0.5) - mean}
 
     def work() -> Outcome:
         with tempfile.TemporaryDirectory() as scratch:

@@ -9,6 +9,15 @@ warning('off', 'all');
 [outputs, inputs] = deal(rows(given.C), columns(given.B));
 eqn = struct('type', 'T', 'haveE', true, 'A_', given.A, 'E_', given.E, 'B', given.B, 'C', given.C, ...
              'Q', eye(outputs), 'R', eye(inputs), 'Rinv', eye(inputs), 'L0', given.E' \ given.C', 'D0', eye(outputs));
+if isfield(given, 'A_cos')  % the turning flow
+    eqn.LTV = true;
+    eqn.A_time = @(t) given.A + cos(pi * t) * given.A_cos + sin(pi * t) * given.A_sin;
+    eqn.E_time = @(t) given.E;
+    eqn.dt_E_time = @(t) 0 * given.E;
+    eqn.B_time = @(t) given.B;
+    eqn.C_time = @(t) given.C;
+    [eqn, opts, oper] = oper.eval_matrix_functions(eqn, opts, oper, given.times(end));
+end
 
 % Tolerances that suit a gain of six digits; the line search fails on the heat equation.
 opts.norm = 'fro';
