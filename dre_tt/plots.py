@@ -65,9 +65,7 @@ def singular_values(source: Solution | Trajectory | Mapping[str, Array], ax: "Ax
 
 def gains(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The norm of each input's row of K(t)."""
-    last = len(solution.times) - 1
-    spread = np.append(np.linspace(0, last, MOST_TIMES), last + 1 - np.geomspace(1, last + 1, MOST_TIMES // 10))
-    times = solution.times[np.unique(spread.round().astype(int))]
+    times = _some(solution.times, MOST_TIMES)
     ax, norms = _axes(ax), np.array([row_norms(solution.gain(t)) for t in times])
     if norms.max() > SPIKE * np.median(norms.max(axis=1)) > 0:
         ax.set_yscale("log")
@@ -100,12 +98,7 @@ def trajectory(result: Trajectory, ax: Any = None, *, what: str = "outputs", tar
 
 def variance(estimator: Estimator, ax: "Axes | None" = None) -> "Axes":
     """The largest and the mean variance of the estimation error over the states."""
-    times = estimator.times[
-        np.unique(
-            np.append(np.geomspace(1, len(estimator.times), 30), np.linspace(1, len(estimator.times), 50)).astype(int)
-            - 1
-        )
-    ]
+    times = _some(estimator.times[::-1], 50)[::-1]
     ax, values = _axes(ax), np.array([estimator.variance(t) for t in times])
     ax.plot(times, values.max(axis=1), label="largest")
     ax.plot(times, values.mean(axis=1), label="mean")
@@ -154,6 +147,13 @@ def _axes(ax: "Axes | None", rows: int = 1) -> Any:
 
 def _report(source: Solution | Report) -> Report:
     return source if isinstance(source, Report) else source.report
+
+
+def _some(times: Array, count: int) -> Array:
+    """Spread evenly, and crowding towards the last."""
+    last = len(times) - 1
+    spread = np.append(np.linspace(0, last, count), last + 1 - np.geomspace(1, last + 1, 20 + count // 10))
+    return times[np.unique(spread.round().astype(int))]
 
 
 def _drawn(values: Array | LowRank) -> Array:

@@ -78,9 +78,8 @@ def _recursion(system: System, x: Array, solver: SparseSolver, tick: Tick) -> tu
                 stack.close()
                 systems, mass = stack.enter_context(ShiftedSystems(A, E, solver)), E
             cost += system.rate(t, x, terms)
-            x = states[k + 1] = systems.solve(MASS, (A @ x - terms.left @ (terms.right @ x) + terms.source)[:, None])[
-                :, 0
-            ]
+            ahead = A @ x - terms.left @ (terms.right @ x) + terms.source
+            x = states[k + 1] = systems.solve(MASS, ahead[:, None])[:, 0]
             _require_finite(cost + norm(x), t)
             tick(f"t = {t:.3g}")
     return states, cost + system.final(x)

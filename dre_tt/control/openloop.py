@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ..base import convert, grid
 from ..base.arrays import TINY, Array, norm
-from ..base.errors import ConvergenceError, InputError, Notice
+from ..base.errors import ConvergenceError, Notice
 from ..base.limits import require_memory
 from ..base.progress import Tick, ticking
 from ..base.report import Listener
@@ -58,9 +58,7 @@ def open_loop(
     """
     convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
     times, rtol = grid.time_grid(problem.t_final, steps), convert.tolerance("rtol", rtol)
-    kinds = {"is discrete": problem.dt, "is indefinite": problem.indefinite, "has a singular E": problem.constraints}
-    for kind in filter(kinds.get, kinds):
-        raise InputError(f"open_loop cannot solve a problem that {kind}; use solve, track and simulate.")
+    problem.require_ordinary("open_loop", "solve, track and simulate")
     problem = problem.resolved(times, rtol)
     x0, target = convert.vector("x0", x0, problem.n, "state"), Target.of(problem, times, state, output)
     require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")

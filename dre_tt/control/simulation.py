@@ -56,12 +56,8 @@ def simulate(
     if estimator is not None:
         convert.instance("estimator", estimator, Estimator, "pass the result of kalman")
         own = estimator.dual.problem
-        if (own.n, estimator.B.shape[1], own.t_final, own.dt) != (
-            problem.n,
-            problem.m,
-            problem.t_final,
-            problem.dt,
-        ) or problem.constraints:
+        sizes = own.n, estimator.B.shape[1], own.t_final, own.dt
+        if sizes != (problem.n, problem.m, problem.t_final, problem.dt) or problem.constraints:
             raise InputError(f"estimator does not fit {problem}; build it by kalman from the same problem.")
         x0 = np.append(x0, 0 * x0)
     elif noise is not None:

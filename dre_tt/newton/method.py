@@ -62,14 +62,9 @@ class NewtonKleinman:
     def solve(
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
     ) -> Solution:
-        kinds = {
-            "is discrete": problem.dt,
-            "is indefinite": problem.indefinite,
-            "has a singular E": problem.constraints,
-            "is a filter whose E varies": problem.filtering and callable(problem.E),
-        }
-        for kind in filter(kinds.get, kinds):
-            raise InputError(f"NewtonKleinman cannot solve a problem that {kind}; use Projection(), the default.")
+        problem.require_ordinary("NewtonKleinman", "Projection(), the default")
+        if problem.filtering and callable(problem.E):
+            raise InputError("NewtonKleinman cannot solve for a filter whose E varies; use Projection(), the default.")
         self.inner.check(problem.n, len(times) - 1 if self.scheme == "euler" else TYPICAL_NODES)
         run = Run(self, problem, times, rtol, listener)
         try:

@@ -76,16 +76,8 @@ class Nodal:
         if not len(inputs.frames):
             inputs = Feedback(np.ones((len(to_go), 1)), np.zeros((1, problem.m, problem.n)))
         outputs = (mixed(part, in_C, [dense(C) * pencil.states for C in Cs]) for part in (root, cross.swapaxes(1, 2)))
-        return cls(
-            form,
-            axis,
-            summands(problem.A, pencil.A),
-            summands(problem.E, pencil.E),
-            inputs,
-            next(outputs),
-            next(outputs),
-            input_map,
-        )
+        dynamics, masses = summands(problem.A, pencil.A), summands(problem.E, pencil.E)
+        return cls(form, axis, dynamics, masses, inputs, next(outputs), next(outputs), input_map)
 
     @property
     def varying(self) -> bool:

@@ -33,7 +33,7 @@ def folded(problem: Any, constraints: Constraints) -> dict[str, Matrix]:
         rows = (problem.E.T @ constraints.terms(dense(C.T), transposed=True)[0]).T
         return rows * (row_norms(rows * constraints.units) > 1e-14 * row_norms(dense(C) * constraints.units))[:, None]
 
-    matrices = {"C": free(problem.C), "Cf": free(problem.Cf), "D": D}
+    matrices = {"C": free(problem.C), "Cf": free(problem.Cf)}
     if largest(D):
         N = dense(problem.N)
         R = problem.R + D.T @ problem.Q @ D + D.T @ N + N.T @ D

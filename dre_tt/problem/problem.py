@@ -18,12 +18,11 @@ from ..sparse.definite import condition_number, is_mass_matrix
 from ..sparse.halved import is_second_order
 from . import shapes, weights
 from .folding import folded
+from .frozen import MATRICES, RUNNING, Frozen
 from .systems import first_order, matrices_of
 from .varying import at_time, expanded, require_regular
 
 SINGULAR = 1e15  # a condition number, after scaling rows and columns, at which no digit of a solve is left
-RUNNING = ("A", "B", "C", "E", "Q", "R", "N")  # these may be functions of t
-MATRICES = (*RUNNING, "Qf", "Cf")
 JOINT_LOOKS = 2000  # times at which varying weights are checked together
 
 
@@ -180,13 +179,19 @@ class Problem:
         kinds += ["time-varying" if self.varying else "second order" * is_second_order(self.A, self.E)]
         return "; ".join(filter(None, [*kinds, described(self.constraints) if self.constraints else ""]))
 
+    def require_ordinary(self, user: str, remedy: str) -> None:
+        """Refuse what only the projection can do."""
+        kinds = {"is discrete": self.dt, "is indefinite": self.indefinite, "has a singular E": self.constraints}
+        for kind in filter(kinds.get, kinds):
+            raise InputError(f"{user} cannot solve a problem that {kind}; use {remedy}.")
+
     def arguments(self) -> dict[str, Any]:
         """The arguments that build this problem again: `Problem(**problem.arguments() | {"R": 2})` varies one."""
         options = {name: value for name in ("breaks", "dt", "indefinite") if (value := getattr(self, name))}
         return {name: getattr(self, name) for name in (*MATRICES, "t_final")} | options
 
-    def at(self, t: float) -> "Frozen":
-        return Frozen(self, t)
+    def at(self, t: float) -> Frozen:
+        return Frozen(self, t, self._folded)
 
     def resolved(self, times: Array, rtol: float) -> "Problem":
         """With each function replaced by an `Expansion`, which fits it far better than `rtol` on the whole grid."""
@@ -256,24 +261,3 @@ class DualProblem(Problem):
     """That of a Kalman filter: the transposed system, backwards in time."""
 
     filtering = True
-
-
-class Frozen:
-    """The matrices at one time, each made when it is first asked for.
-
-    Where E is singular, C and Cf read only the free part of the state, and R and N hold the feed-through D of the rest.
-    """
-
-    def __init__(self, problem: Problem, t: float) -> None:
-        self._problem, self._t, self.D = problem, t, None
-        vars(self).update(problem._folded)
-
-    def __getattr__(self, name: str) -> Matrix:
-        if name not in MATRICES:
-            raise AttributeError(name)
-        return vars(self).setdefault(name, value_at(getattr(self._problem, name), self._t))
-
-    @property
-    def cross_gain(self) -> Array:
-        """R⁻¹NᵀC."""
-        return np.linalg.solve(dense(self.R), dense(self.N.T @ self.C))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.linalg as la
 
 from ..base.arrays import Array, norm
 from ..base.panels import Panels, interpolation_error
@@ -77,11 +78,7 @@ def _residual(stage: Stage) -> float:
     while (step := flow.step(duration)) is None:
         duration /= 2
     coupling = (step.M * getattr(step, "signs", 1)) @ (step.M.T @ reduced.terminal)
-    transition = (
-        np.linalg.solve(np.eye(len(reduced)) + coupling, step.F)
-        if stage.rough
-        else np.linalg.lstsq(np.eye(len(reduced)) + coupling, step.F, rcond=0)[0]
-    )
+    transition = la.lstsq(np.eye(len(reduced)) + coupling, step.F, 0, check_finite=False, lapack_driver="gelsy")[0]
     derivative, X = (
         transition.T @ reduced.derivative(reduced.terminal) @ transition,
         flow.matrix(step(flow.start(reduced.Cf.T))),

@@ -20,7 +20,7 @@ POLES_PER_ROUND = 4
 FOUND = 1e-11  # the residual of a mode, relative to the fastest rate
 
 
-def idle_states(form: StandardForm, horizon: float) -> Array:
+def states_apart(form: StandardForm, horizon: float) -> Array:
     """The numbers of the states that no input reaches, if they are few and some of them grow."""
     pencil, none = form.pencil, np.zeros(0, int)
     if not sp.issparse(pencil.A) or pencil.free < pencil.n or not pencil.E.diagonal().all():

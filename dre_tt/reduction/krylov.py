@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import TINY, Array, norm, row_norms
 from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
-from .hidden import growing_modes, idle_states
+from .hidden import growing_modes, states_apart
 from .poles import DETUNE, Chain, plan
 from .reduced import Reduced
 from .standard import StandardForm
@@ -46,7 +46,7 @@ class KrylovSpace:
     def __init__(self, form: StandardForm, systems: ShiftedSystems, horizon: float) -> None:
         self.form, self.systems, self.horizon = form, systems, horizon
         self.basis = Basis(form.pencil)
-        if len(idle := idle_states(form, horizon)):
+        if len(idle := states_apart(form, horizon)):
             self.basis.set_apart(idle)
         self._scouted = False
         self._rates: dict[complex, complex] = {}  # of the poles; they differ in discrete time

@@ -4,6 +4,7 @@ import time
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,8 @@ class Search:
             with pencil.shifted(self.solver, transposed=True) as self.systems:
                 try:
                     space = KrylovSpace(self.form, self.systems, self.to_go[-1])
-                    yield from self._krylov(space, int(DENSE_SHARE * n) if automatic else most)
+                    stages = self._krylov(space, int(DENSE_SHARE * n) if automatic else most)
+                    yield from islice(stages, ATTEMPTS - 1 if automatic else None)  # the dense path gets the last
                 except (NotLowRank, Stalled, OverflowError):
                     if not automatic:
                         raise

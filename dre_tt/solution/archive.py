@@ -23,7 +23,8 @@ from ..base.panels import DEGREE, Panels
 from ..base.pieces import Pieces
 from ..base.report import Report
 from ..dense.matrixflow import Signs
-from ..problem.problem import MATRICES, DualProblem, Problem
+from ..problem.frozen import MATRICES
+from ..problem.problem import DualProblem, Problem
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
 from .history import History, SignedHistory, StepHistory

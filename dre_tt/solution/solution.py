@@ -15,7 +15,8 @@ from ..base.errors import Notice
 from ..base.limits import require_memory
 from ..base.report import Report
 from ..base.threads import product
-from ..problem.problem import Frozen, Problem
+from ..problem.frozen import Frozen
+from ..problem.problem import Problem
 from ..tensor.ttpy import as_vector
 from ..tensor.tucker import SymmetricTucker
 from . import archive
