@@ -1,7 +1,9 @@
 """A nested-dissection ordering from METIS, and the fill that it predicts."""
 
 import bisect
+import ctypes
 import hashlib
+import importlib
 import threading
 from dataclasses import dataclass
 
@@ -10,7 +12,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..base.arrays import Array, Sparse
+from ..base.limits import OutOfMemory
 
+METIS_OK = 1
 REMEMBERED = 4  # patterns; all shifts of a pencil share one
 
 _lock = threading.Lock()  # METIS keeps its random numbers in a global
@@ -44,9 +48,21 @@ def dissection(matrix: Sparse) -> Dissection:
         return _known[key]
 
 
-def _dissected(matrix: Sparse) -> Dissection:
+def _ordered(graph: Sparse) -> Array:
+    """PyMetis holds the interpreter's lock, which keeps Ctrl-C waiting. A call through ctypes does not."""
     import pymetis
 
+    parts = [np.array(part, pymetis.zero_copy_dtype()) for part in ([graph.shape[0]], graph.indptr, graph.indices)]
+    metis = getattr(ctypes.CDLL(importlib.import_module("pymetis._internal").__file__), "METIS_NodeND", None)
+    if metis is None:
+        return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*parts[1:]))[0])
+    order, inverse = np.empty((2, graph.shape[0]), parts[0].dtype)
+    if metis(*(part.ctypes for part in parts), None, None, order.ctypes, inverse.ctypes) != METIS_OK:
+        raise OutOfMemory(f"ordering {graph.shape[0]:,} unknowns", "allow more memory")
+    return order
+
+
+def _dissected(matrix: Sparse) -> Dissection:
     n, upper = (
         matrix.shape[0],
         sp.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=matrix.shape),
@@ -55,7 +71,7 @@ def _dissected(matrix: Sparse) -> Dissection:
     if not upper.nnz:
         return Dissection(np.arange(n), 0)
     graph = sp.csr_array(upper + upper.T)
-    order = np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0])
+    order = _ordered(graph)
 
     def is_cut(count: int) -> bool:
         """Whether the graph falls apart without its last vertices."""

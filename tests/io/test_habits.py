@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse as sp
 from file_writers import (
     SYSTEM,
@@ -29,6 +30,7 @@ from file_writers import (
 from numpy.testing import assert_allclose
 
 import dre_tt as dre
+from dre_tt.cli import main
 
 from references import full
 
@@ -181,3 +183,14 @@ def test_a_mutated_file_gives_a_problem_or_an_input_error(name, content, tmp_pat
             except dre.InputError:
                 outcomes.add(dre.InputError)
     assert dre.InputError in outcomes <= {dre.InputError, dre.Problem}
+
+
+def test_samples_in_a_file_are_solved_from_the_command_line(tmp_path):
+    times, A = [0.0, 1, 3], np.array([[[0, 1], [-j, -1]] for j in range(3)], float)
+    scipy.io.savemat(tmp_path / "turning.mat", {"A": np.moveaxis(A, 0, 2), "B": [[0.0], [1]], "t": times})
+    assert main(["solve", str(tmp_path / "turning.mat"), "-o", str(tmp_path / "s.npz")]) == 0
+    expected = dre.solve(dre.Problem(dre.Sampled(times, A), [0, 1], t_final=3))
+    assert dre.load(tmp_path / "s.npz").gain(0.7) == pytest.approx(expected.gain(0.7))
+    scipy.io.savemat(tmp_path / "turning.mat", {"A": np.moveaxis(A, 0, 2), "B": [[0.0], [1]], "t_final": 3})
+    with pytest.raises(dre.InputError, match="3 samples.*vector t"):
+        dre.read_problem(tmp_path / "turning.mat")
