@@ -45,7 +45,10 @@ class ClosedLoop(System):
         at = self.problem.at(t)
         A, E = at.A, at.E
         if self.estimator:
-            A, E = (sp.block_diag(pair, format="csc") for pair in zip((A, E), self.estimator.pencil(t), strict=True))
+            A, E = (
+                sp.block_diag([*map(sp.csc_array, pair)], format="csc")
+                for pair in zip((A, E), self.estimator.pencil(t), strict=True)
+            )
         self._constant = None if self.varying else (A, E)  # type: ignore[assignment]
         return A, E
 

@@ -1,5 +1,6 @@
 """MATLAB files of every version."""
 
+import inspect
 import math
 import warnings
 from functools import partial
@@ -13,6 +14,8 @@ from ..base.errors import InputError
 from .framing import objects_in
 from .variables import Variables, checked, refusal, require_shape, text_variable
 
+# SciPy warns from 1.18 on unless it is told which sparse type to give, and before 1.15 it cannot be told.
+AS_ARRAYS = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters else {}
 OBJECT_HINT = (
     "it holds a MATLAB object such as ss, which only MATLAB can read; save [A,B,C,D,E] = dssdata(sys) instead."
 )
@@ -24,14 +27,14 @@ def classic_variables(file: IO[bytes]) -> Variables:
     def load(name: str, shape: tuple[int, ...], kind: str) -> Any:
         require_shape(name, shape, kind == "sparse")
         file.seek(0)
-        return checked(scipy.io.loadmat(file, variable_names=[name])[name])
+        return checked(scipy.io.loadmat(file, variable_names=[name], **AS_ARRAYS)[name])
 
     objects, found = objects_in(file), Variables()
     file.seek(0)
     if objects:  # SciPy cannot list such a file
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # it calls every object None
-            contents = scipy.io.loadmat(file)
+            contents = scipy.io.loadmat(file, **AS_ARRAYS)
         for name in contents.keys() - {"None", *objects}:
             found |= {} if name.startswith("__") else _loaded(name, contents[name])
     for name, shape, kind in () if objects else scipy.io.whosmat(file):

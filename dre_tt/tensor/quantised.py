@@ -1,6 +1,7 @@
 """Tensor trains whose first index is split into small modes, the fastest first."""
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from ..base.arrays import Array, Sparse, norm
@@ -14,7 +15,7 @@ def split_operator(matrices: list[Sparse], modes: list[int]) -> list[Array]:
     entries = [sp.coo_array(matrix) for matrix in matrices]
     rows, columns = (np.concatenate([getattr(part, name) for part in entries]) for name in ("row", "col"))
     sizes = np.array([norm(part.data) or 1.0 for part in entries])
-    values = sp.block_diag([part.data[:, None] / size for part, size in zip(entries, sizes, strict=True)]).toarray()
+    values = la.block_diag(*(part.data[:, None] / size for part, size in zip(entries, sizes, strict=True)))
     values, cores = values[:, None], []
     for mode in modes:
         (rows, row), (columns, column) = np.divmod(rows, mode), np.divmod(columns, mode)
