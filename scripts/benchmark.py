@@ -30,18 +30,23 @@ def measured(case: Case, mess: Path | None, cache: str) -> dict[str, Any]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="all cases: over an hour, and up to 12 GB")
+    parser.add_argument("--full", action="store_true", help="all cases: about half an hour, and up to 8 GB")
     parser.add_argument("--only", nargs="+", choices=list(suites(True)), help="run these suites only")
     parser.add_argument("--mess", type=Path, help="the folder of your copy of M-M.E.S.S. 3.0; needs Octave")
     parser.add_argument("--files", nargs="+", type=Path, default=[], help="problems of your own, with t_final in them")
     parser.add_argument("--peer", choices=["chandrasekhar", "flow-steps"], help="to run on those files too")
+    parser.add_argument("--unchecked", action="store_true", help="skip their references, which take far longer")
     parser.add_argument("--output", type=Path, default=Path("results"), help="a folder (default: results)")
     options = parser.parse_args(arguments)
     options.output.mkdir(parents=True, exist_ok=True)
 
     solvers = ["projection", *filter(None, [options.peer])]
     chosen = {suite: cases for suite, cases in suites(options.full).items() if suite in (options.only or [suite])}
-    chosen["files"] = [Case(solver, str(path.resolve()), 0) for path in options.files for solver in solvers]
+    chosen["files"] = [
+        Case(solver, str(path.resolve()), 0, checked=not options.unchecked)
+        for path in options.files
+        for solver in solvers
+    ]
     jobs, rows = [(suite, case) for suite, cases in chosen.items() for case in cases], []
     with tempfile.TemporaryDirectory() as cache:
         for number, (suite, case) in enumerate(jobs, 1):

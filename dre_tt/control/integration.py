@@ -129,10 +129,12 @@ class _Runs:
             in_cost = np.sqrt(abs(system.rate(stride.times[0], error, stride.terms[0], error=True)) / typical)
             in_state = norm(error) / max(self.size, size, norm(stride.states[-1]), TINY)
             # A step far shorter than the grid's holds no grid time and little cost, if it follows a dying transient.
+            # In the last step of the grid it holds little cost.
             transient = stride.times[0] < times[1] or system.held
-            brief = max(min(span * self.steps / times[-1], 1.0), 0.01) if transient else 1.0
+            brief = max(min(span * self.steps / times[-1], 1.0), 0.01)
+            in_cost *= brief if transient or stride.times[0] >= times[-2] else 1.0
             misses = (watch.miss(radau, stride) for watch in self.watches)
-            return float(np.max([brief * in_cost, brief * in_state, *misses])) / tolerance
+            return float(np.max([in_cost, in_state * (brief if transient else 1.0), *misses])) / tolerance
 
         for stride in self._strides(x0, tolerance, number, judge):
             if not stride.times[0]:

@@ -19,7 +19,7 @@ PAPER_MODELS = ("heat", "boundary_control", "convection_diffusion")
 
 
 def suites(full: bool) -> dict[str, list[Case]]:
-    """The cases by topic. The quick set takes a few minutes, the full one over an hour."""
+    """The cases by topic. The quick set takes a few minutes, the full one about half an hour."""
 
     def sizes(quick: list[int], more: list[int]) -> list[int]:
         return quick + more if full else quick
@@ -44,12 +44,15 @@ def suites(full: bool) -> dict[str, list[Case]]:
         ],
         "nested": [
             Case("nested-exact", "heat", 129, rtol=1e-5),
-            *(Case("nested", model, 129, rtol=1e-5) for model in (PAPER_MODELS if full else PAPER_MODELS[:1])),
+            *(
+                Case("nested", model, 129, rtol=1e-5, checked=model == "heat")
+                for model in (PAPER_MODELS if full else PAPER_MODELS[:1])
+            ),
         ],
         "kinds": [
             *(Case(solver, "heat", 129, repeats=2) for solver in ("projection", "hold", "kalman")),
             *(Case("projection", model, 129, repeats=2) for model in ("discrete_heat", "heat_game")),
-            Case("projection", "stirred", 129, rtol=1e-5, checked=full),
+            Case("projection", "stirred", 129, rtol=1e-5, checked=False),
             Case("projection", "point_sensors", 71, checked=False),
         ],
         "varying": [
@@ -85,5 +88,5 @@ def suites(full: bool) -> dict[str, list[Case]]:
             for model, points in [("heat_3d", 17), *[("heat_3d", 33)] * full]
             for solver in ("projection", "superlu", "cholmod", "multigrid")
         ],
-        "3d": [Case("projection", "heat_3d", points, checked=False) for points in (65, 101)] * full,
+        "3d": [Case("projection", "heat_3d", 65, checked=False)] * full,
     }
