@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..base import convert
 from ..base.limits import require_memory
@@ -42,6 +43,10 @@ class TtpyAmen:
 
     def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
         self.check(system.form.pencil.n, len(system.steps), len(system.terms))
+        with threadpool_limits(1, "blas"):  # ttpy brings a BLAS of its own, which came too late for `serial_blas`
+            return self._solved(system, guess, rtol, workspace)
+
+    def _solved(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
         tt, tensor, train = ttpy.library(), guess, None
         weak = system.nodal.strength(guess) < WEAK
         for calls, share in enumerate(RESIDUAL_SHARES, 1):
