@@ -41,6 +41,10 @@ class RiccatiFlow:
         steps = [*self._rungs.values(), *self._spares.values()]
         return sum(step.nbytes for step in steps if step)
 
+    def forget(self) -> None:
+        """Free the cached steps that can be made again."""
+        self._spares, self._rungs = {}, {span: step for span, step in self._rungs.items() if span == self.unit}
+
     def start(self, root: Array) -> Array:
         """The state for X = root · rootᵀ."""
         return root

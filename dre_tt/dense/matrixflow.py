@@ -5,7 +5,6 @@ start, these raise OverflowError.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,13 +45,15 @@ class MatrixStep:
             parts.append(part @ vectors[:, values > EPS * values.max(initial=0)])
         return cls(D, np.hstack(parts), np.repeat([1.0, -1.0], [part.shape[1] for part in parts]), H)
 
-    @cached_property
+    @property
     def F(self) -> Array:
-        return self.D + np.eye(len(self.D))
+        F = self.D.copy()
+        F.flat[:: len(F) + 1] += 1
+        return F
 
     @property
     def nbytes(self) -> int:
-        return 3 * self.D.nbytes + self.M.nbytes
+        return 2 * self.D.nbytes + self.M.nbytes
 
     def __call__(self, X: Array) -> Array:
         S, coupling = self._coupled(X)
@@ -60,8 +61,9 @@ class MatrixStep:
 
     def rows(self, left: Array, X: Array) -> Array:
         """left · X after the step."""
-        (S, coupling), ahead = self._coupled(X), left @ self.F.T
-        return left @ self.H + (ahead @ X - np.linalg.solve(coupling, S.T @ ahead.T).T @ S.T) @ self.F
+        (S, coupling), ahead = self._coupled(X), left + left @ self.D.T
+        ahead = ahead @ X - np.linalg.solve(coupling, S.T @ ahead.T).T @ S.T
+        return left @ self.H + ahead + ahead @ self.D
 
     def after(self, first: "MatrixStep") -> "MatrixStep":
         """The map X ↦ self(first(X))."""
@@ -73,9 +75,9 @@ class MatrixStep:
         else:
             signs, root = np.ones(len(coupling)), la.lapack.dtrtri(factor)[0]
         S, M = S @ root, self.M @ root
-        change = self.D - (M * signs) @ (S.T @ self.F)  # (I + GH)⁻¹F = I + change
+        change = self.D - (M * signs) @ (S.T + S.T @ self.D)  # (I + GH)⁻¹F = I + change
         D, H = first.D + product(first.F, change), self._carried(first.H - (S * signs) @ S.T)
-        return MatrixStep.of(D, np.hstack([first.M, first.F @ M]), np.append(first.signs, signs), H)
+        return MatrixStep.of(D, np.hstack([first.M, M + first.D @ M]), np.append(first.signs, signs), H)
 
     def _coupled(self, X: Array) -> tuple[Array, Array]:
         S = product(X, self.M)
@@ -85,7 +87,7 @@ class MatrixStep:
         return S, coupling
 
     def _carried(self, X: Array) -> Array:
-        return symmetrised(self.H + product(self.F.T, product(X, self.F)))
+        return symmetrised(self.H + product((F := self.F).T, product(X, F)))
 
 
 class MatrixFlow(RiccatiFlow):

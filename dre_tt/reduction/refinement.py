@@ -45,6 +45,8 @@ class Refinement(Search):
     problem: Problem = field(kw_only=True)
     scheme: str = field(kw_only=True)
 
+    dense_share = 1.0  # the dense path costs three runs here, as much as the rounds that are left
+
     def _dense(self) -> Iterator[Any]:
         whole = self._whole()
         U = np.diag(1 / (self.form.pencil.Et @ whole.V).diagonal())

@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -77,6 +77,8 @@ class Search:
     listener: Listener = field(default=lambda step: None)
     waves: bool = False  # whether a basis may come from the Chandrasekhar equations, which suits the exact scheme only
 
+    dense_share: ClassVar[float] = DENSE_SHARE
+
     def __post_init__(self) -> None:
         self.steps: list[Step] = []
         self.latest: Any = None
@@ -94,7 +96,7 @@ class Search:
             with pencil.shifted(self.solver, transposed=True) as self.systems:
                 try:
                     space = KrylovSpace(self.form, self.systems, self.to_go[-1])
-                    stages = self._krylov(space, int(DENSE_SHARE * n) if automatic else most)
+                    stages = self._krylov(space, int(self.dense_share * n) if automatic else most)
                     yield from islice(stages, ATTEMPTS - 1 if automatic else None)  # the dense path gets the last
                 except (NotLowRank, Stalled, OverflowError):
                     if not automatic:
@@ -116,6 +118,8 @@ class Search:
         rough = self.rtol >= ROUGH_RTOL  # until there is a sign of trouble
         while True:
             size = len(space.reduced)
+            if self.latest:
+                self.latest.flow.forget()
             try:
                 stage, overflows = Stage.probed(space.reduced, self.to_go, rough), 0
             except OverflowError:  # often the doing of a spurious unstable mode, which a larger basis removes

@@ -65,6 +65,7 @@ class Stage:
             raise OverflowError("a state that no input reaches grows")
         to_go, states = probe(flow, reduced.Cf.T, grid[-1])
         slices, early = np.array([*map(flow.matrix, states)]), to_go >= LAYER * grid[-1]
+        states = [*slices] if rough else states  # no second copy
         rows = np.array([flow.rows(gain.left, state) for state in states])
         gain = reduced.gain_over(slices[early], np.tensordot(rows[early], gain.right, 1))
         return cls(reduced, flow, grid, to_go, states, slices, rows, gain)

@@ -13,7 +13,7 @@ import scipy.sparse.linalg as spla
 from ..base.arrays import Array, Sparse
 from ..base.limits import OutOfMemory, memory
 from .dissection import dissection
-from .scaling import equilibrated, scaled
+from .scaling import saddle_scales, scaled
 from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, extra, looks_definite, narrow
 
 STRONG = 0.05  # a diagonal entry's share of its column, from which the pivots can stay on the diagonal
@@ -84,7 +84,7 @@ def lu(matrix: Sparse) -> Any:
     plan, n = dissection(matrix), matrix.shape[0]
     if BYTES_PER_ENTRY * plan.entries * matrix.dtype.itemsize / 8 > 2 * memory():
         raise _out_of_memory(matrix)
-    rows, columns = (np.ones(n), np.ones(n)) if matrix.diagonal().all() else equilibrated(matrix)
+    rows, columns = (np.ones(n), np.ones(n)) if matrix.diagonal().all() else saddle_scales(matrix)
     order, back = plan.order, np.argsort(plan.order)
     permuted = sp.csc_array(scaled(matrix, rows, columns)[order][:, order])
     factors = splu(

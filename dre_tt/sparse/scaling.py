@@ -38,3 +38,17 @@ def equilibrated(matrix: Sparse, by_logarithms: bool = False) -> tuple[Array, Ar
         if np.abs(peaks).max() < 1:
             break
     return np.exp2(scales[:n].round()), np.exp2(scales[n:].round())
+
+
+def saddle_scales(matrix: Sparse) -> tuple[Array, Array]:
+    """For the rows and the columns: ones on the diagonal, and in each constraint as its largest entry.
+
+    A mass matrix is far smaller than its constraints, so that equilibration would drive the pivots off its diagonal.
+    """
+    sizes = np.abs(matrix.diagonal())
+    scales = np.where(sizes > 0, sizes, np.inf) ** -0.5
+    peaks = (
+        abs(scaled(part, np.ones(len(sizes)), scales)).max(axis=1).toarray().ravel() for part in (matrix, matrix.T)
+    )
+    rows, columns = (np.where(sizes > 0, scales, 1 / np.where(peak > 0, peak, 1)) for peak in peaks)
+    return rows, columns
