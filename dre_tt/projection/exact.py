@@ -20,6 +20,7 @@ from ..solution.history import History, SignedHistory
 from .narrowing import Sketches, narrowed
 
 INTERPOLATION_SHARE = 0.3  # of rtol
+SHARED = 450  # vectors, from which each product fills the cores, and two flows at once only take room
 ROUND_OFF_CAUTION = 3.0  # one sample of round-off may be a lucky one
 
 
@@ -33,7 +34,12 @@ def exact(stage: Stage, times: Array, lifted: Lift, rtol: float) -> tuple[Histor
                 sketches.take(np.inf, between)
     else:
         following = partial(_followed, stage, rtol, sketches)
-        course, moved = together(following, stage.round_off) if stage.rough else (following(), stage.round_off())
+        if stage.rough and len(reduced) < SHARED:
+            course, moved = together(following, stage.round_off)
+        else:
+            course = following()
+            stage.flow.forget()
+            moved = stage.round_off()
         # The probes took other steps.
         drift = stage.misses(np.concatenate([stage.rows[:-1], course.rows.values[-1:]]))[-1]
         round_off = ROUND_OFF_CAUTION * max(float(drift), moved)
