@@ -20,7 +20,7 @@ from ..solution.history import History, SignedHistory
 from .narrowing import Sketches, narrowed
 
 INTERPOLATION_SHARE = 0.3  # of rtol
-SHARED = 450  # vectors, from which each product fills the cores, and two flows at once only take room
+SHARED = 700  # vectors, from which two flows at once take too much room
 ROUND_OFF_CAUTION = 3.0  # one sample of round-off may be a lucky one
 
 
