@@ -55,3 +55,20 @@ def test_version_2_file_opens_whole_and_is_right_between_grid_points():
     K, Y = ode_solution(solution.problem, times)
     assert distance(gains(solution, times), K) < 1e-5
     assert solution.cost(np.ones(8), times[3]) == pytest.approx(Y[3].sum() / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("version_*/*.npz")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_each_kind_of_file_gives_what_its_release_gave_and_is_saved_again_whole(path, tmp_path):
+    """The values are the release's own: its gains, and the diagonals of P, on the grid and at three other times."""
+    with np.load(f"{path.parent}_values.npz") as values:
+        expected_gains, expected_diagonals = values[f"{path.stem}_gains"], values[f"{path.stem}_diagonals"]
+    (opened := dre.load(path)).save(tmp_path / "again.npz")
+    for result in (opened, dre.load(tmp_path / "again.npz")):
+        times = np.append(result.times, result.times[-1] * np.array([0.013, 0.47, 0.9991]))
+        matrix = result.covariance if isinstance(result, dre.Estimator) else result.matrix
+        diagonals = np.array([matrix(t).diagonal() for t in times])
+        assert np.abs(gains(result, times) - expected_gains).max() <= 1e-11 * np.abs(expected_gains).max()
+        assert np.abs(diagonals - expected_diagonals).max() <= 3 * result.report.rtol * expected_diagonals.max()
+        assert result.report == opened.report
