@@ -8,15 +8,15 @@ from .control.openloop import open_loop
 from .control.simulation import simulate
 from .control.tracking import Controller, track
 from .control.trajectory import Trajectory
-from .driver import Method, lqr, solve, solve_nested
+from .driver.newton import NewtonKleinman
+from .driver.solve import Method, lqr, solve, solve_nested
 from .io.export import export_gains
 from .io.reader import read_problem
 from .io.saved import load
 from .newton.amen import SparseAmen
-from .newton.method import NewtonKleinman
 from .newton.ttpy_amen import TtpyAmen
+from .problem.functions import Sampled
 from .problem.problem import Problem
-from .problem.varying import Sampled
 from .projection.method import Projection
 from .solution.solution import Solution
 from .sparse.automatic import Automatic

@@ -61,7 +61,7 @@ def precise_gains(problem):
 
 def precise_euler_gains(problem, steps):
     """K at all grid times but the last. Each step's stabilising root comes from the sign of its Hamiltonian."""
-    with mpmath.workdps(DIGITS // 2):
+    with mpmath.workdps(DIGITS):
         (A, B, C, Q, R, Qf, Cf), n = _matrices(problem), problem.n
         unit, tau, X, gains = mpmath.eye(n), mpmath.mpf(problem.t_final) / steps, Cf.T * Qf * Cf, []
         for _ in range(steps):
@@ -72,7 +72,7 @@ def precise_euler_gains(problem, steps):
                 inverse = Z**-1
                 scale = mpmath.sqrt(mpmath.mnorm(inverse, 1) / mpmath.mnorm(Z, 1))
                 Z, before = (scale * Z + inverse / scale) / 2, Z
-                if mpmath.mnorm(Z - before, 1) < 1e-25 * mpmath.mnorm(Z, 1):
+                if mpmath.mnorm(Z - before, 1) < 1e-60 * mpmath.mnorm(Z, 1):
                     break
             X = -((Z[:n, n:].T * Z[:n, n:] + (Z[n:, n:] + unit).T * (Z[n:, n:] + unit)) ** -1) * (
                 Z[:n, n:].T * (Z[:n, :n] + unit) + (Z[n:, n:] + unit).T * Z[n:, :n]

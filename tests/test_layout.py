@@ -3,9 +3,8 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
-
-import pytest
 
 TESTS = Path(__file__).parent
 PACKAGE = TESTS.parent / "dre_tt"
@@ -14,7 +13,8 @@ FOLDERS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 # A module may import from its own entry and from earlier rows.
 LAYERS = [
     ["base"],
-    ["tensor", "sparse", "dense"],
+    ["tensor", "sparse"],
+    ["riccati"],
     ["problem"],
     ["reduction", "solution"],
     ["projection", "newton"],
@@ -27,30 +27,31 @@ LAYERS = [
     ["__init__", "__main__"],
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
-ROUGH_START = (("newton", "start"), "from ..projection import Projection")  # the one import within a row
 
 
-@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: str(path.relative_to(PACKAGE)))
-def test_imports_point_down(path):
+def imports_of(path):
+    """The modules of the package that a file imports, each as the parts of its name."""
     parts = path.relative_to(PACKAGE).with_suffix("").parts
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import) or (isinstance(node, ast.ImportFrom) and not node.level):
             assert "dre_tt" not in ast.unparse(node)
-        elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
-            targets = {node.module.split(".")[0]} if node.module else {alias.name for alias in node.names}
-            for target in targets - {parts[0], "__version__"}:
-                allowed = HEIGHT[target] < HEIGHT[parts[0]] or (parts, ast.unparse(node)) == ROUGH_START
-                assert allowed, f"{parts[0]} imports {target}"
+        elif isinstance(node, ast.ImportFrom):
+            names = [node.module] if node.module else [alias.name for alias in node.names]
+            yield from ((*parts[: -node.level], *name.split(".")) for name in names if name != "__version__")
 
 
-def test_only_the_entry_points_are_loose():
-    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "api", "driver", "plots"}
+def test_imports_point_down_and_form_no_circle():
+    graph = {path.relative_to(PACKAGE).with_suffix("").parts: set(imports_of(path)) for path in PACKAGE.rglob("*.py")}
+    upwards = [(a, b) for a in graph for b in graph[a] if a[0] != b[0] and HEIGHT[b[0]] >= HEIGHT[a[0]]]
+    assert not upwards
+    assert len([*TopologicalSorter(graph).static_order()]) >= len(graph) > 100  # it raises on a circle
 
 
-@pytest.mark.parametrize("folder", FOLDERS)
-def test_each_folder_says_what_belongs_there_and_has_its_tests(folder):
-    assert ast.get_docstring(ast.parse((PACKAGE / folder / "__init__.py").read_text(encoding="utf-8")))
-    assert list((TESTS / folder).glob("test_*.py"))
+def test_each_folder_says_what_belongs_there_and_has_its_tests():
+    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "api", "plots"}
+    for folder in FOLDERS:
+        assert ast.get_docstring(ast.parse((PACKAGE / folder / "__init__.py").read_text(encoding="utf-8"))), folder
+        assert list((TESTS / folder).glob("test_*.py")), folder
 
 
 def test_import_loads_no_heavy_dependency():

@@ -1,5 +1,6 @@
 """Array types, and the few operations that must work alike on dense and sparse matrices."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,7 +26,10 @@ def entries(matrix: Matrix) -> Array:
 
 def largest(matrix: Matrix) -> float:
     """The largest magnitude of an entry."""
-    return float(np.abs(entries(matrix)).max(initial=0.0))
+    values = entries(matrix)
+    if values.size > 10_000 and values.dtype == float:  # without a copy
+        return float(np.maximum(values.max(), -values.min()))
+    return float(np.abs(values).max(initial=0.0))
 
 
 def is_diagonal(matrix: Matrix) -> bool:
@@ -37,7 +41,8 @@ def is_symmetric(matrix: Matrix) -> bool:
 
 
 def identity(size: int) -> Sparse:
-    return sp.eye_array(size, format="csc")
+    places = np.arange(size + 1, dtype=np.int32)
+    return sp.csc_array((np.ones(size), places[:-1].copy(), places), shape=(size, size))  # faster than eye_array
 
 
 def diagonal(values: Array) -> Sparse:
@@ -46,7 +51,7 @@ def diagonal(values: Array) -> Sparse:
 
 def symmetrised(matrices: Array) -> Array:
     """The symmetric part of a matrix, or of each in a stack."""
-    return (matrices + matrices.swapaxes(-1, -2)) / 2
+    return (matrices + transposed(matrices)) / 2
 
 
 def norm(values: Array) -> float:
@@ -62,4 +67,9 @@ def row_norms(rows: Array) -> Array:
 
 def flattened(stack: Array) -> Array:
     """One row for each item along the first axis. Unlike reshape(len, -1), it accepts an empty stack."""
-    return stack.reshape(len(stack), int(np.prod(stack.shape[1:])))
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))
+
+
+def transposed(matrices: Array) -> Array:
+    """A matrix, or each in a stack."""
+    return matrices.swapaxes(-1, -2)

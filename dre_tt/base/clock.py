@@ -1,4 +1,4 @@
-"""Continuous or stepwise time, and what an eigenvalue means in each."""
+"""Continuous or discrete time, and what an eigenvalue means in each."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +12,11 @@ from .arrays import TINY
 class Clock:
     """A discrete system's eigenvalues and poles correspond to continuous ones by the Cayley transform."""
 
-    step: float = 0.0  # over which the input is constant, if it is
-    discrete: bool = False
+    step: float  # zero in continuous time
+
+    @property
+    def discrete(self) -> bool:
+        return self.step > 0
 
     def growth(self, values: Any) -> Any:
         """The rate at which each eigenvalue's mode grows."""
@@ -26,6 +29,3 @@ class Clock:
     def pole(self, rate: Any) -> Any:
         """The inverse of `rate`."""
         return (2 + rate * self.step) / (2 - rate * self.step + 1e-12) if self.discrete else rate
-
-
-CONTINUOUS = Clock()

@@ -83,6 +83,8 @@ def vector(name: str, value: Any, length: int, item: str) -> Array:
 def number(name: str, value: Any) -> float:
     if isinstance(value, bool):
         raise InputError(f"{name} is {value}; give a number.")
+    if isinstance(value, int | float) and abs(value) < 1e300:
+        return float(value)
     array = real_array(name, value)
     if np.prod(array.shape) != 1:
         raise InputError(f"{name} is {shape_of(array)}; give a single number.")

@@ -8,7 +8,7 @@ from . import convert
 from .arrays import EPS, Array, dense
 from .errors import InputError
 from .limits import MAX_STEPS
-from .pieces import SNAP
+from .piecewise import SNAP
 
 SLACK = 1e-9  # a time within this fraction of the horizon beyond either end is that end, with round-off
 
@@ -49,8 +49,8 @@ def breaks(times: Any, t_final: float) -> tuple[float, ...]:
 
 
 def step_start(times: Array, t: float) -> float:
-    """The start of the step that holds the checked time t. Round-off does not take a grid time for the step before."""
-    return float(times[times.searchsorted(within(times, t) + SNAP * times[-1], "right") - 1])
+    """The start of the step that holds the time t, which is checked."""
+    return float(step_starts(times, within(times, t)))
 
 
 def within(times: Array, t: Any) -> float:
@@ -71,3 +71,17 @@ def interpolate(times: Array, rows: Array, t: Any) -> Array:
             return rows[end]
     weight = min(max((t - times[j - 1]) / (times[j] - times[j - 1]), 0.0), 1.0)
     return (1 - weight) * rows[j - 1] + weight * rows[j]
+
+
+def all_within(times: Array, many: Any) -> Array:
+    """As `within`, for a vector."""
+    many, t_final = np.asarray(many, float), float(times[-1])
+    if len(many):
+        within(times, float(many.min()))
+        within(times, float(many.max()))
+    return np.where(many >= t_final * (1 - 2 * EPS), t_final, many.clip(0))
+
+
+def step_starts(times: Array, checked: Any) -> Any:
+    """Of the steps that hold the checked times. Round-off does not take a grid time for the step before."""
+    return times[times.searchsorted(checked + SNAP * times[-1], "right") - 1]

@@ -41,6 +41,7 @@ class Report:
     levels: tuple[Level, ...]
     structure: str = ""  # as `Problem.structure`
     solver: str = ""  # what did the sparse solves, if there were any
+    verification: str = ""  # whether the projection started, confirmed or replaced the result of another method
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -69,7 +70,7 @@ class Report:
             f"{self.method}, {self.scheme} scheme, rtol {self.rtol:g}: "
             f"gain error estimate {self.error_estimate:.1e}, residual {self.residual:.1e}, {self.seconds:.2f} s"
         ]
-        lines += [self.structure] * bool(self.structure) + [f"sparse solver: {self.solver}"] * bool(self.solver)
+        lines += filter(None, [self.structure, self.solver and f"sparse solver: {self.solver}", self.verification])
         for level in self.levels:
             lines.append(f"n = {level.n}: {level.reason}, {level.seconds:.2f} s")
             lines.append("  step   change  gain change  residual        ranks  sweeps  seconds  stopped")

@@ -12,13 +12,13 @@ from typing import Any
 from .. import models, plots
 from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError
-from ..driver import Method, solve_nested
-from ..driver import solve as solve_problem
+from ..driver.newton import NewtonKleinman
+from ..driver.solve import Method, solve_nested
+from ..driver.solve import solve as solve_problem
 from ..io import saved
 from ..io.export import export_gains, write_csv
 from ..io.names import OVERRIDES
 from ..io.reader import Contents
-from ..newton.method import NewtonKleinman
 from ..newton.ttpy_amen import TtpyAmen
 from ..problem.problem import Problem
 from ..projection.method import Projection
@@ -126,7 +126,7 @@ def _describe(solution: Solution) -> None:
     _sizes(problem)
     print(f"horizon {problem.t_final:g}, in {len(solution.times) - 1} steps")
     print(solution.report)
-    if solution.history and solution.history.large:  # its tensor would take long to build
+    if solution.history.large:  # its tensor would take long to build
         return
     print(f"ranks: {solution.ranks.time} in time, {solution.ranks.space} in space")
     print(f"storage: {solution.nbytes / 1e6:,.2f} MB, against {full / 1e6:,.2f} MB for the full tensor")

@@ -9,24 +9,26 @@ from typing import Any
 import numpy as np
 
 from ..base import convert, grid
-from ..base.arrays import Array, Matrix, dense, largest
+from ..base.arrays import Array, Matrix, dense, largest, symmetrised
 from ..base.errors import ConvergenceError, InputError
 from ..base.expansion import Expansion, value_at
 from ..base.limits import require_memory
 from ..base.progress import ticking
 from ..base.report import Listener, Report
 from ..base.threads import serial_blas
-from ..driver import DEFAULT_STEPS, Method, grid_of, solve
+from ..driver.solve import DEFAULT_STEPS, Method, grid_of, solve
 from ..problem import shapes
+from ..problem.functions import expanded
 from ..problem.problem import DualProblem, Problem
-from ..problem.varying import expanded
+from ..problem.stacks import is_stack, of_steps, refuse_stack, time_first
 from ..problem.weights import square_weight
 from ..solution import archive
 from ..solution.solution import Solution
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
-from .integration import System, integrated
-from .radau import Terms
+from .constrained import applied, fixed_part
+from .integration import integrated
+from .observer import Filtering, Observer, transposed_back
 from .target import Signal
 
 
@@ -58,7 +60,10 @@ class Estimator:
 
     def factors(self, t: float) -> tuple[Array, Array]:
         """L, n x space rank, and a symmetric D with Σ(t) = L D Lᵀ."""
-        return self.dual.factors(self._mirrored(t))
+        problem, (L, D) = self.dual.problem, self.dual.factors(self._mirrored(t))
+        if problem.constraints and isinstance(problem.A, Expansion):  # the constraints pass on what A has changed
+            L = L + problem.constraints.terms(problem.A.change()(self._acting(t)).T @ L, transposed=True)[1]
+        return L, D
 
     def variance(self, t: float) -> Array:
         """The diagonal of Σ(t), each entry accurate relative to the largest."""
@@ -68,7 +73,8 @@ class Estimator:
     def covariance(self, t: float) -> Array:
         """Σ(t) as a dense n x n array."""
         require_memory(2 * self.dual.problem.n**2, "covariance(t)", "use factors(t) or variance(t)")
-        return self.dual.matrix(self._mirrored(t))
+        L, D = self.factors(t)
+        return symmetrised(L @ D @ L.T)
 
     def filter(
         self,
@@ -88,19 +94,24 @@ class Estimator:
         problem, times = self.dual.problem, self.times
 
         def signal(name: str, value: Any, size: int) -> Signal:
-            if problem.dt and np.ndim(value) and len(value) == len(times) - 1 and np.size(value) == size * len(value):
-                value = np.concatenate([value, np.asarray(value)[-1:]])
-            return Signal.of(name, 0.0 if value is None else value, times, size, name[:-1])
+            return Signal.of(name, 0.0 if value is None else value, times, size, name[:-1], bool(problem.dt))
 
-        system = _Filtering(self, signal("outputs", outputs, problem.m), signal("inputs", inputs, self.B.shape[1]))
+        system = Filtering(
+            Observer(self), signal("outputs", outputs, problem.m), signal("inputs", inputs, self.B.shape[1])
+        )
         x0 = np.zeros(problem.n) if x0 is None else convert.vector("x0", x0, problem.n, "state")
         require_memory(len(times) * problem.n, f"The estimates at {len(times)} times", "use fewer steps")
         with serial_blas(), np.errstate(all="ignore"), ticking(progress, "filtering", problem.n) as tick:
-            states, _, error = integrated(system, x0, convert.tolerance("rtol", rtol), 1, solver or Automatic(), tick)
+            states, _, error = integrated(
+                system, system.kept(x0[None])[0], convert.tolerance("rtol", rtol), 1, solver or Automatic(), tick
+            )
         if not error <= rtol:
             raise ConvergenceError(
                 f"filter reached an error of about {error:.1e}, not rtol = {rtol:g}; use a larger rtol."
             )
+        if problem.constraints:
+            driving = applied(self.B, system.inputs.sampled(times), times[-1] - times)
+            states += np.asarray(fixed_part(system.parts[0], times, states, driving))
         return states
 
     def pencil(self, t: float) -> tuple[Matrix, Matrix]:
@@ -114,10 +125,7 @@ class Estimator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained `.npz` file, which `load` reads."""
-        dual = self.dual
-        archive.write(
-            path, dual.problem, dual.times, None if dual.history else dual.tensor, dual.report, dual.history, self.B
-        )
+        archive.write(path, self.dual, compact=True, known=self.B)
 
     def __repr__(self) -> str:
         problem = self.dual.problem
@@ -130,23 +138,6 @@ class Estimator:
     def _acting(self, t: float) -> float:
         """The dual's time whose matrices act at t. A discrete step from t is the dual's step that ends there."""
         return max(self._mirrored(t) - (self.dual.times[1] if self.dual.problem.dt else 0.0), 0.0)
-
-
-class _Filtering(System):
-    def __init__(self, estimator: Estimator, outputs: Signal, inputs: Signal) -> None:
-        problem, self.times = estimator.dual.problem, estimator.times
-        self.estimator, self.outputs, self.inputs = estimator, outputs, inputs
-        self.discrete, self.varying = bool(problem.dt), callable(problem.A) or callable(problem.E)
-        self.held = 1 in (outputs.degree, inputs.degree)  # no step may span the kinks of samples
-        self.signals = tuple(signal.at for signal in (outputs, inputs) if signal.degree > 1)
-        self._constant = estimator.pencil(0.0)
-
-    def pencil(self, t: float) -> tuple[Matrix, Matrix]:
-        return self.estimator.pencil(t) if self.varying else self._constant
-
-    def terms(self, times: Array) -> list[Terms]:
-        nodes = zip(times, self.estimator.gain(times), map(self.estimator.ports, times), strict=True)
-        return [Terms(L, C, B @ self.inputs.at(t) + L @ self.outputs.at(t)) for t, L, (B, C) in nodes]
 
 
 def kalman(
@@ -175,12 +166,14 @@ def kalman(
     0.96403
     """
     convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
-    if problem.constraints:
-        raise InputError("kalman needs a regular E; eliminate the constraints of the problem first.")
     times, rtol = grid_of(problem, steps, times), convert.tolerance("rtol", rtol)
     problem, n = problem.resolved(times, rtol), problem.n
 
     def made(name: str, value: Any, checked: Callable[[Any], Matrix]) -> Any:
+        if is_stack(value):
+            if not problem.dt:
+                raise refuse_stack(name)
+            return of_steps(name, time_first(name, value, n, len(times) - 1), times, checked)
         if not callable(value):
             return checked(value)
         return expanded(name, value, checked, times, None if problem.dt else np.array(problem.breaks), rtol)
@@ -188,26 +181,28 @@ def kalman(
     G = problem.B if G is None else made("G", G, partial(shapes.port, "G", n=n, axis=0))
     C = problem.C if C is None else made("C", C, partial(shapes.port, "C", n=n, axis=1))
     W = made("W", 1.0 if W is None else W, partial(square_weight, "W", size=G.shape[1], item="columns of G"))
-    V = made("V", 1.0 if V is None else V, partial(square_weight, "V", size=C.shape[0], item="outputs", definite=True))
+    V = made(
+        "V",
+        1.0 if V is None else V,
+        partial(square_weight, "V", size=C.shape[0], item="outputs", definite=not problem.dt),
+    )
     first = value_at(problem.E, 0.0)
     spread = first if Z0 is None else first @ shapes.port("Z0", Z0, n, axis=0)
     P0 = square_weight("P0", 0.0 if P0 is None else P0, spread.shape[1], "columns of Z0, by default of states,")
     matrices = {"A": problem.A, "E": problem.E, "B": C, "C": G, "Q": W, "R": V}
-    matrices = {name: (M.mirrored() if isinstance(M, Expansion) else M).T for name, M in matrices.items()}
+    matrices = {name: transposed_back(M) for name, M in matrices.items()}
     start = {"Cf": spread.T, "Qf": P0} if largest(P0) else {"Cf": np.zeros(n)}
     if guess is not None:
         convert.instance("guess", guess, Estimator, "pass the result of an earlier kalman")
-    dual = DualProblem(**matrices, **start, t_final=problem.t_final, dt=problem.dt)
+    words = "For the filter, P is Σ, B is Cᵀ, C is Gᵀ, Q is W, R is V, and Qf is P0, whose rank Z0 can lower."
+    try:
+        dual = DualProblem(**matrices, **start, t_final=problem.t_final, dt=problem.dt)
+    except InputError as error:
+        raise InputError(f"{error} {words}") from None
     try:
         solution = solve(
-            dual,
-            method,
-            times=times[-1] - times[::-1],
-            rtol=rtol,
-            progress=progress,
-            guess=guess.dual if guess else None,
+            dual, method, times=times[-1] - times[::-1], rtol=rtol, progress=progress, guess=guess and guess.dual
         )
     except ConvergenceError as error:
-        words = "For the filter, P is Σ, B is Cᵀ, C is Gᵀ, Q is W, R is V, and Qf is P0, whose rank Z0 can lower."
         raise ConvergenceError(f"{error} {words}", error.report) from None
     return Estimator(solution, problem.B)

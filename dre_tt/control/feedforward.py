@@ -1,158 +1,207 @@
-"""The feed-forward on a small equation, in either time scheme.
+"""The feed-forward on a small equation (Anderson and Moore, Optimal Control, 1990, chapter 4).
 
-In the standard form the optimal cost is ½ xᵀEᵀPE x + xᵀEᵀr + const, so the input gains the term f − Bᵀr, where
+The optimal cost is ½ xᵀX x + xᵀr + const, and r is the last column of X for a system with one more state, which stays
+constant and carries the signals. So the solution's own stepper finds it, however heavy the terminal weight is. In
+continuous time that state carries only the last values of target and input. Their rest drives the linear equation
 
-    −Eᵀr' = (A − BK)ᵀr + EᵀPB f − Cᵀc,    Eᵀr(t_final) = −Cfᵀz,
-
-and c, f and z are the target as the running, cross and terminal weights see it.
+    r' = (A − BK)ᵀr + (a source that needs only K),    r = 0 at t_final.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
-from ..base.arrays import TINY, Array, norm, row_norms
-from ..base.panels import DEGREE, Panels, interpolation_error
-from ..dense.course import follow
-from ..dense.flow import RiccatiFlow
-from ..dense.probes import Kind, flow_over
-from ..reduction.reduced import SMALL_GAIN, Reduced
-from ..reduction.standard import StandardForm
+from ..base.accuracy import Accuracy
+from ..base.arrays import TINY, Array, largest, norm, row_norms, transposed
+from ..base.expansion import block, generic, mapped, settled, stack_of, value_at
+from ..base.piecewise import Piecewise, interpolation_error
+from ..problem.folding import FreePart
+from ..reduction.plant import Plant
+from ..riccati.discretise import discretise
+from ..riccati.equation import Equation
+from ..riccati.stepper import Effort
+from ..riccati.weights import cross_gain
 from ..solution.solution import Solution
-from .radau import Loop, Radau, Stride, Terms, Watch
-from .target import Target
+from .sweep import AffineSweep, AffineSystem, Stride, Terms, Watch
+from .target import Signal, Target
 
 STAGES = 7
-INTERPOLATION_SHARE = 0.1  # of rtol
-STEP_SHARE = 1e-2  # of rtol, for a step of r: the feed-forward may be a thousandth of its largest
-
-
-class Small(NamedTuple):
-    """A small equation, as `Reduced` has it."""
-
-    A: Array
-    B: Array
-    C: Array
-    Cf: Array
-
-    def leading(self, size: int) -> "Small":
-        return Small(self.A[:size, :size], self.B[:size], self.C[:, :size], self.Cf[:, :size])
+LEAST_STEPS = 16  # of the sweep
 
 
 @dataclass(frozen=True, eq=False)
 class Ahead:
-    """The feed-forward at any time: direct · target(t), plus parts that are given by time to go."""
+    """The feed-forward at any time: what the signals pass straight to the input, and parts by time to go."""
 
-    t_final: float
+    solution: Solution
     target: Target
-    direct: Array
-    parts: list[Panels]
+    R: Any
+    N: Any
+    outputs: Array | slice  # that have a weight
+    D: Any  # from the input, and
+    offset: Any  # from the drift, through the constraints to the outputs
+    parts: tuple[Piecewise, ...] = ()
 
     def __call__(self, t: float) -> Array:
-        total = sum(part(self.t_final - t) for part in self.parts)
-        return total + self.direct @ self.target.output.at(t) if self.direct.any() else np.asarray(total)
+        return self.each(np.array([self.solution.start_of(t)]))[0]
+
+    def each(self, times: Array) -> Array:
+        """At checked times, which for a scheme with steps are their starts."""
+        problem, nominal = self.solution.problem, self.target.input
+        to_go = problem.t_final - times
+        total = np.zeros((len(times), problem.m))
+        for part in self.parts:
+            total += part.each(to_go) if len(times) > 1 else part(to_go[0])
+        if nominal:
+            total += [nominal.at(t) for t in times]
+        if callable(self.N) or largest(self.N):
+            R, N = (stack_of(weight, to_go) for weight in (self.R, self.N))
+            total += cross_gain(R, N, np.array([*map(self.desired, times)])[:, :, None], problem.indefinite)[:, :, 0]
+        return total
+
+    def desired(self, t: float) -> Array:
+        """Of the outputs of the free part of the state."""
+        desired = self.target.output.at(t) - value_at(self.offset, t)[:, 0]
+        if self.target.input:
+            desired = desired - value_at(self.D, t) @ self.target.input.at(t)
+        return desired[self.outputs]
 
 
 class FeedForward:
-    """The equation for r, ready to be solved on any basis."""
+    """The signals, ready to be solved for on any basis."""
 
-    def __init__(self, form: StandardForm, solution: Solution, target: Target) -> None:
-        self.form, self.solution, self.target, self.times = form, solution, target, solution.times
-        self.terminal, self.cross = (
-            form.terminal_root @ target.terminal,
-            form.input_map.T @ solution.problem.at(0.0).N.T,
-        )
-        self.to_go, self.final = self.times[-1] - self.times[::-1], target.output.at(self.times[-1])
-        self.watch = Watch(self._rest, self.to_go) if target.output.degree else None
+    def __init__(self, plant: Plant, solution: Solution, target: Target) -> None:
+        problem, self.plant, self.kind = solution.problem, plant, solution.kind
+        free, swept = FreePart(problem.A, problem.E, problem.constraints), self.kind == "exact"
+        self.drift = target.drift and target.drift.column("drift", solution)
+        D, offset = np.zeros((problem.p, problem.m if target.input else 0)), np.zeros((problem.p, 1))
+        if problem.constraints and target.input:
+            D = free.feed_through(problem.C, problem.B, "input")
+        if problem.constraints and target.drift:
+            moves = callable(self.drift)
+            offset = (
+                free.feed_through(problem.C, self.drift, "drift") if moves else free.passing(problem.C) @ self.drift
+            )
+            self.drift = free.driver(self.drift)
+        self.ahead = Ahead(solution, target, plant.weights.R, plant.weights.N, plant.outputs, D, offset)
 
-    def exact(self, small: Small, rtol: float, kind: Kind = RiccatiFlow) -> Ahead:
-        """The target's last value is one more state of the Riccati flow, which keeps a large Qf harmless.
+        def carried(name: str, signal: Signal) -> Any:
+            return signal.at(problem.t_final)[:, None] if swept else signal.column(name, solution)
 
-        The rest of the target vanishes at t_final, and drives r through collocation.
-        """
-        (A, B, C, Cf), k, form = small, len(small.A), self.form
-        running, crossed = form.output_root @ self.final, B @ (self.cross @ self.final)
-        scale = max(
-            norm(running) / (norm(C) or 1.0), norm(self.terminal) / (norm(Cf) or 1.0), norm(crossed) * self.to_go[-1]
-        )
-        scale = scale or 1.0
-        A, B = np.block([[A, crossed[:, None] / scale], [np.zeros(k + 1)]]), np.pad(B, ((0, 1), (0, 0)))
-        flow = flow_over(self.to_go[[0, -1]], A, B, np.column_stack([C, -running / scale]), kind)
-        floors = [TINY, TINY]
+        self.input = carried("input", target.input) if target.input else np.zeros((problem.m, 1))
+        desired = carried("output", target.output) + (offset + D @ self.input if target.input else offset) * -1.0
+        self.desired = settled(mapped(desired, lambda column: column[plant.outputs]))
+        self.terminal = target.terminal[plant.terminal_outputs, None]
+        moving = swept and any(signal and signal.degree for signal in (target.output, target.input))
+        self.watch = Watch(self.rest, problem.t_final - solution.times[::-1]) if moving else None
 
-        def judge(start: float, end: float, rows: Array) -> float:
-            errors = []
-            for part, floor in zip((rows[:, :, :k], rows[:, :, k]), floors, strict=True):
-                sizes = row_norms(part)
-                size = max(sizes.min(), SMALL_GAIN * sizes.max(), floor, 1e-6 * norm(rows[-1]))
-                errors.append(interpolation_error(part) / size)
-            return max(errors) / (INTERPOLATION_SHARE * rtol)
-
-        if not Cf.size:  # both start from zero, so slowly perhaps that only a floor lets them be resolved
-            early = flow.rows(B.T, flow.advance(flow.start(np.zeros((k + 1, 0))), flow.unit))
-            floors = [SMALL_GAIN * norm(early[:, :k]) + TINY, SMALL_GAIN * norm(early[:, k]) + TINY]
-        rows = follow(flow, flow.start(np.vstack([Cf.T, -self.terminal / scale])), self.to_go[-1], B.T, judge).rows
-        parts = [Panels(rows.edges, -scale * rows.values[:, :, k] @ form.input_map.T)]
+    def on(
+        self, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy, effort: Effort
+    ) -> Ahead:
+        """`coordinates` projects a right-hand side."""
+        bordered, scale = self._bordered(equation, coordinates, accuracy)
+        stepper = discretise(bordered, self.kind, accuracy, effort)
+        iterate = stepper.completed(stepper.probe(accuracy.rtol))
+        if iterate.escape:
+            raise OverflowError("P escapes to infinity")
+        gains = iterate.dense or iterate.gains
+        parts = [gains.with_rows(-scale * gains.rows[:, :, -1])]
         if self.watch:
-            parts.append(self._varying(small, rows, self.watch, rtol))
-        return Ahead(float(self.times[-1]), self.target, form.input_map @ self.cross, parts)
+            parts.append(_swept(_Adjoint(self, equation, gains), self.watch, accuracy))
+        return replace(self.ahead, parts=tuple(parts))
 
-    def _rest(self, to_go: float) -> Array:
-        return self.target.output.at(max(self.times[-1] - to_go, 0.0)) - self.final
+    def rest(self, to_go: float) -> Array:
+        """Of the desired outputs and of the nominal input, beyond what the constant state carries."""
+        t, nominal = max(self.ahead.solution.times[-1] - to_go, 0.0), self.ahead.target.input
+        desired = self.ahead.desired(t) - value_at(self.desired, t)[:, 0]
+        return np.append(desired, nominal.at(t) - self.input[:, 0] if nominal else self.input)
 
-    def _varying(self, small: Small, rows: Panels, watch: Watch, rtol: float) -> Panels:
-        k, horizon, steps, Bt = len(small.A), self.to_go[-1], len(self.to_go) - 1, small.B.T
-        seen, unit = small.C.T @ self.form.output_root, np.eye(k)
+    def _bordered(
+        self, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy
+    ) -> tuple[Equation, float]:
+        """For the state [x; scale]. Its input is u − input(t), or u itself where that is held."""
+        (k, m), weights, C, desired = equation.B.shape, equation.weights, equation.C, self.desired
+        push = np.zeros((k, 1)) if self.drift is None else mapped(self.drift, coordinates)
+        if self.kind != "hold":
+            push = settled(push + equation.B @ self.input)
+        elif self.ahead.target.input:  # one more output, with the weights that make the cost see u − input(t)
+            C, desired = block([[C], [np.zeros((m, k))]]), block([[desired], [self.input]])
+            joint = block([[weights.Q, weights.N], [weights.N.T, weights.R]])
+            weights = replace(weights, Q=joint, N=block([[weights.N], [weights.R]]))
+        duration = len(accuracy.to_go) if self.kind == "discrete" else accuracy.horizon
+        sizes = [norm(generic(part, 0)) for part in (desired, C, self.terminal, equation.Cf, push)]
+        scale = max(sizes[0] / (sizes[1] or 1.0), sizes[2] / (sizes[3] or 1.0), sizes[4] * duration) or 1.0
+        below, corner = np.zeros((1, k)), np.full((1, 1), float(self.kind == "discrete"))
+        bordered = replace(
+            equation,
+            A=block([[equation.A, push * (1 / scale)], [below, corner]]),
+            B=block([[equation.B], [np.zeros((1, m))]]),
+            C=block([[C, desired * (-1 / scale)]]),
+            Cf=np.hstack([equation.Cf, -self.terminal / scale]),
+            E=equation.E and block([[equation.E, below.T], [below, np.ones((1, 1))]]),
+            weights=weights,
+            border=1,
+        )
+        return bordered, scale
 
-        @cache
-        def inverse(shift: complex) -> Array:
-            return la.inv((shift if shift.imag else shift.real) * unit - small.A.T)
 
-        def solve_each(jobs: Sequence[tuple[complex, Array]]) -> list[Array]:
-            return [inverse(shift) @ rhs for shift, rhs in jobs]
+class _Adjoint(AffineSystem):
+    """The linear equation for r, in time to go."""
 
-        def terms(s: float) -> Terms:
-            gain, rest = rows(s)[:, :k].T, self._rest(s)
-            return Terms(gain, Bt, gain @ (self.cross @ rest) - seen @ rest)
+    def __init__(self, signals: FeedForward, equation: Equation, gains: Piecewise) -> None:
+        self.signals, self.equation, self.gains = signals, equation, gains
+        self.varying, self.unit = equation.varying, np.eye(len(equation))
 
-        radau = Radau(Loop(small.A.T, unit, solve_each, lambda times: [*map(terms, times)], fixed=False), STAGES)
-        sizes = np.full(2, TINY)
+    def pencil(self, t: float) -> tuple[Array, Array]:
+        return self.equation.at(np.array([t])).some(0).A.T, self.unit
 
-        def measured(states: Array) -> Array:
-            return np.array([row_norms(states).max(), row_norms(states @ small.B).max()])
+    def terms(self, times: Array) -> list[Terms]:
+        at, (inputs, cross, outputs, _) = self.equation.at(times), self.equation.weights.at(times)
+        rest, m = np.array([*map(self.signals.rest, times)])[:, :, None], self.equation.B.shape[1]
+        unmixed, gains = np.linalg.inv(at.input_map), self.gains.each(times)[:, :, :-1]
+        left = transposed(unmixed @ (gains if at.mass is None else gains @ at.mass))
+        pushed = inputs.all_signs[..., None] * (unmixed @ rest[:, -m:] + cross @ rest[:, :-m])
+        sources = left @ pushed - at.H.signed @ (transposed(outputs.columns) @ rest[:, :-m])
+        rights = np.broadcast_to(transposed(at.G.columns), gains.shape)
+        return [*map(Terms, left, rights, sources[:, :, 0])]
 
-        def judge(stride: Stride) -> float:
-            largest = np.maximum(sizes, measured(stride.states))
-            errors = measured(stride.error[None]) / np.maximum(largest, 1e-6 * largest[0] * np.array([1, norm(Bt)]))
-            return max(errors.max(), watch.miss(radau, stride)) / max(STEP_SHARE * rtol, 1e-11)
+    def inputs(self, times: Array, states: Array) -> Array:
+        """The feed-forward that goes with r."""
+        at = self.equation.at(np.append(times[0] * (1 + 1e-15), times[1:]))
+        return -(at.input_map @ (at.pull @ states[:, :, None]))[:, :, 0]
 
-        longest = 2.0 ** np.floor(np.log2(steps / 16))
-        for stride in radau.march(np.zeros(k), horizon, steps, longest, lambda _: 0.0):  # only for its size
-            sizes = np.maximum(sizes, measured(stride.states) / 10)
-        edges, values = [0.0], [np.zeros((1, len(Bt)))]
-        for stride in radau.march(np.zeros(k), horizon, steps, longest, judge):
-            sizes = np.maximum(sizes, measured(stride.states))
-            nodes = np.linspace(stride.times[0], stride.times[-1], DEGREE + 1)
-            edges.append(nodes[-1])
-            values.append(-radau.between(stride, nodes[1:]) @ (stride.states @ small.B) @ self.form.input_map.T)
-        return Panels(np.array(edges), np.concatenate(values))
 
-    def euler(self, reduced: Reduced) -> Array:
-        """At the grid times, by implicit Euler with the solution's own P, so that feedback and feed-forward fit."""
-        tensor, form, pencil = self.solution.tensor, self.form, self.form.pencil
-        own = tensor.basis / pencil.equations[:, None]
-        weighted = pencil.E @ (reduced.V if pencil.definite else pencil.Et @ reduced.V)
-        coordinates = np.linalg.solve(weighted.T @ reduced.V, weighted.T @ own)
-        gains, desired = (form.B.T @ own) @ tensor.core @ coordinates.T, self.target.output.sampled(self.times)
-        direct, seen = desired.time @ (self.cross @ desired.space).T, reduced.C.T @ (form.output_root @ desired.space)
-        r, unit = np.zeros((len(self.times), len(reduced))), np.eye(len(reduced))
-        r[-1] = -reduced.Cf.T @ self.terminal
-        for j in reversed(range(len(self.times) - 1)):
-            tau, gain = self.times[j + 1] - self.times[j], np.tensordot(tensor.time[j], gains, 1)
-            source = gain.T @ direct[j] - seen @ desired.time[j]
-            r[j] = np.linalg.solve(unit - tau * (reduced.A - reduced.B @ gain).T, r[j + 1] + tau * source)
-        return (direct - r @ reduced.B) @ form.input_map.T
+def _swept(system: _Adjoint, watch: Watch, accuracy: Accuracy) -> Piecewise:
+    """A step gets a negligible share of rtol, since the feed-forward may be a thousandth of its largest."""
+    sizes, tolerance = np.full(2, TINY), max(3 * accuracy.negligible, 1e-11)
+    at = system.equation.at(np.linspace(0, accuracy.horizon, 9))
+    least = 1e-6 * np.array([1, largest(at.input_map @ at.pull)])
+
+    def measured(stride: Stride, states: Array) -> Array:
+        return np.array([row_norms(states).max(), row_norms(system.inputs(stride.times, states)).max()])
+
+    def judge(stride: Stride) -> float:
+        reached, errors = np.maximum(sizes, measured(stride, stride.states)), measured(stride, stride.error[None])
+        if system.varying:
+            errors[1] += interpolation_error(sweep.nodes, system.inputs(stride.times, stride.states))
+        return float(np.max([*errors / np.maximum(reached, reached[0] * least), watch.miss(stride)])) / tolerance
+
+    with AffineSweep(system, STAGES, None) as sweep:
+        for checked in (False, True):  # the first run gives only the sizes
+            r, edges, values = np.zeros(len(system.unit)), [0.0], []
+            sweep.tolerance = tolerance / 10 if checked else 1e-2
+            for span in pairwise(system.equation.edges(accuracy.horizon)):
+                share = (span[1] - span[0]) / accuracy.horizon
+                units = max(round(share * (len(accuracy.to_go) - 1)), 1)
+                longest = 2.0 ** np.floor(np.log2(units / max(LEAST_STEPS * share, 1)))
+                for stride in sweep.strides(r, span, units, longest, longest, judge if checked else lambda _: 0.0):
+                    r, sizes = (
+                        stride.states[-1],
+                        np.fmax(sizes, measured(stride, stride.states) / (1 if checked else 10)),
+                    )
+                    edges.append(stride.times[-1])
+                    values.append(system.inputs(stride.times, stride.states))
+    return Piecewise(np.array(edges), sweep.nodes, np.array(values))

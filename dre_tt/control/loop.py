@@ -4,14 +4,16 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.interpolate import CubicSpline
 
 from ..base.arrays import Array, Matrix, dense, largest
-from ..base.expansion import Expansion
+from ..base.expansion import value_at
+from ..problem.folding import FreePart
 from ..tensor.lowrank import LowRank
+from .constrained import applied, fixed_part
 from .estimation import Estimator
 from .integration import System
-from .radau import Terms
+from .observer import Observer
+from .sweep import Terms
 from .target import Signal
 from .tracking import Controller
 
@@ -20,14 +22,19 @@ class ClosedLoop(System):
     """With an estimator the state is [x; x̂]. With a singular E it is the free part of x."""
 
     def __init__(self, controller: Controller, push: Signal, estimator: Estimator | None, noise: Signal) -> None:
-        solution, target = controller.solution, controller.target
-        self.controller, self.problem, self.times = controller, solution.problem, solution.times
+        solution, target, problem = controller.solution, controller.target, controller.solution.problem
+        self.controller, self.problem, self.times = controller, problem, solution.times
         self.push, self.estimator, self.measuring = push, estimator, noise
-        self.discrete, self.held = bool(self.problem.dt), solution.report.scheme == "hold"
-        pencils = [self.problem, *([estimator.dual.problem] if estimator else [])]
+        self.discrete, self.held = solution.kind == "discrete", solution.kind == "hold"
+        self.free, self.observer = (
+            FreePart(problem.A, problem.E, problem.constraints),
+            estimator and Observer(estimator),
+        )
+        self.parts = [self.free, self.observer.free] if self.observer else [self.free]
+        pencils = [problem, *([estimator.dual.problem] if estimator else [])]
         self.varying = any(callable(matrix) for part in pencils for matrix in (part.A, part.E))
-        self.fixed = not (estimator or callable(self.problem.B))
-        expansions: list[Expansion] = self.problem.expansions
+        self.fixed = not (estimator or callable(problem.B) or self.free.change)
+        expansions = self.problem.expansions
         signals = (push, noise, target.output, target.input, target.drift)
         self.signals = (
             *(signal.at for signal in signals if signal and signal.degree),
@@ -36,8 +43,10 @@ class ClosedLoop(System):
         self.marks = tuple(self.times[-1] - (self.problem.edges[1:] + self.problem.edges[:-1]) / 2)
         self._gains = solution.stacker()
         self._input, self._constant = np.zeros(self.problem.m), None
-        self._left = lru_cache(1)(lambda t: np.asfortranarray(self._driving(dense(self.problem.at(t).B))))
-        self._pushed = lru_cache(1)(lambda t: self._driving(push.at(t)[:, None])[:, 0])
+        self._left = lru_cache(1)(lambda t: np.asfortranarray(self.free.pushed(dense(value_at(problem.B, t)), t)))
+        self._pushed = lru_cache(1)(lambda t: self.free.pushed(self._outside(t)[:, None], t)[:, 0])
+        self._moves = bool(push.degree or (target.drift and target.drift.degree) or self.free.change)
+        self._passing = self.free.passing(problem.C) if problem.constraints else None
 
     def pencil(self, t: float) -> tuple[Matrix, Matrix]:
         if self._constant:
@@ -53,37 +62,34 @@ class ClosedLoop(System):
         return A, E
 
     def terms(self, times: Array) -> list[Terms]:
-        problem, target, found = self.problem, self.controller.target, []
+        problem, drift, found = self.problem, self.controller.target.drift, []
         gains = [np.zeros((problem.m, problem.n))] * len(times) if self.held else self._gains(times)
         for t, gain in zip(times, gains, strict=True):
-            B, ahead = self._left(t * callable(problem.B)), self._input if self.held else self.controller.ahead(t)
-            drift = target.drift.at(t) if target.drift else 0.0
-            source = B @ ahead + self._pushed(t * bool(self.push.degree)) + drift
-            if not self.estimator:
+            B, ahead = self._left(0.0 if self.fixed else t), self._input if self.held else self.controller.ahead(t)
+            source = B @ ahead + self._pushed(t if self._moves else 0.0)
+            if not (self.estimator and self.observer):
                 found.append(Terms(B, gain, source))
                 continue
-            L, (known, C) = self.estimator.gain(t), self.estimator.ports(t)
+            L, (known, C, _) = self.estimator.gain(t), self.observer.ports(t)
             left, right = np.block([[B, 0 * L], [known, L]]), np.block([[0 * gain, gain], [-C, C]])
-            found.append(Terms(left, right, np.append(source, known @ ahead + drift + L @ self.measuring.at(t))))
+            estimated = known @ ahead + L @ (self.measuring.at(t) + self.observer.passed(self.push.at(t), t))
+            if drift:
+                estimated += self.observer.free.pushed(drift.at(t)[:, None], t)[:, 0]
+            found.append(Terms(left, right, np.append(source, estimated)))
         return found
 
     def hold(self, t: float, x: Array) -> None:
         self._input = self.controller.input(t, x[-self.problem.n :])
 
-    def kept(self, states: Array) -> Array:
-        constraints = self.problem.constraints
-        return constraints.terms(self.problem.E @ states.T)[0].T if constraints else states
-
     def rate(self, t: float, x: Array, terms: Terms, error: bool = False) -> float:
         problem, target, at = self.problem, self.controller.target, self.problem.at(t)
         u, miss = -terms.right[: problem.m] @ x, at.C @ x[: problem.n]
         if not error:
-            u = (
-                u
-                + (self._input if self.held else self.controller.ahead(t))
-                - (target.input.at(t) if target.input else 0)
-            )
-            miss = miss - target.output.at(t)
+            u = u + (self._input if self.held else self.controller.ahead(t))
+            nominal = target.input.at(t) if target.input else 0 * u
+            u, miss = u - nominal, miss - target.output.at(t)
+            if self._passing is not None:  # the weights hold only the feed-through of u − nominal
+                miss += value_at(self._passing, t) @ (self._outside(t) + value_at(problem.B, t) @ nominal)
         return float(miss @ (at.Q @ miss + 2 * (at.N @ u)) + u @ (at.R @ u)) / 2
 
     def final(self, x: Array) -> float:
@@ -94,18 +100,19 @@ class ClosedLoop(System):
         at = self.problem.at(0.0)
         return self.times[-1] * largest(at.Q) * (1e-11 * size * largest(at.C)) ** 2
 
-    def whole(self, states: Array, inputs: Array) -> Array:
-        """With the part that the constraints add. Derivatives of what drives it come from a spline on the grid."""
-        if not (constraints := self.problem.constraints):
+    def whole(self, states: Array, inputs: Array, estimated: bool = False) -> Array:
+        """With the part that the constraints add. An estimator does not know the disturbance."""
+        problem, times, drift = self.problem, self.times, self.controller.target.drift
+        if not problem.constraints:
             return states
-        driving = LowRank(inputs, dense(self.problem.B)) + self.push.sampled(self.times)
-        for order, response in enumerate(constraints.terms(driving.space)[1:]):
-            slopes = CubicSpline(self.times, driving.time)(self.times, order) if order else driving.time.copy()
-            slopes[:, : self.problem.m] *= not (order and self.held)
-            states += slopes @ response.T
-        return states
+        driving = LowRank(np.zeros((len(times), 1)), np.zeros((problem.n, 1)))
+        for signal in filter(None, [drift, None if estimated else self.push]):
+            driving += signal.sampled(times)
+        driven = applied(problem.B, LowRank(inputs, np.eye(problem.m)), times[-1] - times)
+        parts = (driving, driven) if self.held else (driving + driven, None)
+        return states + np.asarray(fixed_part(self.free, times, states, *parts))
 
-    def _driving(self, columns: Array) -> Array:
-        """What of a right-hand side acts on the free part."""
-        constraints = self.problem.constraints
-        return self.problem.E @ constraints.terms(columns)[0] if constraints else columns
+    def _outside(self, t: float) -> Array:
+        """The disturbance and the drift."""
+        drift = self.controller.target.drift
+        return self.push.at(t) + drift.at(t) if drift else self.push.at(t)

@@ -5,6 +5,7 @@ preconditions the residual with shifted sparse solves, and adds the result to th
 """
 
 import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -21,12 +22,11 @@ from ..base.threads import serial_blas
 from ..problem.problem import Problem
 from ..sparse.automatic import Automatic
 from ..sparse.basis import Basis
-from ..sparse.matrices import MatrixPencil
+from ..sparse.descriptor import pencil_of
 from ..sparse.shifted import MASS, ShiftedSystems
 from ..sparse.solvers import SparseSolver
 from ..tensor.lowrank import LowRank
 from .optimality import Iterate, OptimalitySystem
-from .sweeping import SweptSystem
 from .target import Target
 from .trajectory import Trajectory
 
@@ -58,14 +58,14 @@ def open_loop(
     """
     convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
     times, rtol = grid.time_grid(problem.t_final, steps), convert.tolerance("rtol", rtol)
-    problem.require_ordinary("open_loop", "solve, track and simulate")
+    if problem.dt or problem.indefinite:
+        problem.require_ordinary("open_loop", "solve, track and simulate")
     problem = problem.resolved(times, rtol)
     x0, target = convert.vector("x0", x0, problem.n, "state"), Target.of(problem, times, state, output)
     require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")
     solver, middle, last = solver or Automatic(), problem.at(problem.t_final / 2), problem.at(problem.t_final)
-    pencil = MatrixPencil.balanced(
-        sp.csc_array(middle.A), sp.csc_array(last.E), problem.definite, 0 * x0, 0 * x0, 1 / problem.t_final
-    )
+    A, E = sp.csc_array((last if problem.constraints else middle).A), sp.csc_array(last.E)
+    pencil = pencil_of(A, E, problem.definite, problem.constraints, 0 * x0, 0 * x0, 1 / problem.t_final)
     with (
         serial_blas(),
         np.errstate(all="ignore"),
@@ -74,12 +74,17 @@ def open_loop(
         ShiftedSystems(last.R, last.R, solver) as weight,
         ticking(progress, "iterating", problem.n) as tick,
     ):
-        system = (SweptSystem if problem.varying else OptimalitySystem)(
-            problem, pencil, times, x0, target, weight, rtol
-        )
+        system = OptimalitySystem(problem, pencil, times, x0, target, weight, rtol)
         try:
             basis = Basis(pencil)
-            iterate, error = _iterate(system, basis, forward, forward if pencil.symmetric else backward, rtol, tick)
+            iterate, error = _iterate(
+                system,
+                basis,
+                forward,
+                forward if pencil.symmetric and not problem.constraints else backward,
+                rtol,
+                tick,
+            )
             if error <= rtol:
                 _check_steps(system, iterate, basis)
         except np.linalg.LinAlgError as failure:
@@ -107,8 +112,8 @@ def _iterate(
     for _ in range(MAX_ITERATIONS):
         size, count = len(basis), max(DIRECTIONS, len(basis) // 8)
         in_state, in_adjoint = system.residuals(iterate)
-        states, state_error = _preconditioned(in_state, forward, system.tau, count)
-        adjoints, adjoint_error = _preconditioned(in_adjoint, backward, system.tau, count)
+        states, state_error = _preconditioned(in_state, forward, system.kept, system.tau, count)
+        adjoints, adjoint_error = _preconditioned(in_adjoint, backward, pencil.kept, system.tau, count)
         left = max(state_error / (_size(iterate.states) + TINY), adjoint_error / (_size(iterate.adjoint) + TINY))
         tick(f"rank {size}, error {max(error, left):.1e}")
         # The change alone could stall, and the preconditioned residual alone ignores the feedback's coupling.
@@ -138,7 +143,7 @@ def _check_steps(system: OptimalitySystem, iterate: Iterate, basis: Basis) -> No
 
     @cache
     def free(doublings: int) -> float:
-        return iterate.small.cost(system.times[-1], steps << doublings)
+        return iterate.free_cost(system.times[-1], steps << doublings)
 
     smooth = 2 * abs(better - cost) / (max(better, cost) + TINY)
     size = max(free(FINEST), better, cost) + TINY
@@ -155,7 +160,9 @@ def _check_steps(system: OptimalitySystem, iterate: Iterate, basis: Basis) -> No
         )
 
 
-def _preconditioned(residual: LowRank, shifted: ShiftedSystems, tau: float, count: int) -> tuple[Array, float]:
+def _preconditioned(
+    residual: LowRank, shifted: ShiftedSystems, kept: Callable[[Array], Array], tau: float, count: int
+) -> tuple[Array, float]:
     """The leading part of a residual after solves with σE − A, where σ is each part's frequency; and its norm."""
     if not np.isfinite(residual.time).all():
         raise np.linalg.LinAlgError("the iterate overflows")
@@ -167,7 +174,7 @@ def _preconditioned(residual: LowRank, shifted: ShiftedSystems, tau: float, coun
     squares, rotation = np.linalg.eigh(slopes.T @ slopes)
     levels, space = np.round(np.log(np.sqrt(squares) * tau) / np.log(SHIFT_RATIO)), space @ rotation / tau
     systems = [(1.0137 * SHIFT_RATIO**level / tau, space[:, levels == level]) for level in np.unique(levels)]
-    directions = np.hstack(shifted.solve_each(systems))
+    directions = kept(np.hstack(shifted.solve_each(systems)))
     return directions, norm(directions)
 
 

@@ -4,54 +4,52 @@ With implicit Euler and the rectangle rule, and eⱼ = C xⱼ − desired(tⱼ),
 
     (E − τA) xⱼ − E xⱼ₋₁ = τ B uⱼ,    (E − τA)ᵀpⱼ − Eᵀpⱼ₊₁ = τ Cᵀ(Q eⱼ + N uⱼ),    R uⱼ + Nᵀeⱼ + Bᵀpⱼ = 0,
 
-with Eᵀp = CfᵀQf (Cf x − desired) after the last step.
+with Eᵀp = CfᵀQf (Cf x − desired) after the last step. Each step has the matrices of its end.
 """
 
 from copy import copy
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from ..base.arrays import Array, diagonal, symmetrised
-from ..dense.step import FlowStep
-from ..dense.twopoint import solve_two_point
-from ..problem.problem import Problem
+from ..base.expansion import mapped, value_at
+from ..base.limits import require_memory
+from ..problem.folding import FreePart
+from ..problem.problem import Problem, free_matrices
 from ..problem.weights import LARGEST_DENSE
+from ..riccati.maps import MatrixMap
+from ..riccati.twopoint import solve_two_point, times
 from ..sparse.basis import Basis
+from ..sparse.direct import lu
 from ..sparse.pencil import Pencil
 from ..sparse.shifted import MASS, ShiftedSystems
 from ..tensor.lowrank import LowRank
+from .constrained import applied, fixed_part, low_rank
 from .target import Target
 from .trajectory import Trajectory
 
 
-@dataclass(frozen=True, eq=False)
-class Projected:
-    """The problem on a basis, without its target."""
+class Projected(NamedTuple):
+    """One step on a basis. With z = [x; the target's functions of time], e = seen · z and −u = driven · p + crossed · z."""
 
-    A: Array
-    G: Array
-    Q: Array
-    terminal: Array
-    x0: Array
+    mass: Array
+    hamiltonian: Array  # on [x; p], with
+    sources: Array  # on the target's functions
+    seen: Array
+    driven: Array
+    crossed: Array
 
-    def step(self, tau: float) -> tuple[FlowStep, Array]:
-        """One step of the scheme, and the matrix that maps its right-hand sides."""
-        k = len(self.A)
-        L = np.eye(k) - tau * self.A
-        inverse = np.linalg.inv(np.block([[L, tau * self.G], [-tau * self.Q, L.T]]))
-        return FlowStep(
-            inverse[:k, :k] - np.eye(k), -symmetrised(inverse[:k, k:]), symmetrised(inverse[k:, :k])
-        ), inverse
-
-    def cost(self, horizon: float, steps: int) -> float:
-        """The scheme's optimal cost, in logarithmically many doublings."""
-        step, X = self.step(horizon / steps)[0], self.terminal
-        while steps:
-            X, steps = step(X) if steps % 2 else X, steps // 2
-            step = step.after(step) if steps else step
-        return float(self.x0 @ X @ self.x0 / 2)
+    def step(self, tau: float) -> tuple[MatrixMap, Array]:
+        """The map of the scheme for x and Eᵀp, and the matrix that gives its sources from the right-hand sides."""
+        k, masses = len(self.mass), la.block_diag(self.mass, self.mass.T)
+        inverse = np.linalg.inv(masses - tau * self.hamiltonian)
+        inverse[k:] = self.mass.T @ inverse[k:]
+        moved = inverse[:, :k] @ self.mass
+        return MatrixMap(moved[:k] - np.eye(k), -symmetrised(inverse[:k, k:]), symmetrised(moved[k:])), inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +60,20 @@ class Iterate:
     adjoint: LowRank
     inputs: LowRank
     misses: LowRank  # e
-    small: Projected
+    first: tuple[Projected, Array, Array]  # the first step, with the terminal weight and x0 on the basis
+
+    def free_cost(self, horizon: float, steps: int) -> float:
+        """The scheme's optimal cost without the target, in logarithmically many doublings of the first step."""
+        projected, X, x0 = self.first
+        step = projected.step(horizon / steps)[0]
+        while steps:
+            X, steps = step(X) if steps % 2 else X, steps // 2
+            step = step.after(step) if steps else step
+        return float(x0 @ X @ x0 / 2)
 
 
 class OptimalitySystem:
-    """`weight` solves with R."""
+    """`weight` solves with a constant R. Where E is singular, the states are the free part."""
 
     def __init__(
         self,
@@ -79,9 +86,20 @@ class OptimalitySystem:
         rtol: float,
     ) -> None:
         self.problem, self.pencil, self.times, self.tau = problem, pencil, times, times[1]
-        self.x0, self.terminal, self.weight = x0 / pencil.states, target.terminal, weight
+        self.matrices, self.free = free_matrices(problem), FreePart(problem.A, problem.E, problem.constraints)
+        self.varying = any(map(callable, self.matrices.values()))
+        self.x0, self.terminal, self.weight = (
+            self.kept(x0[:, None] / pencil.states[:, None])[:, 0],
+            target.terminal,
+            weight,
+        )
         self.desired = target.output.sampled(times[1:], max(1e-4 * rtol, 1e-14))
-        self.Cf = problem.Cf @ diagonal(pencil.states)
+        self.Cf = self.matrices["Cf"] @ diagonal(pencil.states)
+
+    def kept(self, states: Array) -> Array:
+        """The free part of each column."""
+        scales = self.pencil.states[:, None]
+        return self.free.kept((scales * states).T).T / scales if self.problem.constraints else states
 
     def refined(self) -> "OptimalitySystem":
         """The same with twice the steps, and a target that is linear in between."""
@@ -92,40 +110,63 @@ class OptimalitySystem:
         finer.desired = LowRank(time, self.desired.space)
         return finer
 
-    def galerkin(self, basis: Basis, rough: Iterate | None = None) -> Iterate:
-        """The solution of the system projected on a basis. A `rough` one on the same basis is refined."""
-        problem, tau, desired, k = self.problem, self.tau, self.desired, len(basis)
-        V = basis.V.copy()
-        U = basis.trial(V)
-        # u = −(driven · p + crossed · [x, desired]), and e = seen · [x, desired], in coordinates.
-        seen, Bt = (
-            np.hstack([problem.C @ (self.pencil.states[:, None] * U), -desired.space]),
-            problem.B.T @ (self.pencil.equations[:, None] * V),
+    def galerkin(self, basis: Basis, known: Iterate | None = None) -> Iterate:
+        """The solution of the system projected on a basis. A `known` one on the same basis is refined."""
+        k, V, Qf = len(basis), basis.V.copy(), self.problem.Qf
+        U, ends = self.kept(basis.trial(V)), self.times[1:] if self.varying else self.times[1:2]
+        require_memory(len(ends) * 12 * k * k, "open_loop's sweep", "use fewer steps")
+        at, Cf = self._projector(V, U), self.Cf @ U
+        terminal, x0 = Cf.T @ (Qf @ Cf), V.T @ (self.pencil.E @ self.x0)
+        residuals = np.hstack([*map(LowRank.mapped, self.residuals(known), (V.T, U.T))]) if known else None
+        maps, sources = np.empty((3, len(ends), k, k)), np.empty((len(self.desired), 2 * k))
+        for j, t in enumerate(ends):
+            rows, projected = slice(j, j + 1) if self.varying else slice(None), at(t)
+            step, inverse = projected.step(self.tau)
+            maps[:, j] = step.D, step.G, step.H
+            sides = self.tau * self.desired.time[rows] @ projected.sources.T if residuals is None else residuals[rows]
+            sources[rows] = sides @ inverse.T
+        start, end = (0 * x0, 0 * x0) if known else (x0, -Cf.T @ (Qf @ self.terminal))
+        x, adjoint = solve_two_point(
+            MatrixMap(*maps if self.varying else maps[:, 0]), *np.hsplit(sources, 2), start, terminal, end
         )
-        cross = problem.N.T @ seen
-        driven, crossed = np.split(self.weight.solve(MASS, np.hstack([Bt, cross])), [k], axis=1)
-        Q, coupling = seen.T @ (problem.Q @ seen) - cross.T @ crossed, Bt.T @ crossed
-        Cf = self.Cf @ U
-        small = Projected(
-            basis.A - coupling[:, :k],
-            Bt.T @ driven,
-            Q[:k, :k],
-            Cf.T @ (problem.Qf @ Cf),
-            V.T @ (self.pencil.E @ self.x0),
-        )
-        step, inverse = small.step(tau)
-        if rough is None:
-            a, b = np.split(desired.time @ (tau * inverse @ np.vstack([-coupling[:, k:], Q[:k, k:]])).T, 2, axis=1)
-            x, p = solve_two_point(step, a, b, small.x0, small.terminal, -Cf.T @ (problem.Qf @ self.terminal))
-            x, p = x[1:], p[:-1]
-        else:
-            in_state, in_adjoint = self.residuals(rough)
-            a, b = np.split(np.hstack([in_state.mapped(V.T), in_adjoint.mapped(U.T)]) @ inverse.T, 2, axis=1)
-            x, p = solve_two_point(step, a, b, np.zeros(k), small.terminal, np.zeros(k))
-            x, p = rough.states.time + x[1:], rough.adjoint.time + p[:-1]
-        known = np.hstack([x, desired.time])
-        inputs = LowRank(np.hstack([p, known]), -np.hstack([driven, crossed]))
-        return Iterate(LowRank(x, U), LowRank(p, V), inputs, LowRank(known, seen), small)
+
+        x, p, inputs, misses = x[1:] + (known.states.time if known else 0), adjoint[:-1], [], []
+        for j, t in enumerate(ends):
+            rows, projected = slice(j, j + 1) if self.varying else slice(None), at(t)
+            p[rows] = times(np.linalg.inv(projected.mass.T), p[rows]) + (known.adjoint.time[rows] if known else 0)
+            z = np.hstack([x[rows], self.desired.time[rows]])
+            inputs.append(LowRank(np.hstack([p[rows], z]), -np.hstack([projected.driven, projected.crossed])))
+            misses.append(LowRank(z, projected.seen))
+            if self.varying:
+                inputs[-1], misses[-1] = inputs[-1][0], misses[-1][0]
+        u, e = (low_rank(np.array(rows)) if self.varying else rows[0] for rows in (inputs, misses))
+        return Iterate(LowRank(x, U), LowRank(p, V), u, e, (at(ends[0]), terminal, x0))
+
+    def _projector(self, V: Array, U: Array) -> Any:
+        """The function of t that gives a `Projected` step."""
+        given, k = self.matrices, V.shape[1]
+        left, right = self.pencil.equations[:, None] * V, self.pencil.states[:, None] * U
+        A = mapped(given["A"], lambda M: left.T @ (M @ right))
+        E = mapped(given["E"], lambda M: left.T @ (M @ right)) if callable(given["E"]) else np.eye(k)
+        Bt, C = mapped(given["B"], lambda B: B.T @ left), mapped(given["C"], lambda C: C @ right)
+
+        def at(t: float) -> Projected:
+            inputs, (Q, R, N) = value_at(Bt, t), (value_at(given[name], t) for name in "QRN")
+            seen = np.hstack([value_at(C, t), -self.desired.space])
+            sides = np.hstack([inputs, cross := N.T @ seen])
+            if not callable(given["R"]):
+                solved = self.weight.solve(MASS, sides)
+            else:
+                solved = lu(R).solve(sides) if sp.issparse(R) else np.linalg.solve(R, sides)
+            driven, crossed = np.hsplit(solved, [k])
+            cost, coupling = seen[:, :k].T @ (Q @ seen) - cross[:, :k].T @ crossed, inputs.T @ crossed
+            loop = value_at(A, t) - coupling[:, :k]
+            hamiltonian = np.vstack([np.hstack([loop, -inputs.T @ driven]), np.hstack([cost[:, :k], loop.T])])
+            return Projected(
+                value_at(E, t), hamiltonian, np.vstack([-coupling[:, k:], cost[:, k:]]), seen, driven, crossed
+            )
+
+        return at
 
     def residuals(self, iterate: Iterate) -> tuple[LowRank, LowRank]:
         """Of the state equation and of the adjoint equation."""
@@ -144,9 +185,9 @@ class OptimalitySystem:
         )
         return in_state, in_adjoint
 
-    def applied(self, name: str, rows: LowRank, transposed: bool = False, times: Array | None = None) -> LowRank:
-        """One of the problem's matrices times each row, at the end of each step or at the given times."""
-        return rows.mapped(getattr(self.problem, name).T if transposed else getattr(self.problem, name))
+    def applied(self, name: str, rows: LowRank, transposed: bool = False) -> LowRank:
+        """One of the matrices times each row, at the end of each step."""
+        return applied(self.matrices[name], rows, self.times[-1] - self.times[1:], transposed)
 
     def cost(self, iterate: Iterate) -> float:
         problem, u, e = self.problem, iterate.inputs.truncated(1e-14), iterate.misses.truncated(1e-14)
@@ -162,7 +203,10 @@ class OptimalitySystem:
 
         later = iterate.states.mapped(diagonal(pencil.states)).truncated(rtol)
         states = LowRank(la.block_diag(1.0, later.time), np.column_stack([self.x0 * pencil.states, later.space]))
-        inputs, outputs = from_zero(u), self.applied("C", states, times=self.times)
+        inputs, to_go = from_zero(u), self.times[-1] - self.times
+        if problem.constraints:
+            states += fixed_part(self.free, self.times, states, applied(problem.B, inputs, to_go))
+        outputs = applied(problem.C, states, to_go)
         return Trajectory(
             self.times,
             states,

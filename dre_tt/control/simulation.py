@@ -50,14 +50,18 @@ def simulate(
     problem, times, substeps = solution.problem, solution.times, convert.count("substeps", substeps)
     if not isinstance(controller, Controller):
         controller = Controller.regulating(solution, Target.of(problem, times))
-    push = Signal.of("disturbance", 0.0 if disturbance is None else disturbance, times, problem.n, "state")
+    push = Signal.of(
+        "disturbance", 0.0 if disturbance is None else disturbance, times, problem.n, "state", bool(problem.dt)
+    )
     x0, rtol = convert.vector("x0", x0, problem.n, "state"), convert.tolerance("rtol", rtol)
     require_memory(len(times) * (problem.n + problem.p), f"The states at {len(times)} times", "solve on fewer steps")
     if estimator is not None:
         convert.instance("estimator", estimator, Estimator, "pass the result of kalman")
         own = estimator.dual.problem
         sizes = own.n, estimator.B.shape[1], own.t_final, own.dt
-        if sizes != (problem.n, problem.m, problem.t_final, problem.dt) or problem.constraints:
+        if sizes != (problem.n, problem.m, problem.t_final, problem.dt) or bool(own.constraints) != bool(
+            problem.constraints
+        ):
             raise InputError(f"estimator does not fit {problem}; build it by kalman from the same problem.")
         x0 = np.append(x0, 0 * x0)
     elif noise is not None:
@@ -71,12 +75,12 @@ def simulate(
         if loop.held or loop.discrete:
             inputs[-1] = inputs[-2]
         states = loop.whole(both[:, : problem.n], inputs)
+        estimates = loop.whole(both[:, problem.n :], inputs, estimated=True) if estimator else None
     outputs = (
         np.array([problem.C(t) @ x for t, x in zip(times, states, strict=True)])
         if callable(problem.C)
         else states @ problem.C.T
     )
-    estimates = both[:, problem.n :] if estimator else None
     trajectory = Trajectory(times, states, inputs, outputs, cost, None, estimates, controller.target.drawn(times))
     if not change <= rtol:
         message = f"simulate reached an error of about {change:.1e}, not rtol = {rtol:g}; use a larger rtol."

@@ -10,9 +10,10 @@ import numpy as np
 from ..base import convert, grid
 from ..base.arrays import Array, dense, largest, norm
 from ..base.errors import InputError
-from ..base.expansion import value_at
+from ..base.expansion import settled, value_at
+from ..problem.functions import expanded
 from ..problem.problem import Problem
-from ..problem.varying import expanded
+from ..solution.solution import Solution
 from ..tensor.lowrank import LowRank
 
 PICKLED_RTOL = 1e-7  # the fit is far better
@@ -28,7 +29,8 @@ class Signal:
     degree: int
 
     @classmethod
-    def of(cls, name: str, value: Any, times: Array, size: int, item: str) -> "Signal":
+    def of(cls, name: str, value: Any, times: Array, size: int, item: str, discrete: bool = False) -> "Signal":
+        """In `discrete` time, samples may lack the row for t_final, where the last one then holds."""
         if callable(value):
             return cls(Portable(name, lambda t: _filled(f"{name}({t:g})", value(t), size, item), times), 3)
         if isinstance(value, LowRank):
@@ -39,12 +41,22 @@ class Signal:
             samples = dense(convert.real_array(name, value))
             if samples.size in (1, size) and max(samples.shape, default=1) == samples.size:
                 return cls(partial(_constant, _filled(name, samples, size, item)), 0)
+            if discrete and samples.ndim and len(samples) == len(times) - 1 and samples.size == len(samples) * size:
+                samples = np.concatenate([samples, samples[-1:]])
             if samples.shape == (len(times), size) or (size == 1 and samples.shape == (len(times),)):
                 return cls(partial(grid.interpolate, times, samples.reshape(-1, size)), 1)
         raise InputError(
             f"{name} has shape {samples.shape}; give {size} values, one per {item}, a function of t that returns "
             f"them, or a {len(times)} x {size} array with one row per grid time."
         )
+
+    def column(self, name: str, solution: Solution) -> Any:
+        """As a matrix or an expansion with one column, for the problem and the grid of a solution."""
+        problem, times = solution.problem, solution.times
+        if not self.degree:
+            return self.at(0.0)[:, None]
+        breaks = None if problem.dt else np.append(problem.breaks, times if self.degree == 1 else [])
+        return settled(expanded(name, self.at, lambda value: value[:, None], times, breaks, solution.report.rtol))
 
     def sampled(self, times: Array, rtol: float = SAMPLING_RTOL) -> LowRank:
         """The values at `times`, compressed on the way."""
@@ -98,14 +110,14 @@ class Target:
         if state is not None and output is not None:
             raise InputError("Both state and output are given; give one target.")
         if state is not None:
-            desired = Signal.of("state", state, times, problem.n, "state")
+            desired = Signal.of("state", state, times, problem.n, "state", bool(problem.dt))
             at = partial(_image, problem.C, desired.at)
             if callable(problem.C) or desired.degree > 1:
                 seen = Signal(Portable("state", at, times), 3)
             else:
                 seen = Signal(at if desired.degree else partial(_constant, at(0.0)), desired.degree)
             return cls(seen, problem.at(0.0).Cf @ desired.at(problem.t_final))
-        seen = Signal.of("output", 0.0 if output is None else output, times, problem.p, "output")
+        seen = Signal.of("output", 0.0 if output is None else output, times, problem.p, "output", bool(problem.dt))
         return cls(seen, _terminal(problem, seen.at(problem.t_final)))
 
     def drawn(self, times: Array) -> LowRank | None:

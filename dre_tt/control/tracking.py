@@ -1,42 +1,39 @@
 """The optimal feedback with a feed-forward, for following a target."""
 
-import time
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ..base import convert, grid
-from ..base.arrays import TINY, Array, row_norms
+from ..base.accuracy import LAYER, SMALL_GAIN, gain_error
+from ..base.arrays import Array
 from ..base.errors import ConvergenceError, InputError
-from ..base.progress import listening
-from ..base.report import Listener, Step
+from ..base.progress import listening, ticking
+from ..base.report import Listener
 from ..base.threads import serial_blas
-from ..dense.course import Unresolved
-from ..dense.flow import RiccatiFlow
-from ..dense.matrixflow import MatrixFlow
-from ..dense.probes import LAYER, Kind
-from ..reduction.reduced import SMALL_GAIN, Reduced
-from ..reduction.search import ACCEPTED, ATTEMPTS, Search, Stalled
-from ..reduction.standard import NotLowRank, StandardForm
-from ..solution.history import History
+from ..projection.method import Projection
+from ..reduction.adapt import BasisLoop, Stalled
+from ..reduction.plant import NotLowRank
+from ..reduction.standard import StandardForm
+from ..riccati.discretise import STEPWISE
+from ..riccati.equation import Equation
+from ..riccati.stepper import BREAKDOWNS, EFFORTS, Effort
 from ..solution.solution import Solution
+from ..solution.sources import Checkpoints
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
 from ..tensor.lowrank import LowRank
-from .bordered import Bordered
-from .feedforward import Ahead, FeedForward, Small
+from .feedforward import Ahead, FeedForward
 from .target import Signal, Target
 
 SMALLER = 0.8  # the share of the solution's basis on which the feed-forward is solved again, as a check
-ROUGHER = 3.0  # the tolerance of that check, over the first
+LOOSER = 3.0  # the tolerance of that check, over the first
 CHECKED_TIMES = 1000  # besides the grid
 
-Pair = tuple[Array, Array, Ahead | None]  # the feed-forward at the checked times, a rougher one, and all of the first
+Pair = tuple[Equation, Equation, Callable[[Array], Array], Effort]  # the second checks the first; see `FeedForward.on`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,68 +87,62 @@ def track(
     problem, times, solver = solution.problem, solution.times, solver or Automatic()
     target = replace(
         Target.of(problem, times, state, output),
-        input=None if input is None else Signal.of("input", input, times, problem.m, "input"),
-        drift=None if drift is None else Signal.of("drift", drift, times, problem.n, "state"),
+        input=None if input is None else Signal.of("input", input, times, problem.m, "input", bool(problem.dt)),
+        drift=None if drift is None else Signal.of("drift", drift, times, problem.n, "state", bool(problem.dt)),
     )
-    plain = not (problem.varying or problem.indefinite or target.input or target.drift)
     with serial_blas(), np.errstate(all="ignore"), listening(progress, "tracking") as listener:
-        if plain and solution.report.scheme in ("exact", "euler"):
-            return _constant(solution, target, solver, listener)
-        ahead = Bordered.of(solution, target, solver, listener)
-        on_grid = LowRank(np.array([*map(ahead, times)]), np.eye(problem.m))
-        return Controller(solution, target, on_grid, (on_grid, ahead))
+        form = StandardForm.of(problem)
+        if not (form.has_cost or target.input):
+            return Controller.regulating(solution, target)
+        method = Projection(solution.kind.replace("discrete", "exact"), solver=solver)
+        loop = method.search(form, times[-1] - times[::-1], solution.report.rtol, listener)
+        return _controller(solution, FeedForward(form.plant, solution, target), loop)
 
 
-def _constant(solution: Solution, target: Target, solver: SparseSolver, listener: Listener) -> Controller:
-    """For a constant problem the feed-forward obeys a linear equation on the solution's own basis."""
-    problem, times, rtol = solution.problem, solution.times, solution.report.rtol
-    form = StandardForm.of(problem)
-    if not form.observed.size:
-        return Controller.regulating(solution, target)
-    checked, cause = times, "a larger basis does not help"
-    if solution.report.scheme == "exact":
-        checked = np.append(times, (np.arange(CHECKED_TIMES) + 0.382) * (1 - LAYER) / CHECKED_TIMES * times[-1])
+def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Controller:
+    """From the first pair of equations on which the feed-forward agrees."""
+    times, accuracy, cause = solution.times, loop.accuracy, "a larger basis does not help"
+    checked = times[:-1] if solution.kind in STEPWISE else times
+    if solution.kind == "exact":
+        checked = np.append((np.arange(CHECKED_TIMES) + 0.382) * (1 - LAYER) / CHECKED_TIMES * times[-1], times)
+
+    def accepted(ahead: Ahead) -> Controller:
+        on_grid = LowRank(ahead.each(times), np.eye(solution.problem.m))
+        on_grid = on_grid.truncated(SMALL_GAIN * accuracy.rtol / np.sqrt(len(times)))
+        return Controller(solution, ahead.target, on_grid, None if solution.kind == "euler" else (on_grid, ahead))
+
+    if not loop.form.has_cost:
+        return accepted(signals.ahead)
     try:
-        with closing(_pairs(FeedForward(form, solution, target), checked, solver, listener)) as pairs:
-            for inputs, rough, ahead in pairs:
-                sizes = row_norms(inputs)
-                error = row_norms(inputs - rough) / sizes.clip(SMALL_GAIN * sizes.max() + TINY)
-                if error.max() <= 3 * ACCEPTED * rtol:  # this is the error of the rougher of the two
-                    on_grid = LowRank(inputs[: len(times)], np.eye(problem.m))
-                    on_grid = on_grid.truncated(SMALL_GAIN * rtol / np.sqrt(len(times)))
-                    return Controller(solution, target, on_grid, (on_grid, ahead) if ahead else None)
-    except (Stalled, Unresolved, NotLowRank, OverflowError) as failure:
+        with (
+            closing(_pairs(solution, loop, signals.drift is None)) as pairs,
+            ticking(loop.listener, "", solution.problem.n) as tick,
+        ):
+            for equation, other, coordinates, effort in pairs:
+                with suppress(*BREAKDOWNS):
+                    ahead = signals.on(equation, coordinates, accuracy.at(accuracy.rtol / LOOSER), effort)
+                    tick("feed-forward")
+                    check = signals.on(other, lambda rhs: coordinates(rhs)[: len(other)], accuracy, effort)  # noqa: B023
+                    if gain_error(check.each(checked), ahead.each(checked)) <= LOOSER * accuracy.accepted:
+                        return accepted(ahead)
+    except (Stalled, NotLowRank, *BREAKDOWNS) as failure:
         cause = str(failure)
-    raise ConvergenceError(f"The feed-forward misses rtol = {rtol:g} ({cause}); use a larger rtol.", solution.report)
+    message = f"The feed-forward misses rtol = {accuracy.rtol:g} ({cause}); use a larger rtol."
+    raise ConvergenceError(message, solution.report)
 
 
-def _pairs(
-    equation: FeedForward, times: Array, solver: SparseSolver, listener: Listener
-) -> Generator[Pair, None, None]:
-    """First on the solution's own small equation, then on ever larger bases: r may need more than K does."""
-    solution, history = equation.solution, equation.solution.history
-    rtol, exact = solution.report.rtol, solution.report.scheme == "exact"
-
-    def solved(small: Small, tolerance: float, kind: Kind = RiccatiFlow) -> tuple[Array, Ahead]:
-        began, ahead = time.perf_counter(), equation.exact(small, tolerance, kind)
-        listener(Step(solution.problem.n, 0.0, 0.0, 0.0, (0, 0), 0, time.perf_counter() - began, "feed-forward"))
-        return np.array([ahead(t) for t in times]), ahead
-
-    @cache
-    def on(reduced: Reduced, tolerance: float = rtol) -> tuple[Array, Ahead | None]:
-        if exact:
-            return solved(Small(reduced.A, reduced.B, reduced.C, reduced.Cf), tolerance)
-        return equation.euler(reduced), None
-
-    if isinstance(history, History):
-        small, size = Small(history.A, history.B, history.C, history.last.T), len(history.A)
-        smaller = small.leading(size if size == equation.form.pencil.free else int(np.ceil(SMALLER * size)))
+def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair, None, None]:
+    """First the solution's own equation, if a `narrow` basis will do, then ever larger ones: r may need more than K."""
+    source, basis = solution.history.source, solution.history.basis
+    if isinstance(source, Checkpoints) and source.original and (narrow or len(source.columns) == basis.shape[1]):
+        gauge = source.columns @ source.view.right
+        own = replace(source.equation, metric=gauge @ gauge.T)
+        whole = len(own) == loop.form.free
+        other = own.perturbed(0) if whole else own.leading(int(np.ceil(SMALLER * len(own))))
         # Two bases have different rounding errors, so their agreement also shows that matrices serve.
-        for kind in [MatrixFlow] * (len(smaller.A) < size) + [RiccatiFlow]:
-            with suppress(OverflowError, Unresolved, np.linalg.LinAlgError):
-                (inputs, ahead), (rough, _) = solved(small, rtol, kind), solved(smaller, ROUGHER * rtol, kind)
-                yield inputs, rough, ahead
-    with closing(Search(equation.form, equation.to_go, rtol, solver, listener=listener).stages()) as stages:
-        for stage in islice(stages, 2 * ATTEMPTS):
-            rougher = on(stage.previous) if stage.previous else on(stage.perturbed(), ROUGHER * rtol)
-            yield on(stage.reduced)[0], rougher[0], on(stage.reduced)[1]
+        for effort in EFFORTS[:2]:
+            yield own, other, lambda rhs: source.columns @ (basis.T @ rhs), effort
+    with closing(loop.candidates()) as candidates:
+        for space, stepper, iterate in candidates:
+            V = space.lifted(np.eye(len(iterate))) if not narrow else np.zeros((0, 0))
+            yield iterate.equation, iterate.previous or iterate.equation.perturbed(0), V.T.dot, stepper.effort

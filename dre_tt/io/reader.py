@@ -17,8 +17,9 @@ from ..base.atomic import as_path
 from ..base.errors import InputError
 from ..base.npz import reading
 from ..base.progress import counted
+from ..problem.functions import Sampled
 from ..problem.problem import Problem
-from ..problem.varying import Sampled
+from ..problem.stacks import is_stack
 from .containers import matrix_in
 from .entry import Entry
 from .names import NAMES, OVERRIDES, by_name, interpreted, size
@@ -79,14 +80,15 @@ class Contents:
     def problem(self, unbounded: bool = False) -> Problem:
         """If `unbounded`, any horizon will do where the file gives none."""
         with reading(self.path, KIND):
-            arguments = _with_samples(dict(self.arguments))
-            if unbounded:
+            arguments = _with_samples(dict(self.arguments), self.path.suffix.lower() == ".mat")
+            stepwise = any(map(is_stack, arguments.values()))
+            if unbounded and not stepwise:
                 arguments.setdefault("t_final", arguments.get("dt", 1.0))
             for name in ("M", "K", "B") if "A" not in arguments and arguments.keys() & {"M", "K"} else ("A", "B"):
                 if name not in arguments:
                     found = ", ".join(self.arguments) or "other names"
                     raise InputError(f"it has no matrix {name}, only {found}; add one, or name the one to use.")
-            if "t_final" not in arguments:
+            if "t_final" not in arguments and not stepwise:
                 raise InputError("it gives no t_final; pass t_final, or --t-final on the command line.")
             arguments["indefinite"] = bool(np.any(arguments.get("indefinite", False)))
             if "A" not in arguments:
@@ -109,14 +111,20 @@ class Contents:
         return "\n".join(lines)
 
 
-def _with_samples(arguments: dict[str, Any]) -> dict[str, Any]:
-    """An array with three axes has a sample at each time in t, along its last."""
+def _with_samples(arguments: dict[str, Any], from_matlab: bool) -> dict[str, Any]:
+    """An array with three axes has a sample at each time in t, along its last. Without t it has one for each step
+    of a discrete problem, and where its shape leaves doubt, MATLAB has them last and NumPy first."""
     times = arguments.pop("t", None)
     for name, value in arguments.items():
-        if np.ndim(value) == 3:
+        if is_stack(value) and times is None and "dt" in arguments:
+            arguments[name] = (
+                np.moveaxis(value, 2, 0) if from_matlab and len({*getattr(value, "shape", ())}) == 1 else value
+            )
+        elif isinstance(value, np.ndarray) and value.ndim == 3:
             if times is None or size(times) != value.shape[2]:
                 raise InputError(
-                    f"{name} holds {value.shape[2]} samples along its last axis; add a vector t of as many times."
+                    f"{name} holds {value.shape[2]} samples along its last axis; add a vector t of as many times, "
+                    "or for a discrete problem give dt."
                 )
             arguments[name] = Sampled(times, np.moveaxis(value, 2, 0))
     return arguments if times is None else {"t_final": dense(times).max()} | arguments

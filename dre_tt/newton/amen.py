@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base import convert
+from ..base.accuracy import slice_sizes
 from ..base.arrays import EPS, TINY, Array, flattened, norm, row_norms, symmetrised
 from ..base.limits import require_memory
-from ..reduction.reduced import Reduced, absorbed
-from ..reduction.standard import NotLowRank
+from ..reduction.galerkin import absorbed, nominal_view
+from ..reduction.plant import NotLowRank
 from ..sparse.basis import Basis
 from ..tensor.lowrank import appended
 from ..tensor.svd import triangular_factor
-from ..tensor.truncate import SLACK, slice_sizes, truncate, typical_rows
+from ..tensor.truncate import SLACK, sampled_rows, truncate
 from ..tensor.tucker import SymmetricTucker, combination_norms
 from .core import InTime
 from .local import InSpace
@@ -129,8 +130,8 @@ class Iterate:
                 correction = correction if (better := self._correct_directly(space, EPS)) is None else better
         core = self.core + correction
 
-        rows = typical_rows(len(self.time))
-        gain = Reduced.on(self.system.form, self.basis).gain_over(np.tensordot(self.time[rows], core, 1))
+        rows = sampled_rows(len(self.time))
+        gain = nominal_view(self.system.form, self.basis, np.tensordot(self.time[rows], core, 1))
         in_gain = combination_norms(self.time, gain.linear(correction))
         in_gain /= gain.combination_sizes(self.time, gain.linear(core))
         in_P = _norms(self.time, correction) / slice_sizes(_norms(self.time, core)) / SLACK

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ..base.accuracy import Accuracy
 from ..base.arrays import Array, Sparse, identity
-from ..base.pieces import Pieces, chebyshev, fit
-from ..dense.collocation import radau
-from ..dense.probes import slack_at
+from ..base.march import split
+from ..base.piecewise import Piecewise, lagrange, points_of
+from ..riccati.quadrature import radau
 
 FIRST_PANELS = 4  # in the horizon, before any refinement
 
@@ -23,8 +24,12 @@ class Axis:
 
     edges: Array  # in time to go
     stages: int = 1
-    layer: float = 0.0  # the time to go below which the contract is loose
+    accuracy: Accuracy | None = None  # if there is a layer in which the contract is loose
     jumps: tuple[float, ...] = ()  # the edges at which P jumps, because E does
+
+    @property
+    def layer(self) -> float:
+        return self.accuracy.layer if self.accuracy else 0.0
 
     def graded(self, first: float) -> "Axis":
         """With panels that double in length from `first` at most, and quadruple within the layer."""
@@ -38,14 +43,11 @@ class Axis:
 
     def split(self, excess: Array) -> "Axis":
         """With as many parts of each panel as its error over the allowed asks for."""
-        parts = np.where(excess > 1, np.ceil((2 * excess) ** (1 / self.stages)).clip(2, 8), 1).astype(int)
-        panels = zip(self.edges, self.edges[1:], parts, strict=False)
-        edges = [np.linspace(a, b, count + 1)[1:] if a else b / 3.0 ** np.arange(count)[::-1] for a, b, count in panels]
-        return replace(self, edges=np.concatenate([[0], *edges]))
+        return replace(self, edges=split(self.edges, excess, self.stages))
 
     @cached_property
     def to_go(self) -> Array:
-        return (self.edges[1:, None] - np.outer(np.diff(self.edges), 1 - radau(self.stages)[0])).ravel()[::-1]
+        return points_of(self.edges, radau(self.stages)[0]).ravel()[::-1]
 
     @cached_property
     def steps(self) -> Array:
@@ -68,13 +70,13 @@ class Axis:
         return np.pad(self.own.sum(axis=1), (len(self.steps) - self.stages, 0))
 
     def slack(self, rtol: float) -> Array:
-        return slack_at(self.to_go, self.layer, rtol)
+        return self.accuracy.at(rtol).slack(self.to_go) if self.accuracy else np.ones(len(self.to_go))
 
-    def pieces(self, values: Array) -> Pieces:
+    def pieces(self, values: Array) -> Piecewise:
         """The collocation polynomials through values at all rows and at t_final."""
         nodes, values = radau(self.stages)[0], values[::-1]
         inside = values[1:].reshape(len(self.edges) - 1, self.stages, -1)
         starts = values[: -1 : self.stages].copy()
         jumped = np.isin(self.edges[:-1], self.jumps)
-        starts[jumped] = chebyshev(0.0, self.stages) @ fit(nodes) @ inside[jumped]
-        return Pieces.through(self.edges, np.append(0.0, nodes), np.concatenate([starts[:, None], inside], axis=1))
+        starts[jumped] = lagrange(nodes, 0.0) @ inside[jumped]
+        return Piecewise(self.edges, np.append(0.0, nodes), np.concatenate([starts[:, None], inside], axis=1))

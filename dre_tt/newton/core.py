@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..base.arrays import Array, symmetrised
 from ..base.threads import product
-from ..dense.roots import square_root
+from ..riccati.factors import factor_of
 from ..sparse.shifted import ShiftedSystems, woodbury
 from .local import InSpace, times
 from .steady import SteadyLoop
@@ -36,7 +36,7 @@ class InTime:
             triples = np.array([(source.time.T * (weights * test)) @ source.time for test in tests])
             self.halves.append(np.tensordot(triples, factors, 1).reshape(len(tests), -1, factors.shape[2]))
         # The nodes whose closed loop the preconditioners use.
-        self.typical = system.steps / system.steps.sum() if system.nodal.varying else np.eye(1, len(time))[0]
+        self.nominal = system.steps / system.steps.sum() if system.nodal.varying else np.eye(1, len(time))[0]
 
     def _mixed(self, e: int, stack: Array) -> Array:
         """All gain modes on a stack (rank of B, time_rank, m, columns): (time_rank, gain_rank · m, columns)."""
@@ -62,14 +62,14 @@ class InTime:
         for factors, half in zip(self.space.factors, self.halves, strict=True):
             residual += factors.reshape(-1, X.shape[1]).T @ half
         space, system, residual = self.space, self.space.system, symmetrised(residual)
-        steady = SteadyLoop(space.closed_loop(self.typical), self.difference, self.steps, system.steps.sum())
+        steady = SteadyLoop(space.closed_loop(self.nominal), self.difference, self.steps, system.steps.sum())
         if system.nodal.varying or X.shape[1] < WORTH_THINNING or not len(space.gains):
             correction, converged = _gmres(self._applied, steady, residual, *CORE_GMRES)
             return symmetrised(correction), converged
         # The operator differs from the steady one only through W = BᵀX, so that is all GMRES need find.
         Bt, mixings = (
             space.inputs[0],
-            self.modes[0, :, 0] - (self.typical @ system.gain.time)[:, None, None] * self.steps,
+            self.modes[0, :, 0] - (self.nominal @ system.gain.time)[:, None, None] * self.steps,
         )
         response = steady.seen_through(Bt, mixings, space.gains)
         W, converged = _gmres(lambda W: W + response(W), lambda W: W, Bt @ steady(residual), *THIN_GMRES)
@@ -115,7 +115,7 @@ class InTime:
         turned = frames.swapaxes(1, 2)
         weights = self._weights(turned, frames)
         # The frames are rotated so that M is as diagonal as real arithmetic allows.
-        shares = np.array([self.typical @ values for values, _ in nodal.masses])
+        shares = np.array([self.nominal @ values for values, _ in nodal.masses])
         M = np.tensordot(shares / (shares @ shares), weights[: len(shares)], 1)
         rates, rotation = la.eigh(symmetrised(M), symmetrised(_contracted(np.tensordot(self.steps, turned, 1), frames)))
         frames, weights = frames @ rotation, [rotation.T @ weight @ rotation for weight in weights]
@@ -123,7 +123,7 @@ class InTime:
         slowest = 1.0137 / system.steps.sum()  # off any round eigenvalue
         levels = np.round(np.log(np.abs(rates).clip(slowest) / slowest) / np.log(SHIFT_RATIO))
         groups = {slowest * SHIFT_RATIO**level: np.flatnonzero(levels == level) for level in np.unique(levels)}
-        K, Bt = (np.tensordot(self.typical @ part.time, part.frames, 1) for part in (system.gain, nodal.inputs))
+        K, Bt = (np.tensordot(self.nominal @ part.time, part.frames, 1) for part in (system.gain, nodal.inputs))
         spreads = dict(zip(groups, shifted.solve_each([(shift, K.T) for shift in groups]), strict=True))
 
         def preconditioned(rhs: Array) -> Array:
@@ -137,7 +137,7 @@ class InTime:
             return self._in_space(Z, frames.swapaxes(1, 2), frames, weights)
 
         correction, _ = _gmres(applied, preconditioned, self.space_residual(X, frames), *SPACE_GMRES)
-        return correction @ square_root(_contracted(np.tensordot(emphasis, frames, 1).swapaxes(1, 2), frames)).T
+        return correction @ factor_of(_contracted(np.tensordot(emphasis, frames, 1).swapaxes(1, 2), frames)).columns
 
 
 def _contracted(stack: Array, tests: Array) -> Array:

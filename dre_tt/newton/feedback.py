@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.accuracy import SMALL_GAIN
 from ..base.arrays import TINY, Array, flattened, row_norms
-from ..reduction.reduced import SMALL_GAIN
 from ..tensor.svd import triangular_factor
 
 EXACTLY = 1e-13

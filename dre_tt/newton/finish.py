@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..base.pieces import Pieces, chebyshev_nodes
+from ..base.arrays import Array, flattened
+from ..base.expansion import Expansion
+from ..base.piecewise import Piecewise, chebyshev_nodes, points_of
 from ..base.report import Report
 from ..problem.problem import Problem
-from ..reduction.reduced import Reduced, absorbed
-from ..solution.record import Record
+from ..reduction.galerkin import absorbed, nominal_view
+from ..solution.history import History
 from ..solution.solution import Solution
+from ..solution.sources import Interpolant
 from ..sparse.basis import Basis
-from ..tensor.truncate import truncate, typical_rows
+from ..tensor.truncate import sampled_rows, truncate
 from ..tensor.tucker import SymmetricTucker
 from .nodal import Nodal
 
@@ -28,7 +30,7 @@ def finished(nodal: Nodal, P: SymmetricTucker, terminal: Array, rtol: float) -> 
     """Complete, truncate and return to the user's units. Also gives the gain's loss."""
     form, basis = nodal.form, Basis(nodal.form.pencil)
     whole, slack = absorbed(basis, completed(P, terminal)), np.append(nodal.axis.slack(rtol), 1.0)
-    gain = Reduced.on(form, basis).gain_over(np.tensordot(whole.time[typical_rows(len(P.time))], whole.core, 1))
+    gain = nominal_view(form, basis, np.tensordot(whole.time[sampled_rows(len(P.time))], whole.core, 1))
     for share in TIGHTENINGS:
         small, lost = truncate(whole.time, whole.core, share * rtol, gain, slack=slack)
         small = small.mapped(basis.combine(small.basis))
@@ -44,8 +46,10 @@ def solution_of(problem: Problem, times: Array, nodal: Nodal, P: SymmetricTucker
     if nodal.axis.stages == 1:
         return Solution(problem, times, P, report)
     functions, edges = nodal.axis.pieces(P.time), nodal.axis.edges
-    to_go = (edges[:-1, None] + np.outer(np.diff(edges), GAIN_NODES)).ravel()
+    to_go = points_of(edges, GAIN_NODES).ravel()
     inputs, slices = problem.inputs_on(P.basis), zip(times[-1] - to_go, functions.each(to_go), strict=True)
     rows = np.array([inputs(t) @ np.tensordot(weights, P.core, 1) for t, weights in slices])
-    gains = Pieces.through(edges, GAIN_NODES, rows.reshape(len(edges) - 1, len(GAIN_NODES), *rows.shape[1:]))
-    return Solution(problem, times, None, report, Record(times, P.basis, gains, functions, P.core, P.time[-1]))
+    source = Interpolant(Expansion(functions, flattened(P.core), P.core.shape[1:]), P.time[-1])
+    return Solution(
+        problem, times, None, report, History(times, P.basis, Piecewise.from_rows(edges, GAIN_NODES, rows), source)
+    )

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import TINY, Array, flattened, norm, symmetrised
-from ..dense.panel import Collocation
+from ..riccati.collocation import Collocation
+from ..riccati.factors import Factor
 from ..sparse.basis import Basis
 from .system import LyapunovSystem
 
@@ -47,8 +48,8 @@ class InSpace:
         correction = self._residual(time @ (flattened(core) @ flattened(frames).T), masses, loops, rhs)
         (in_mass, in_loop), axis, rank = self._functions(), self.system.nodal.axis, len(frames)
         # Projection can make a stable closed loop unstable, and its growth would drown all else. Damp it.
-        typical = np.linalg.solve(np.tensordot(in_mass[0], masses, 1), np.tensordot(in_loop[0], loops, 1))
-        damping = -2 * min(np.linalg.eigvals(typical).real.min(), 0) / axis.steps[0] * (not self.system.nodal.varying)
+        nominal = np.linalg.solve(np.tensordot(in_mass[0], masses, 1), np.tensordot(in_loop[0], loops, 1))
+        damping = -2 * min(np.linalg.eigvals(nominal).real.min(), 0) / axis.steps[0] * (not self.system.nodal.varying)
         count, later, entry = axis.stages, np.zeros(rank), axis.own.sum(axis=1)[:, None]
         batch = count * max(BATCH // (count * rank) ** 2, 1)
         for first in reversed(range(0, len(time), batch)):
@@ -156,5 +157,11 @@ def _lyapunov(
             raise np.linalg.LinAlgError("a step's Lyapunov equation is singular")
         return symmetrised(U @ X @ U.T / scale)[None]
     return solver.solve(
-        start, guess, length, A, A[:, :, :0], H, lambda step, X: norm(step) / (max(rtol, 1e-11) * norm(X) + TINY)
+        start,
+        guess,
+        length,
+        A,
+        Factor(A[:, :, :0]),
+        H,
+        lambda step, X: norm(step) / (max(rtol, 1e-11) * norm(X) + TINY),
     )

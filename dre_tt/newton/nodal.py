@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import TINY, Array, Matrix, dense, row_norms
-from ..base.expansion import stack_of, terms_of
+from ..base.accuracy import floor_of
+from ..base.arrays import Array, Matrix, dense, row_norms, transposed
+from ..base.expansion import terms_of
 from ..base.limits import require_memory
-from ..problem.problem import Problem
-from ..reduction.reduced import SMALL_GAIN
 from ..reduction.standard import StandardForm
 from ..sparse.scaling import scaled
 from ..tensor.svd import triangular_factor
@@ -50,8 +49,9 @@ class Nodal:
         return cls(form, axis, [A], [E], inputs, outputs, cross, form.input_map)
 
     @classmethod
-    def of(cls, problem: Problem, form: StandardForm, axis: Axis) -> "Nodal":
-        if not problem.varying:
+    def of(cls, form: StandardForm, axis: Axis) -> "Nodal":
+        problem, plant = form.problem, form.plant
+        if not plant.varying:
             return cls.constant(form, axis)
         pencil, to_go = form.pencil, axis.to_go
         require_memory(4 * len(to_go) * problem.p**2, f"{problem.p} outputs that vary", "use Projection()")
@@ -67,16 +67,16 @@ class Nodal:
         def mixed(mixings: Array, weights: Array, rows: list[Array]) -> Feedback:
             return Feedback.spanned(np.dstack([w[:, None, None] * mixings for w in weights.T]), np.vstack(rows))
 
-        Q, R, N = (stack_of(matrix, to_go) for matrix in (problem.Q, problem.R, problem.N))
-        input_map = np.linalg.inv(np.linalg.cholesky(R)).swapaxes(1, 2)
-        values, vectors = np.linalg.eigh(Q - (cross := N @ input_map) @ cross.swapaxes(1, 2))
-        root = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.swapaxes(1, 2)  # as smooth in time as Q
-        (in_B, Bs), (in_C, Cs) = terms_of(problem.B, to_go), terms_of(problem.C, to_go)
-        inputs = mixed(input_map.swapaxes(1, 2), in_B, [dense(B.T) * pencil.equations for B in Bs])
+        on_inputs, cross, on_outputs, _ = plant.weights.at(to_go)
+        vectors, values, _ = np.linalg.svd(on_outputs.columns, full_matrices=False)
+        root = vectors * values[..., None, :] @ transposed(vectors)  # the symmetric one is as smooth in time as Q
+        input_map = np.broadcast_to(on_inputs.columns, (len(to_go), problem.m, problem.m))
+        (in_B, Bs), (in_C, Cs) = terms_of(plant.B, to_go), terms_of(plant.C, to_go)
+        inputs = mixed(transposed(input_map), in_B, [dense(B.T) * pencil.equations for B in Bs])
         if not len(inputs.frames):
             inputs = Feedback(np.ones((len(to_go), 1)), np.zeros((1, problem.m, problem.n)))
-        outputs = (mixed(part, in_C, [dense(C) * pencil.states for C in Cs]) for part in (root, cross.swapaxes(1, 2)))
-        dynamics, masses = summands(problem.A, pencil.A), summands(problem.E, pencil.E)
+        outputs = (mixed(part, in_C, [dense(C) * pencil.states for C in Cs]) for part in (root, cross))
+        dynamics, masses = summands(plant.A, pencil.A), summands(plant.E, pencil.E)
         return cls(form, axis, dynamics, masses, inputs, next(outputs), next(outputs), input_map)
 
     @property
@@ -111,7 +111,7 @@ class Nodal:
     def sizes(self, feedback: Feedback) -> Array:
         """What errors of the gain are relative to."""
         norms = self.norms(feedback + self.cross)
-        return norms.clip(max(SMALL_GAIN * norms[self.axis.to_go >= self.axis.layer].max(), np.sqrt(TINY)))
+        return norms.clip(floor_of(norms[self.axis.to_go >= self.axis.layer]))
 
     def distance(self, feedback: Feedback, other: Feedback, rtol: float) -> float:
         """The largest relative difference of the user's gains, of which the layer counts less."""

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, flattened, row_norms
-from ..dense.modes import Modes
+from ..riccati.modes import Modes
 
 BLOCK = 8  # rows of the triangular time matrix that are eliminated together
 ROUGHLY = 3e-4  # a change of gain is kept to this share, since a correction need not be exact

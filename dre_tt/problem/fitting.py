@@ -1,116 +1,134 @@
-"""From a function of time to an expansion that is right to a tolerance, with its jumps found."""
+"""From a function of time to an expansion that is right to a tolerance, with its jumps and kinks found.
 
-from collections.abc import Callable
-from itertools import pairwise
+It is piecewise Chebyshev interpolation, with splitting at corners as in Pachón, Platte and Trefethen (IMA J. Numer.
+Anal. 30, 2010). All pieces that wait are tried at once.
+"""
+
+from typing import Protocol
 
 import numpy as np
 
-from ..base.arrays import Array, Matrix
+from ..base.arrays import Array
 from ..base.expansion import Expansion
-from ..base.pieces import chebyshev, chebyshev_nodes, fit
-from .frames import Frames, Surprise, TooRough
+from ..base.piecewise import Piecewise, chebyshev_nodes, lagrange, series_matrix
 
 NODES = chebyshev_nodes(17)
-FIT = fit(NODES)
-FIRST_SAMPLES = np.append(1.0, (np.arange(24) + 0.382) / 24)  # in horizons: off any round time
 EDGE = 1e-12  # of the horizon: so close to its edge, a piece is looked at once more
 NARROWEST = 2e-14  # a piece that fails at this width holds a jump
-CORNER = 1e-7  # a piece that must be this narrow marks a jump or a kink
 MOST_PIECES = 6000
-CREEP = (400, 1e-5)  # so many pieces within this share of the horizon will never reach its end
-MOST_CORNERS = 150
-RESTARTS = 6
+PROGRESS = 30.0  # halving a piece gains more than this unless noise or a corner is in the way
+SEARCHED = 64  # even steps in which a piece is searched for corners
 LAST_PIECE = 1e-6  # of a step: it holds a discrete problem's value at t_final
 
-Value = Callable[[float], Matrix]
+
+class TooRough(Exception):
+    """At this time."""
 
 
-def smooth(value: Value, looks: Array, breaks: Array, tolerance: float, noise: float) -> Expansion:
-    """Piecewise Chebyshev interpolation, which must also fit at the `looks`, from 0 to t_final."""
+class Values(Protocol):
+    """A function's values as rows of numbers. Later rows may be longer, and the earlier ones are zero there."""
+
+    tolerance: float  # relative to `units`
+    aim: float  # a lower one, as far as shorter pieces reach it
+
+    def __call__(self, times: Array) -> Array: ...
+
+    def units(self, pieces: Array) -> Array:
+        """For rows by piece and node, what the errors of each piece and number are relative to."""
+
+    def expansion(self, weights: Piecewise) -> Expansion: ...
+
+
+def smooth(values: Values, looks: Array, breaks: Array) -> Expansion:
+    """Between the `breaks`, in pieces that also fit at the `looks`, from 0 to t_final."""
     t_final = float(looks[-1])
+    edges = t_final - np.unique(t_final - np.union1d(breaks, [0, t_final]))[::-1]  # apart in time to go too
+    starts, ends, before = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
+    seen, kept = values(looks), []
+    while len(starts):
+        if len(starts) + sum(len(part[0]) for part in kept) > MOST_PIECES + 2 * len(breaks):
+            raise TooRough(starts[np.argmin(ends - starts)])
+        rows, errors = _tried(values, starts, ends, looks, seen)
+        stuck = errors > before / PROGRESS
+        fits = (errors <= values.aim) | (stuck & (errors <= values.tolerance)) | (ends - starts <= NARROWEST * t_final)
+        kept.append((starts[fits], rows[fits]))
+        parts = []
+        for a, b, error, searched in zip(starts[~fits], ends[~fits], errors[~fits], stuck[~fits], strict=True):
+            corners = _corners(values, a, b, looks) if searched else []
+            cuts = np.unique(t_final - (t_final - np.array([a, *(corners or [(a + b) / 2]), b])))
+            parts += [(start, end, np.inf if corners else error) for start, end in zip(cuts, cuts[1:], strict=False)]
+        starts, ends, before = np.reshape(parts, (-1, 3)).T
+    starts, width = np.concatenate([part[0] for part in kept]), rows.shape[2]
+    order = np.argsort(-starts)
+    table = np.concatenate([_widened(part[1], width) for part in kept])[order]
+    return values.expansion(Piecewise(np.append(0.0, t_final - starts[order]), NODES, table))
 
-    def fitted(frames: Frames) -> Expansion:
-        edges, series = _pieces(frames, looks, np.union1d(breaks, [0, t_final]))
-        if corners := _corners(edges, looks):
-            edges, series = _pieces(frames, looks, np.union1d(np.append(breaks, corners), [0, t_final]))
-        return frames.expansion(t_final - edges[::-1], series[::-1])
 
-    return _in_good_units(fitted, value, FIRST_SAMPLES * t_final, tolerance, noise)
-
-
-def linear(value: Value, knots: Array, tolerance: float) -> Expansion:
+def linear(values: Values, knots: Array) -> Expansion:
     """Of a function that is linear between knots, from 0 to t_final."""
-
-    def fitted(frames: Frames) -> Expansion:
-        table = frames.coefficients(knots[::-1])
-        return frames.expansion(knots[-1] - knots[::-1], [np.array([b + a, b - a]) / 2 for a, b in pairwise(table)])
-
-    return _in_good_units(fitted, value, _some(knots), tolerance, 0.0)
+    return values.expansion(Piecewise.linear(knots[-1] - knots[::-1], values(knots[::-1])))
 
 
-def stepwise(value: Value, times: Array, tolerance: float) -> Expansion:
+def stepwise(values: Values, times: Array) -> Expansion:
     """Constant from each of the times to the next."""
+    to_go = times[-1] - times[::-1]
+    return values.expansion(Piecewise.constant(np.insert(to_go, 1, LAST_PIECE * to_go[1]), values(times[::-1])))
 
-    def fitted(frames: Frames) -> Expansion:
-        to_go = times[-1] - times[::-1]
-        return frames.expansion(
-            np.insert(to_go, 1, LAST_PIECE * to_go[1]), [*frames.coefficients(times[::-1])[:, None]]
+
+def _tried(values: Values, starts: Array, ends: Array, looks: Array, seen: Array) -> tuple[Array, Array]:
+    """The rows at each piece's nodes, which run backwards, and its error: by its series, its edges and its looks."""
+    lengths = ends - starts
+    margins = np.minimum(EDGE * looks[-1] / lengths, NODES[0])[:, None]
+    places = np.hstack([np.tile(NODES, (len(starts), 1)), margins, 1 - margins])
+    rows = values((ends[:, None] - lengths[:, None] * places).ravel()).reshape(*places.shape, -1)
+    rows, outer = rows[:, : len(NODES)], rows[:, len(NODES) :]
+    units = values.units(rows)
+    misses = np.concatenate([series_matrix(NODES)[-2:] @ rows, (lagrange(NODES, places[:, -2:]) @ rows - outer) / 3], 1)
+    errors = (np.abs(misses) / units).max(axis=(1, 2), initial=0)
+    for i in np.flatnonzero(errors <= values.tolerance):
+        inside = slice(*looks.searchsorted([starts[i] + EDGE * looks[-1], ends[i] - EDGE * looks[-1]]))
+        missed = lagrange(NODES, (ends[i] - looks[inside]) / lengths[i]) @ rows[i] - _widened(
+            seen[inside], rows.shape[2]
         )
-
-    return _in_good_units(fitted, value, _some(times), tolerance, 0.0)
-
-
-def _some(times: Array) -> Array:
-    return times[np.unique((FIRST_SAMPLES * (len(times) - 1)).astype(int))[::-1]]
+        errors[i] = max(errors[i], (np.abs(missed) / units[i]).max(initial=0) / 3)
+    return rows, errors
 
 
-def _in_good_units(
-    fitted: Callable[[Frames], Expansion], value: Value, first: Array, tolerance: float, noise: float
-) -> Expansion:
-    for _ in range(RESTARTS):
-        try:
-            return fitted(Frames(value, first, tolerance, noise))
-        except Surprise as surprise:
-            first = np.append(first, surprise.args)
-    raise TooRough(first[-1])
+def _corners(values: Values, start: float, end: float, looks: Array) -> list[float]:
+    """Jumps and kinks that stand alone. There, cubics through the samples on the left and on the right disagree."""
+    times = start + (end - start) * (np.arange(SEARCHED) + 0.5) / SEARCHED
+    rows = values(times)
+    units = values.units(rows[None])[0, 0]
+    fourth = (np.abs(np.diff(rows, 4, axis=0)) / units).max(axis=1, initial=0)
+    sides = np.maximum(fourth[:-5], fourth[5:]).clip(values.aim)  # of the five samples before a gap, and of those after
+    corners: list[float] = []
+    for j in np.flatnonzero(np.maximum(fourth[2:-3], fourth[3:-2]) > 1e3 * sides) + 4:
 
+        def cubics(t: float, j: int = j) -> list[Array]:
+            place = (t - times[j]) / (times[1] - times[0])
+            return [lagrange(np.arange(4.0), place - k) @ rows[j + k : j + k + 4] / units for k in (-3, 1)]
 
-def _pieces(frames: Frames, looks: Array, breaks: Array) -> tuple[Array, list[Array]]:
-    """Edges in t, and each piece's series in time to go."""
-    t_final, waiting = looks[-1], [*breaks[:0:-1]]
-    edges, narrowest, margin = [0.0], 0, EDGE * t_final
-    series: list[Array] = []
-    while waiting:
-        a, b = edges[-1], waiting.pop()
-        if t_final - a == t_final - b:  # too close to tell apart in time to go
-            continue
-        part = FIT @ frames.coefficients(b - (b - a) * NODES)
-        fits = np.abs(part[-2:]).sum() <= frames.tolerance
-        if fits and b - a > 2 * margin:
-            inside = np.append(
-                looks[looks.searchsorted(a + margin) : looks.searchsorted(b - margin)], [a + margin, b - margin]
-            )
-            misses = frames.coefficients(inside)
-            misses[:, : part.shape[1]] -= chebyshev((b - inside) / (b - a), len(NODES)) @ part
-            fits = np.abs(misses).sum(axis=1).max() <= 3 * frames.tolerance
-        if not fits and b - a > NARROWEST * t_final:
-            waiting += [b, (a + b) / 2]
-            continue
-        narrowest += not fits
-        creeping = len(edges) > CREEP[0] + len(breaks) and a - edges[-CREEP[0]] < CREEP[1] * t_final
-        if creeping or narrowest > MOST_CORNERS or len(series) > MOST_PIECES + len(breaks):
-            raise TooRough(a)
-        edges.append(b)
-        series.append(part)
-    return np.append(edges[:-1], t_final), series
-
-
-def _corners(edges: Array, looks: Array) -> list[float]:
-    """The end of the narrowest piece in each run of narrow ones, or the look that lies there."""
-    widths, corners = np.diff(edges), []
-    narrow = np.flatnonzero(widths < CORNER * looks[-1])
-    for run in np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1) if len(narrow) else ():
-        for i in run[widths[run] <= 1.5 * widths[run].min()][:1]:
-            nearest = looks[np.argmin(np.abs(looks - edges[i + 1]))]
-            corners.append(nearest if abs(nearest - edges[i + 1]) < EDGE / 4 * looks[-1] else edges[i + 1])
+        low, high = times[j], times[j + 1]
+        gaps = [np.subtract(*cubics(t)) for t in (low, high)]
+        share = gaps[0] @ (gaps[0] - gaps[1]) / (np.sum((gaps[0] - gaps[1]) ** 2) + 1e-300)
+        if (
+            -1e-6 <= share <= 1 + 1e-6
+            and np.abs(gaps[0] + share * (gaps[1] - gaps[0])).max() <= 1e-2 * np.abs(gaps).max()
+        ):
+            high = low + share * (high - low)  # a kink, where they cross
+        else:
+            while high - low > NARROWEST / 4 * looks[-1]:
+                value = values(np.array([middle := (low + high) / 2]))[0, : len(units)] / units
+                left, right = (np.abs(value - cubic).max() for cubic in cubics(middle))
+                low, high = (middle, high) if left < right else (low, middle)
+        nearest = looks[np.argmin(np.abs(looks - high))]
+        high = nearest if abs(nearest - high) < EDGE / 4 * looks[-1] else high
+        if not corners or high - corners[-1] > 1e-3 * (times[1] - times[0]):
+            corners.append(high)
     return corners
+
+
+def _widened(rows: Array, width: int) -> Array:
+    return (
+        rows if rows.shape[-1] == width else np.pad(rows, ((0, 0),) * (rows.ndim - 1) + ((0, width - rows.shape[-1]),))
+    )

@@ -1,43 +1,147 @@
-"""What the constraints of a singular E do to the cost."""
+"""What the constraints of a singular E do to the system and to the cost.
+
+The state is its free part Πx plus M₀w + M₁w' + …, where w is all that drives it (Kunkel and Mehrmann,
+Differential-Algebraic Equations, 2006, section 2.1). The constraints are those at t_final. The change ΔA of A since
+then is one more driver, and must not act on what it drives: otherwise the constraints would move.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, Matrix, dense, largest, row_norms
+from ..base.arrays import Array, Matrix, dense, largest, row_norms, transposed
 from ..base.errors import InputError
+from ..base.expansion import generic, mapped, settled, stack_of, value_at
 from ..base.limits import require_memory
 from ..sparse.constraints import Constraints
 
-NOISE = 1e-9  # of the largest response to an input: a smaller term of an output is round-off
+NOISE = 1e-9  # of the largest response to a driver: a smaller term of an output is round-off
+ZERO = 1e-14  # the same for a term that is only set to zero, and not refused
 
 
-def folded(problem: Any, constraints: Constraints) -> dict[str, Matrix]:
-    """The outputs of the free part of the state, and the weights with the feed-through D of the rest folded in."""
-    sizes = problem.p + problem.Cf.shape[0] + problem.m
-    require_memory(8 * problem.n * sizes, f"A singular E with {problem.p} outputs", "weigh fewer outputs")
-    responses = constraints.terms(dense(problem.B))
-    seen = row_norms(dense(problem.C) * constraints.units)[:, None]
-    sizes = [row_norms(response.T / constraints.units) for response in responses]
-    D, *derivatives = [problem.C @ response for response in responses[1:]] or [np.zeros((problem.p, problem.m))]
-    for order, derivative in enumerate(derivatives, 1):
-        if (found := np.abs(derivative) > NOISE * seen * np.max(sizes, axis=0)).any():
-            output, driver = np.argwhere(found)[0]
-            raise InputError(
-                f"Row {output} of C holds derivative {order} of input {driver}, through the constraints of E, so the "
-                "cost has no minimum. Weigh other outputs, or make that input a state that a new input drives."
-            )
-    D[np.abs(D) <= 1e-14 * seen * np.max(sizes, axis=0)] = 0
+class FreePart:
+    """E x' = A x + w, restricted to the free part of the state. Without constraints that is all of it.
 
-    def free(C: Matrix) -> Array:
-        rows = (problem.E.T @ constraints.terms(dense(C.T), transposed=True)[0]).T
-        return rows * (row_norms(rows * constraints.units) > 1e-14 * row_norms(dense(C) * constraints.units))[:, None]
+    A and the arguments of the methods are arrays or expansions.
+    """
 
-    matrices = {"C": free(problem.C), "Cf": free(problem.Cf)}
-    if largest(D):
-        N = dense(problem.N)
-        R = problem.R + D.T @ problem.Q @ D + D.T @ N + N.T @ D
-        if np.linalg.eigvalsh(R / np.sqrt(np.outer(*[problem.R.diagonal()] * 2)))[0] <= 1e-12:
-            raise InputError("N cancels R through the feed-through of the constraints; increase R.")
-        matrices |= {"N": N + problem.Q @ D, "R": (R + R.T) / 2}
+    def __init__(self, A: Any, E: Matrix, constraints: Constraints | None) -> None:
+        self.E, self.constraints = E, constraints
+        self.change = A.change() if constraints and callable(A := settled(A)) else None
+        if self.change:
+            self._require_deaf(self._changes(), self._changes(1).T, 0, "A varies in its constraints")
+
+    def driver(self, columns: Any, t: float | None = None) -> Any:
+        """With what the columns drive through the constraints and ΔA: at all times, or at the time t."""
+        if not self.change:
+            return columns
+        change = self.change if t is None else self.change(t)
+        return settled(columns + change @ self._term(columns, 1))
+
+    def pushed(self, columns: Array, t: float) -> Array:
+        """The part of a right-hand side that acts on the free part."""
+        return self.E @ self._term(self.driver(columns, t), 0) if self.constraints else columns
+
+    def solved(self, columns: Array) -> Array:
+        """The free x for which E x is the free part of the columns."""
+        return self._term(columns, 0)
+
+    def kept(self, states: Array) -> Array:
+        """The free part of each row."""
+        return self._term(self.E @ states.T, 0).T if self.constraints else states
+
+    def outputs(self, C: Any) -> Any:
+        """What C reads of the free part, also through the constraints."""
+        if not (constraints := self.constraints):
+            return C
+        if self.change:
+            self._require_deaf(generic(C, 0), self._changes(1).T, 1, "C holds a derivative of a part of A that varies")
+            C = settled(C + self._passed(C) @ self.change)
+
+        def free(rows: Matrix) -> Array:
+            kept = (self.E.T @ self._term(rows.T, 0, transposed=True)).T
+            sizes = (row_norms(dense(part) * constraints.units) for part in (kept, rows))
+            return kept * (next(sizes) > ZERO * next(sizes))[:, None]
+
+        return settled(mapped(C, free))
+
+    def feed_through(self, C: Any, drivers: Any, name: str) -> Any:
+        """The D with which C x is outputs(C) · x + D w, where the system is driven by drivers · w."""
+        if self.change:
+            cause = f"the part of A that varies passes a derivative of the {name} to the state"
+            self._require_deaf(self._changes(), generic(drivers, 0), 1, cause)
+        drivers = self.driver(drivers)
+        shares = self._shares(generic(C, 0), generic(drivers, 1))
+        for order, share in enumerate(shares[1:], 1):
+            if (share > NOISE).any():
+                output, driver = np.argwhere(share > NOISE)[0]
+                raise InputError(
+                    f"Row {output} of C holds derivative {order} of {name} {driver}, through the constraints of E, so "
+                    f"the cost has no minimum. Weigh other outputs, or make that {name} a state that a new input drives."
+                )
+        passed = shares[0] > ZERO
+        return settled((C @ self._term(drivers, 1)) * passed) if passed.any() else np.zeros(passed.shape)
+
+    def passing(self, C: Any) -> Any:
+        """The same for any right-hand side that does not change."""
+        passed = self._passed(C)
+        return settled(passed + self._passed(passed @ self.change)) if self.change else passed
+
+    def _passed(self, C: Any) -> Any:
+        return mapped(C, lambda rows: self._term(rows.T, 1, transposed=True).T)
+
+    def _term(self, columns: Any, number: int, transposed: bool = False) -> Any:
+        """E⁺ times the columns for the number 0, and M₀ times them for 1."""
+        assert (constraints := self.constraints)
+        return mapped(columns, lambda part: [*constraints.terms(dense(part), transposed), 0 * dense(part)][number])
+
+    def _changes(self, seed: int = 0) -> Array:
+        """Random rows of ΔA, or for the seed 1 random columns as rows."""
+        change = generic(self.change, seed)
+        return ((change if seed else change.T) @ np.random.default_rng(seed).standard_normal((change.shape[0], 2))).T
+
+    def _shares(self, rows: Matrix, columns: Matrix) -> list[Array]:
+        """The sizes of rows · Mⱼ · columns for j = 0, 1, …, over those that round-off could reach."""
+        assert (constraints := self.constraints)
+        responses = constraints.terms(dense(columns))
+        sizes = np.max([row_norms(response.T / constraints.units) for response in responses], axis=0)
+        bounds = (row_norms(dense(rows) * constraints.units)[:, None] * sizes).clip(1e-300)
+        return [np.abs(rows @ response) / bounds for response in responses[1:]] or [0 * bounds]
+
+    def _require_deaf(self, rows: Matrix, columns: Matrix, first: int, cause: str) -> None:
+        if any((share > NOISE).any() for share in self._shares(rows, columns)[first:]):
+            raise InputError(f"E is singular and {cause}; keep the constraints constant, or eliminate them.")
+
+
+def folded(given: dict[str, Any], constraints: Constraints, regular: bool) -> dict[str, Any]:
+    """B, C and Cf for the free part of the state, and the weights with the feed-through D of the rest folded in.
+
+    R may have to stay `regular`.
+    """
+    A, B, C, E, Q, R, N, Cf = (settled(given[name]) for name in ("A", "B", "C", "E", "Q", "R", "N", "Cf"))
+    sizes = C.shape[0] + Cf.shape[0] + B.shape[1]
+    require_memory(8 * E.shape[0] * sizes, f"A singular E with {C.shape[0]} outputs", "weigh fewer outputs")
+    free = FreePart(A, E, constraints)
+    D = free.feed_through(C, B, "input")
+    matrices = {"B": free.driver(B), "C": free.outputs(C), "Cf": FreePart(value_at(A, 0.0), E, constraints).outputs(Cf)}
+    if callable(D) or largest(D):
+        crossed = D.T @ N
+        matrices["N"], whole = _plus(Q @ D, N), _plus(D.T @ (Q @ D) + crossed + crossed.T, R)
+        matrices["R"] = (whole + whole.T) * 0.5
+        if regular:
+            _require_regular(matrices["R"], R)
     return matrices
+
+
+def _plus(first: Any, second: Any) -> Any:
+    return settled(first + (second if callable(second) else dense(second)))
+
+
+def _require_regular(R: Any, given: Any) -> None:
+    """And of the inertia of the given R, which says who minimises."""
+    to_go = R.weights.points if callable(R) else np.zeros(1)
+    R, given = stack_of(R, to_go), stack_of(given, to_go)
+    scales = np.sqrt(np.abs(given).max(axis=-1))[..., None]
+    values, own = (np.linalg.eigvalsh(weight / scales / transposed(scales)) for weight in (R, given))
+    if (values * np.sign(own)).min() <= 1e-12:
+        raise InputError("N or Q cancels R through the feed-through of the constraints; increase R.")

@@ -1,4 +1,4 @@
-"""The span of a function's values, which grows as they are seen."""
+"""A function's values as rows of numbers: the entries of a small matrix, or coefficients in the span of a large one's."""
 
 from collections.abc import Callable
 
@@ -8,20 +8,43 @@ import scipy.sparse as sp
 from ..base.arrays import EPS, Array, Matrix, dense, largest
 from ..base.expansion import Expansion
 from ..base.limits import require_memory
-from ..base.pieces import Pieces
+from ..base.piecewise import Piecewise
+from .fitting import TooRough
 
 FRAME_SHARE = 0.05  # of the tolerance
 MOST_FRAMES = 500
 FAINT = 1e-6  # an entry that varies by less than this share of the largest variation is measured against that share
+FAINTEST_WEIGHT = 1e-60  # of its largest value over the horizon
 SURPRISE = 1e3  # a value this far beyond the first samples calls for new units
-
-
-class TooRough(Exception):
-    """At this time."""
 
 
 class Surprise(Exception):
     """At this time."""
+
+
+class Entries:
+    """Each is fitted to nearly all its digits, on each piece by its size there, since weights may span many orders."""
+
+    aim = 3e-14
+
+    def __init__(self, stack: Callable[[Array], Array], shape: tuple[int, int], tolerance: float, weight: bool) -> None:
+        self.stack, self.shape, self.tolerance, self.weight = stack, shape, tolerance, weight
+        self._greatest = 0.0
+
+    def __call__(self, times: Array) -> Array:
+        rows = self.stack(times).reshape(len(times), -1)
+        self._greatest = max(self._greatest, largest(rows))
+        return rows
+
+    def units(self, pieces: Array) -> Array:
+        sizes = np.abs(pieces).max(axis=1, keepdims=True)
+        least = (
+            FAINT * sizes.max(axis=2, keepdims=True) + (FAINTEST_WEIGHT if self.weight else FAINT**2) * self._greatest
+        )
+        return np.maximum(sizes, least + 1e-300)
+
+    def expansion(self, weights: Piecewise) -> Expansion:
+        return Expansion(weights, None, self.shape)
 
 
 class Frames:
@@ -37,16 +60,17 @@ class Frames:
         self._known: tuple[Matrix, Array] | None = None
         self.rows = np.zeros((0, len(self.keys) if self.sparse else samples[0].size))
         entries = np.array([self._entries(matrix) for matrix in samples])
-        self.reference, self.tolerance = entries[0], tolerance
+        self.reference = entries[0]
+        self.tolerance = self.aim = tolerance
         sizes, changes = np.abs(entries).max(axis=0), np.abs(entries - self.reference).max(axis=0)
         most = largest(changes) or largest(sizes)
         self.least = FAINT * most or 1e-150
-        self.units = np.maximum(changes, np.minimum(sizes, most)).clip(self.least)
-        self.units += max(8 * EPS, noise) * sizes / (FRAME_SHARE * tolerance)
+        self.scales = np.maximum(changes, np.minimum(sizes, most)).clip(self.least)
+        self.scales += max(8 * EPS, noise) * sizes / (FRAME_SHARE * tolerance)
         self.peaks = np.zeros(0)  # of each row
         self._seen: dict[float, Array] = {}
 
-    def coefficients(self, times: Array) -> Array:
+    def __call__(self, times: Array) -> Array:
         """A row for each time. An error in a coefficient causes no larger one in any entry, in its unit."""
         for t in times:
             if t not in self._seen:
@@ -56,15 +80,18 @@ class Frames:
             row[: len(self._seen[t])] = self._seen[t]
         return table * self.peaks
 
-    def expansion(self, edges: Array, series: list[Array]) -> Expansion:
-        """From each piece's series of coefficients, with as few terms as serve."""
-        padded = np.array([np.pad(part, ((0, 0), (0, len(self.rows) - part.shape[1]))) for part in series]) / self.peaks
-        _, values, vectors = np.linalg.svd(padded.reshape(padded.shape[0] * padded.shape[1], -1), full_matrices=False)
-        frames = vectors @ self.rows
+    def units(self, pieces: Array) -> Array:
+        """The errors of all coefficients add up."""
+        return np.full((len(pieces), 1, pieces.shape[2]), 1 / max(pieces.shape[2], 1) ** 0.5)
+
+    def expansion(self, weights: Piecewise) -> Expansion:
+        """With as few terms as serve."""
+        rows = weights.rows / self.peaks[: weights.values.shape[2]]
+        _, values, vectors = np.linalg.svd(rows / np.sqrt(len(weights.nodes)), full_matrices=False)
+        frames = vectors @ self.rows[: rows.shape[1]]
         kept = values * np.abs(frames).max(axis=1, initial=0) > FRAME_SHARE * self.tolerance
-        constant = np.broadcast_to(np.eye(padded.shape[1], 1), (*padded.shape[:2], 1))
-        weights = Pieces(edges, np.concatenate([constant, padded @ vectors[kept].T / values[kept]], axis=2))
-        frames = np.vstack([self.reference, values[kept, None] * frames[kept] * self.units])
+        weights = weights.with_rows(np.column_stack([np.ones(len(rows)), rows @ vectors[kept].T / values[kept]]))
+        frames = np.vstack([self.reference, values[kept, None] * frames[kept] * self.scales])
         if not self.sparse:
             return Expansion(weights, frames, self.shape)
         columns, rows = np.divmod(self.keys, self.shape[0])
@@ -73,7 +100,7 @@ class Frames:
 
     def _absorbed(self, t: float) -> Array:
         entries = self._entries(self.value(t))
-        scaled = (entries - self.reference) / self.units
+        scaled = (entries - self.reference) / self.scales
         if (size := largest(scaled)) > SURPRISE:
             raise Surprise(t)
         coefficients = self.rows @ scaled
@@ -100,9 +127,9 @@ class Frames:
             if len(new := np.setdiff1d(keys := _keys(matrix), self.keys, assume_unique=True)):
                 places = self.keys.searchsorted(new)
                 self.keys, self.rows = np.insert(self.keys, places, new), np.insert(self.rows, places, 0, axis=1)
-                self.reference, self.units = (
+                self.reference, self.scales = (
                     np.insert(self.reference, places, 0),
-                    np.insert(self.units, places, self.least),
+                    np.insert(self.scales, places, self.least),
                 )
             self._known = matrix, self.keys.searchsorted(keys)
         entries = np.zeros(len(self.keys))

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
 from ..base.arrays import Array, Matrix, dense
 from ..base.expansion import value_at
+from ..riccati.weights import cross_gain
 
 RUNNING = ("A", "B", "C", "E", "Q", "R", "N")  # these may be functions of t
 MATRICES = (*RUNNING, "Qf", "Cf")
@@ -17,16 +16,15 @@ class Frozen:
     Where E is singular, C and Cf read only the free part of the state, and R and N hold the feed-through D of the rest.
     """
 
-    def __init__(self, problem: Any, t: float, folded: dict[str, Matrix]) -> None:
-        self._problem, self._t = problem, t
-        vars(self).update(folded)
+    def __init__(self, matrices: dict[str, Any], t: float, indefinite: bool) -> None:
+        self._matrices, self._t, self._indefinite = matrices, t, indefinite
 
     def __getattr__(self, name: str) -> Matrix:
         if name not in MATRICES:
             raise AttributeError(name)
-        return vars(self).setdefault(name, value_at(getattr(self._problem, name), self._t))
+        return vars(self).setdefault(name, value_at(self._matrices[name], self._t))
 
     @property
     def cross_gain(self) -> Array:
         """R⁻¹NᵀC."""
-        return np.linalg.solve(dense(self.R), dense(self.N.T @ self.C))
+        return cross_gain(dense(self.R), dense(self.N), self.C, self._indefinite)

@@ -10,17 +10,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import convert, grid
-from ..base.arrays import Array, Matrix, Sparse, dense, identity
+from ..base.arrays import Array, Matrix, Sparse, dense, identity, largest
 from ..base.errors import InputError
-from ..base.expansion import Expansion, mapped, value_at
+from ..base.expansion import Expansion, block, edges_of, mapped, settled, stack_of, value_at
 from ..sparse.constraints import Constraints, constraints_of, described
 from ..sparse.definite import condition_number, is_mass_matrix
 from ..sparse.halved import is_second_order
 from . import shapes, weights
 from .folding import folded
 from .frozen import MATRICES, RUNNING, Frozen
+from .functions import expanded, on_steps, require_regular
+from .stacks import at_time, is_stack, of_steps, refuse_stack, time_first
 from .systems import first_order, matrices_of
-from .varying import at_time, expanded, require_regular
 
 SINGULAR = 1e15  # a condition number, after scaling rows and columns, at which no digit of a solve is left
 JOINT_LOOKS = 2000  # times at which varying weights are checked together
@@ -62,7 +63,6 @@ class Problem:
     indefinite: bool
 
     constraints: Constraints | None  # of a singular E
-    _folded: dict[str, Matrix]
     _last: dict[str, Matrix]  # the matrices at t_final
     _slack: float
 
@@ -74,7 +74,7 @@ class Problem:
         B: Any,
         C: Any = None,
         *,
-        t_final: Any,
+        t_final: Any = None,
         E: Any = None,
         Q: Any = None,
         R: Any = None,
@@ -89,13 +89,31 @@ class Problem:
             raise InputError("t_final is inf; give a finite horizon. On a long one, gain(0) is the steady gain.")
         if indefinite not in (True, False):
             raise InputError(f"indefinite is {indefinite!r}; give True or False.")
+        given = {"A": A, "E": E, "B": B, "C": C, "Cf": Cf, "R": R, "Q": Q, "Qf": Qf, "N": N}
+        stacks = [name for name in RUNNING if is_stack(given[name])]
+        if stacks and dt is None:
+            raise refuse_stack(stacks[0])
+        if stacks:
+            t_final = _turned(given, stacks, t_final, convert.positive("dt", dt))
+        if t_final is None:
+            raise InputError("t_final is missing; give the horizon, or for a discrete problem a matrix for each step.")
         own, t_final = vars(self), convert.positive("t_final", t_final)
         own.update(t_final=t_final, dt=grid.period(dt, t_final), breaks=grid.breaks(breaks, t_final))
         own.update(indefinite=bool(indefinite), _slack=weights.round_off(Q, R, N), _last={})
-        given = {"A": A, "E": E, "B": B, "C": C, "Cf": Cf, "R": R, "Q": Q, "Qf": Qf, "N": N}
+        times = (
+            grid.time_grid(t_final, round(t_final / own["dt"]))
+            if dt and (stacks or any(map(callable, given.values())))
+            else None
+        )
         for name, value in given.items():
             if callable(value) and name not in RUNNING:
                 raise InputError(f"{name} is a function, but it acts at t_final only; pass its value there.")
+            if times is not None:
+                value = (
+                    of_steps(name, value, times, partial(self._checked, name))
+                    if name in stacks
+                    else on_steps(value, times)
+                )
             if callable(value):
                 with at_time(name, t_final):
                     self._last[name] = self._checked(name, value(t_final))
@@ -104,15 +122,14 @@ class Problem:
                 self._last[name] = convert.frozen(sp.csc_array(matrix) if name in "AE" else matrix)
             own[name] = value if callable(value) else self._last[name]
         self._require_bounded(*(self._last[name] for name in "QNR"))
+        if stacks and all(self._fits(own[name]) for name in RUNNING if callable(own[name])):
+            self._require_sound()
 
         E = sp.csc_array(self._last["E"])
-        own.update(definite=is_mass_matrix(E), constraints=None, _folded={})
+        own.update(definite=is_mass_matrix(E), constraints=None)
         if not self.definite and condition_number(E) >= SINGULAR:
-            if kind := "discrete" * bool(dt) or "time-varying" * self.varying or "indefinite" * indefinite:
-                when = f" at t = {t_final:g}" * callable(self.E)
-                raise InputError(f"E is singular{when}, which a {kind} problem cannot be; eliminate the constraints.")
-            own["constraints"] = constraints = constraints_of(self.A, E)
-            own["_folded"] = folded(self, constraints)
+            own["constraints"] = self._constraints(E)
+            self.at(t_final)  # folds a constant problem, which may prove impossible
 
     @classmethod
     def from_system(
@@ -180,7 +197,7 @@ class Problem:
         return "; ".join(filter(None, [*kinds, described(self.constraints) if self.constraints else ""]))
 
     def require_ordinary(self, user: str, remedy: str) -> None:
-        """Refuse what only the projection can do."""
+        """Raise an InputError for `user`, with its `remedy`, if the problem is discrete, indefinite or constrained."""
         kinds = {"is discrete": self.dt, "is indefinite": self.indefinite, "has a singular E": self.constraints}
         for kind in filter(kinds.get, kinds):
             raise InputError(f"{user} cannot solve a problem that {kind}; use {remedy}.")
@@ -191,7 +208,8 @@ class Problem:
         return {name: getattr(self, name) for name in (*MATRICES, "t_final")} | options
 
     def at(self, t: float) -> Frozen:
-        return Frozen(self, t, self._folded)
+        """The matrices at time t, as attributes."""
+        return Frozen(self._folded, t, self.indefinite)
 
     def resolved(self, times: Array, rtol: float) -> "Problem":
         """With each function replaced by an `Expansion`, which fits it far better than `rtol` on the whole grid."""
@@ -199,18 +217,34 @@ class Problem:
         if all(self._fits(value) for value in functions.values()):
             return self
         other, breaks = copy.copy(self), None if self.dt else np.array(self.breaks)
+        vars(other).pop("_folded", None)
         for name, value in functions.items():
             checked = partial(self._checked, name)
             vars(other)[name] = value if self._fits(value) else expanded(name, value, checked, times, breaks, rtol)
-        if "E" in functions:
-            require_regular(other.E)
-        if "R" in functions and self.indefinite:
-            require_regular(other.R, "R")
-        looks = np.unique([t for name in functions.keys() & set("QNR") for t in getattr(other, name).samples[0]])
-        for t in looks[:: 1 + len(looks) // JOINT_LOOKS]:
-            with at_time("N", t):
-                self._require_bounded(*(value_at(getattr(other, name), t) for name in "QNR"))
+        other._require_sound()
         return other
+
+    def _require_sound(self) -> None:
+        """What no single value of an expansion shows."""
+        if isinstance(self.E, Expansion):
+            require_regular(self.E)
+        if isinstance(self.R, Expansion) and self.indefinite:
+            require_regular(self.R, "R")
+        if callable(self.N) or largest(self.N):
+            varying = [weight for weight in (self.Q, self.N, self.R) if callable(weight)]
+            looks = np.unique(np.concatenate([[], *(weight.samples[0] for weight in varying)]))
+            for t in self._unproven(looks):
+                with at_time("N", t):
+                    self._require_bounded(*(value_at(getattr(self, name), t) for name in "QNR"))
+
+    def _unproven(self, times: Array) -> Array:
+        """Those at which the running cost is not plainly positive, or for large weights some of all."""
+        if self.p + self.m > weights.LARGEST_DENSE:
+            return times[:: 1 + len(times) // JOINT_LOOKS]
+        joint = stack_of(block([[self.Q, self.N], [self.N.T, self.R]]), self.t_final - times)
+        scales = np.sqrt(np.abs(np.diagonal(joint, axis1=-2, axis2=-1)).clip(1e-300))
+        lowest = np.linalg.eigvalsh(joint / scales[..., None] / scales[..., None, :])[..., 0]
+        return times[np.broadcast_to(lowest < -1e-12, times.shape)] if not self.indefinite else times[:0]
 
     @property
     def expansions(self) -> list[Expansion]:
@@ -219,20 +253,40 @@ class Problem:
     @property
     def edges(self) -> Array:
         """The times to go between which all expansions are smooth."""
-        return np.unique(np.concatenate([[0, self.t_final], *(part.weights.edges for part in self.expansions)]))
+        return edges_of(self.t_final, *self.expansions)
 
     def inputs_on(self, basis: Array) -> Callable[[float], Array]:
         """R⁻¹Bᵀ · basis, as a function of t."""
-        rows = mapped(self.B, lambda B: B.T @ basis)
+        rows = mapped(self._folded["B"], lambda B: B.T @ basis)
         return lambda t: np.linalg.solve(dense(self.at(t).R), value_at(rows, t))
 
     def __repr__(self) -> str:
         step = f", dt={self.dt:g}" if self.dt else ""
         return f"Problem(n={self.n}, m={self.m}, p={self.p}, t_final={self.t_final:g}{step})"
 
+    @cached_property
+    def _folded(self) -> dict[str, Any]:
+        """The matrices that act on the free part of the state. Functions are folded once they are expansions."""
+        matrices = {name: getattr(self, name) for name in MATRICES}
+        if self.constraints and all(self._fits(value) for value in matrices.values() if callable(value)):
+            return matrices | folded(matrices, self.constraints, self.indefinite or not self.dt)
+        return matrices
+
+    def _constraints(self, E: Sparse) -> Constraints:
+        if callable(self.E):
+            raise InputError(
+                f"E is singular at t = {self.t_final:g}, and a singular E must be constant; eliminate the constraints."
+            )
+        constraints = constraints_of(sp.csc_array(self._last["A"]), E)
+        if self.dt and constraints.index > 1:
+            raise InputError(
+                f"E is singular, of index {constraints.index}, so in discrete time the state would depend on later "
+                "inputs; eliminate the constraints."
+            )
+        return constraints
+
     def _fits(self, value: Any) -> bool:
-        stepwise = isinstance(value, Expansion) and value.weights.series.shape[1] == 1
-        return isinstance(value, Expansion) and value.t_final == self.t_final and stepwise == bool(self.dt)
+        return isinstance(value, Expansion) and value.t_final == self.t_final and value.stepwise == bool(self.dt)
 
     def _checked(self, name: str, value: Any) -> Matrix:
         """An argument as a matrix. It needs only those that `__init__` takes before it."""
@@ -244,20 +298,42 @@ class Problem:
             return weights.cross_weight(value, self.p, self.m)
         if name in ("B", "C", "Cf"):
             if value is None and name != "B":
-                return weights.stored(identity(self.n)) if name == "C" else self._last["C"].copy()
+                return (
+                    (np.eye if self.n <= weights.LARGEST_DENSE else identity)(self.n)
+                    if name == "C"
+                    else self._last["C"].copy()
+                )
             return shapes.port(name, value, self.n, axis=int(name != "B"))
         size, item = {"R": (self.m, "inputs"), "Q": (self.p, "outputs")}.get(
             name, (self._last["Cf"].shape[0], "terminal outputs")
         )
         value = float(name != "Qf") if value is None else value
-        return weights.square_weight(name, value, size, item, definite=name == "R", signed=self.indefinite)
+        return weights.square_weight(
+            name, value, size, item, definite=name == "R" and (self.indefinite or not self.dt), signed=self.indefinite
+        )
 
     def _require_bounded(self, Q: Matrix, N: Matrix, R: Matrix) -> None:
         if not self.indefinite:
             weights.require_bounded(Q, N, R, max(self._slack, 1e-8 * self.varying))
 
 
+def _turned(given: dict[str, Any], stacks: list[str], t_final: Any, dt: float) -> Any:
+    """Put time first in each of the stacks, and return t_final, which by default they decide."""
+    steps = None if t_final is None else round(convert.positive("t_final", t_final) / dt)
+    for name in stacks:
+        first = given["A"][0] if "A" in stacks else value_at(given["A"], 0.0)
+        n = 0 if name == "A" else shapes.square("A", first).shape[0]
+        given[name] = time_first(name, given[name], n, steps)
+        steps = len(given[name]) if steps is None else steps
+    return dt * min(len(given[name]) for name in stacks) if t_final is None else t_final
+
+
 class DualProblem(Problem):
     """That of a Kalman filter: the transposed system, backwards in time."""
 
     filtering = True
+
+
+def free_matrices(problem: Problem) -> dict[str, Any]:
+    """Those of `Problem.at`, for all times. An expansion that does not vary comes as its value."""
+    return {name: settled(matrix) for name, matrix in problem._folded.items()}

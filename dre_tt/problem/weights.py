@@ -67,7 +67,7 @@ def cross_weight(value: Any, p: int, m: int) -> Matrix:
     shape = p, m
     N = convert.real_array("N", 0.0 if value is None else value)
     if not largest(N) and N.shape in ((), (1,), (1, 1)):
-        return stored(sp.csc_array(shape))
+        return np.zeros(shape) if min(shape) <= LARGEST_DENSE else sp.csc_array(shape)
     if N.shape != shape:
         if N.ndim == 1 and min(shape) == 1 and len(N) == p * m:
             N = N.reshape(shape)

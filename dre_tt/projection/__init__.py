@@ -1,5 +1,1 @@
 """The default method: the small equation of a converged basis, solved over the whole horizon."""
-
-from .method import Projection
-
-__all__ = ["Projection"]

@@ -1,38 +1,28 @@
-"""One solve by projection: from the stages of a search to a solution, or to the reason why there is none."""
+"""One solve by projection: from the candidates of the basis loop to a solution, or to the reason why there is none."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing, suppress
-from itertools import islice
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.clock import Clock
 from ..base.errors import ConvergenceError
+from ..base.march import Unresolved
 from ..base.report import Level, Report
-from ..base.threads import product
-from ..dense.course import Unresolved
 from ..problem.problem import Problem
-from ..reduction.refinement import Escape
-from ..reduction.search import ACCEPTED, ATTEMPTS, Search, Stalled
-from ..reduction.standard import NotLowRank, StandardForm
-from ..reduction.trace import Trace
+from ..reduction.adapt import BasisLoop, Candidate, Stalled
+from ..reduction.plant import NotLowRank
+from ..reduction.standard import StandardForm
+from ..riccati.factors import Escape
+from ..riccati.recursion import Undetermined
+from ..riccati.stepper import BREAKDOWNS
 from ..solution.solution import Solution
 from ..tensor.tucker import SymmetricTucker
-from .euler import euler
-from .exact import exact
-from .recorded import recorded
-from .steps import steps
+from .compression import history_of
 
-SCHEMES: dict[str, Callable[..., tuple[Any, float, float]]] = {
-    "exact": exact,
-    "euler": euler,
-    "hold": steps,
-    "discrete": steps,
-}
-BREAKDOWNS = OverflowError, Unresolved, np.linalg.LinAlgError
+LOOSEST = 1e-2  # tolerance of the last iterate that comes with an error
 ILL_CONDITIONED = (
     "The problem may be ill-conditioned: look for an unstable mode that C barely sees or B barely drives, a nearly "
     "singular R, or weights that span too many orders of magnitude."
@@ -40,82 +30,99 @@ ILL_CONDITIONED = (
 
 
 class Run:
-    def __init__(self, problem: Problem, times: Array, scheme: str, rtol: float) -> None:
-        self.problem, self.times, self.scheme, self.rtol = problem, times, scheme, rtol
-        self.began, self.reached = time.perf_counter(), np.inf
-        self.search: Search | None = None
+    def __init__(self, problem: Problem, times: Array, kind: str, rtol: float) -> None:
+        self.problem, self.times, self.kind, self.rtol = problem, times, kind, rtol
+        self.began = time.perf_counter()
+        self.reached = np.inf  # the least error estimate of a solution that was rejected
+        self.breakdown: Exception | None = None  # why the last candidate gave none
+        self.loop: BasisLoop | None = None
 
-    def solution(self, searches: Callable[[StandardForm], Iterable[Search]]) -> Solution:
-        problem, times = self.problem, self.times
-        stepped = self.scheme in ("hold", "discrete") and np.ptp(np.diff(times)) <= 1e-13 * times[-1]
-        try:
-            form = StandardForm.of(problem, Clock(stepped * times[-1] / (len(times) - 1), self.scheme == "discrete"))
-            if not form.observed.size:
-                return Solution(
-                    problem, times, SymmetricTucker.zero(len(times), problem.n), self._report("no cost", 0, 0)
-                )
-            for search in searches(form):
-                self.search = search
-                # The flow of an indefinite equation is only a short cut: it can tell of no escape.
-                failures = (Stalled, NotLowRank, *BREAKDOWNS) if search.form.signs else ()
-                with np.errstate(all="ignore"), suppress(*failures):
-                    if result := self._accepted(search):
-                        return result
-            raise Stalled("a larger basis does not reduce the error")
-        except (Escape, NotLowRank, Stalled, *BREAKDOWNS) as error:
-            reason, message = self._explained(error)
-        last, latest = None, self.search and self.search.latest
-        if self.search and latest and reason != "overflow" and not getattr(latest, "escaped", False):
-            with np.errstate(all="ignore"), suppress(*BREAKDOWNS):
-                last = self._finished(self.search, latest, min(max(self.rtol, self.search.latest.error), 1e-2), reason)
+    def solution(self, loop_for: Callable[[StandardForm], BasisLoop]) -> Solution:
+        with np.errstate(all="ignore"):
+            try:
+                form = StandardForm.of(self.problem)
+                if not form.has_cost:
+                    zero = SymmetricTucker.zero(len(self.times), self.problem.n)
+                    return Solution(self.problem, self.times, zero, self._report("no cost", 0, 0), kind=self.kind)
+                self.loop = loop_for(form)
+                return self._accepted(self.loop)
+            except (NotLowRank, Stalled, *BREAKDOWNS) as error:
+                reason, message = self._explained(self.breakdown or error if isinstance(error, Stalled) else error)
+            last = self._last_iterate(reason) if reason in ("stalled", "not of low rank") else None
         raise ConvergenceError(message, last.report if last else self._report(reason), last)
 
-    def _accepted(self, search: Search) -> Solution | None:
-        with closing(search.stages()) as stages:
-            for stage in islice(stages, 1 if search.form.signs else ATTEMPTS):
-                # After a stage in matrices, the next is in roots.
-                with suppress(*BREAKDOWNS * getattr(stage, "rough", False)):
-                    result = self._finished(search, stage, self.rtol, "converged")
-                    self.reached = result.report.error_estimate
-                    if self.reached <= ACCEPTED * self.rtol:
-                        return result
+    def _accepted(self, loop: BasisLoop) -> Solution:
+        with closing(loop.candidates()) as candidates:
+            while True:
+                candidate = next(candidates)
+                try:
+                    result = self._finished(candidate, "converged", loop.form.round_off)
+                except BREAKDOWNS as error:
+                    if isinstance(error, Escape) and error.args and candidate.iterate.roots:
+                        raise
+                    self.breakdown = error
+                    continue
+                if result.report.error_estimate <= loop.accuracy.accepted:
+                    return result
+                self.reached, self.breakdown = min(self.reached, result.report.error_estimate), None
+                if loop.form.round_off > loop.accuracy.accepted:
+                    raise Stalled("round-off limits the accuracy")
+
+    def _finished(self, candidate: Candidate, reason: str, round_off: float, verified: bool = True) -> Solution:
+        stepper = candidate.stepper
+        iterate = (stepper.verified if verified else stepper.completed)(candidate.iterate)
+        if iterate.escape:
+            raise Unresolved("it is unclear whether P escapes to infinity")
+        history, lost = history_of(candidate._replace(iterate=iterate), self.kind, self.times)
+        report = self._report(reason, iterate.error + lost + round_off, iterate.residual)
+        return Solution(self.problem, self.times, None, report, history, self.kind)
+
+    def _last_iterate(self, reason: str) -> Solution | None:
+        if self.loop and self.loop.latest:
+            space, stepper, iterate = self.loop.latest
+            accuracy = stepper.accuracy.at(min(max(self.rtol, iterate.error), LOOSEST))
+            error = max(iterate.error, self.reached if self.reached < np.inf else 0.0)
+            candidate = Candidate(
+                space, replace(stepper, accuracy=accuracy), replace(iterate, accuracy=accuracy, error=error)
+            )
+            with suppress(*BREAKDOWNS):
+                return self._finished(candidate, reason, 0.0, verified=False)
         return None
 
-    def _finished(self, search: Search, stage: Any, rtol: float, reason: str) -> Solution:
-        def lifted(columns: Array) -> Array:
-            basis = product(stage.reduced.V, columns)
-            basis *= search.form.pencil.equations[:, None]
-            return basis
-
-        finish: Any = recorded if isinstance(stage, Trace) else SCHEMES[self.scheme]
-        P, error, residual = finish(stage, self.times, lifted, rtol)
-        report = self._report(reason, stage.error + error + search.form.round_off, np.hypot(stage.residual, residual))
-        if self.scheme != "euler":
-            return Solution(self.problem, self.times, None, report, P)
-        return Solution(self.problem, self.times, P.tensor if isinstance(stage, Trace) else P, report)
-
     def _report(self, reason: str, error: float = np.inf, residual: float = np.inf) -> Report:
-        steps, solver = (self.search.steps, str(self.search.systems or "")) if self.search else ([], "")
+        steps, solver = (self.loop.steps, str(self.loop.systems or "")) if self.loop else ([], "")
         levels = (Level(self.problem.n, tuple(steps), reason, time.perf_counter() - self.began),)
-        return Report(
-            "Projection", self.scheme, self.rtol, float(error), float(residual), levels, self.problem.structure, solver
-        )
+        structure = self.problem.structure
+        return Report("Projection", self.kind, self.rtol, float(error), float(residual), levels, structure, solver)
 
     def _explained(self, error: Exception) -> tuple[str, str]:
         """The reason for the report, and the message."""
         t_final = self.problem.t_final
-        if isinstance(error, Escape):
+        if isinstance(error, Escape) and error.args:
             return "escaped", (
                 f"P escapes to infinity at t = {t_final - error.args[0]:.6g}, {error.args[0]:.6g} before t_final, so "
                 "the problem has no solution on this horizon. Shorten it, or weigh the disturbance more."
+            )
+        if isinstance(error, Undetermined):
+            step, filtering = error.args[0], self.problem.filtering
+            matrix, t = ("V + CΣCᵀ", step - self.times[1]) if filtering else ("R + BᵀXB", t_final - step)
+            return "undetermined", (
+                f"{matrix} is singular at t = {t:.9g}, so the gain of that step is not determined. Make {matrix[0]} "
+                f"positive definite there, or give {'P0' if filtering else 'Qf'} a weight that the step can change."
             )
         if isinstance(error, NotLowRank):
             return "not of low rank", str(error)
         if isinstance(error, Stalled | Unresolved):
             message = f"Projection cannot reach rtol = {self.rtol:g}: {error}. Use a larger rtol."
-            message += f" The gain is uncertain by {self.reached:.0e}." * bool(self.reached < np.inf)
-            return "stalled", message + f" {ILL_CONDITIONED}" * (self.rtol > 1e-9)  # round-off needs no cause below
+            if self.reached < np.inf:
+                message += f" The gain is uncertain by {self.reached:.0e}."
+            return (
+                "stalled",
+                f"{message} {ILL_CONDITIONED}" if self.rtol > 1e-9 else message,
+            )  # round-off needs no cause below
+        cause = error if type(error) is OverflowError else "P overflows"
+        remedy = "the horizon or the steps" if self.kind == "euler" else "the horizon"
         return "overflow", (
-            f"Projection failed: {error}. A mode that the inputs cannot stabilise grows too much over t_final = "
-            f"{t_final:g}; shorten the horizon{' or the steps' * (self.scheme == 'euler')}."
+            f"Projection failed: {cause}. A mode that the inputs cannot stabilise grows too much over t_final = "
+            f"{t_final:g}; shorten {remedy}."
         )

@@ -1,1 +1,1 @@
-"""From size n to a small equation: the standard form, a rational Krylov basis, and the search for its size."""
+"""From size n to a small equation: the standard form, its projection, and the loop that adapts the basis."""

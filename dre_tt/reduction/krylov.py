@@ -1,19 +1,29 @@
-"""The block rational Krylov basis, grown against the residual of the Riccati equation."""
+"""The block rational Krylov basis of a constant plant, grown against the residual of the Riccati equation.
+
+See Druskin and Simoncini (Systems Control Lett. 60, 2011) for the space, and Kirsten and Simoncini (SIAM J. Sci.
+Comput. 42, 2020) for its use on differential Riccati equations.
+"""
 
 from functools import partial
 
 import numpy as np
 
 from ..base.arrays import TINY, Array, norm, row_norms
+from ..riccati.iterate import Iterate
 from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
-from .hidden import growing_modes, states_apart
+from .enrichment import Enrichment
+from .galerkin import Subspace
+from .growing import growing_modes, states_apart
 from .poles import DETUNE, Chain, plan
-from .reduced import Reduced
 from .standard import StandardForm
 
 FLEETING = 0.1  # a discrete mode counts as no faster than one that shrinks to this in a step
+MOST_PROBES = 40  # times at which the residual is measured
 GUIDING_PROBES = 4  # times at which the residual guides the choice of poles
+BLOCKS_PER_ROUND = 5
+WIDE = 100  # vectors; a round of wide blocks takes fewer, down to two
+GROWTH_PER_ROUND = 0.25  # at least, so that the change between rounds measures the error of the smaller basis
 
 
 class Residual:
@@ -33,36 +43,64 @@ class Residual:
         )
         self.weights = plain - projected @ basis.A.T  # (rank, basis size)
 
-    def norms(self, reduced: Reduced, slices: Array) -> Array:
+    def norms(self, gauge: Array, slices: Array) -> Array:
         """Frobenius norms in the user's units, but for the overlap of the two halves, which can add 41 %."""
         directions = self.directions / self.basis.pencil.states[:, None]
-        halves = self.weights @ slices @ reduced.gain.right
+        halves = self.weights @ slices @ gauge
         return np.sqrt(2 * np.einsum("ab,jak,jbk->j", directions.T @ directions, halves, halves).clip(0))
 
 
-class KrylovSpace:
-    """Starts from E⁻ᵀ times all that the cost observes. `reduced` is the equation on the current basis."""
+class RationalKrylov(Enrichment):
+    """Starts from E⁻ᵀ times all that the cost of the nominal plant observes."""
 
-    def __init__(self, form: StandardForm, systems: ShiftedSystems, horizon: float) -> None:
-        self.form, self.systems, self.horizon = form, systems, horizon
+    def __init__(self, form: StandardForm, systems: ShiftedSystems) -> None:
+        self.form, self.systems, self.horizon = form, systems, form.problem.t_final
         self.basis = Basis(form.pencil)
-        if len(idle := states_apart(form, horizon)):
-            self.basis.set_apart(idle)
+        super().__init__(Subspace(form, self.basis, form.nominal))
+        if len(apart := states_apart(form, self.horizon)):
+            self.basis.set_apart(apart)
         self._scouted = False
         self._rates: dict[complex, complex] = {}  # of the poles; they differ in discrete time
         self.block_size = form.observed.shape[1]
-        fastest = 1 / form.clock.step if form.clock.discrete else form.pencil.fastest + 1 / horizon
-        middle = Chain(DETUNE * float(np.sqrt(fastest / horizon)), np.eye(self.block_size), [self.block_size])
+        fastest = 1 / form.clock.step if form.clock.discrete else form.pencil.fastest + 1 / self.horizon
+        middle = Chain(DETUNE * float(np.sqrt(fastest / self.horizon)), np.eye(self.block_size), [self.block_size])
         self._add([Chain(MASS, middle.directions, middle.widths), middle], form.observed)
-        self.reduced = Reduced.on(form, self.basis)
 
-    def grow(self, residual: Residual, to_go: Array, slices: Array, columns: int) -> int:
-        """Add about `columns` vectors against the error of X = slices at the times `to_go`; count the solves."""
-        reduced = self.reduced
-        clock, gain = self.form.clock, reduced.pull @ slices[-1]
+    def residual(self, iterate: Iterate | None) -> float:
+        self._to_go = iterate.to_go[iterate.first :] if iterate else np.array([self.horizon])
+        if len(self._to_go) > MOST_PROBES:
+            self._to_go = self._to_go[np.unique(np.geomspace(1, len(self._to_go), MOST_PROBES).round().astype(int) - 1)]
+        self._slices = iterate.slices_at(self._to_go) if iterate else np.eye(len(self.basis))[None]
+        self._residual = Residual(self.basis, self._slices, self.block_size)
+        if iterate is None:
+            return np.inf
+        norms = self._residual.norms(iterate.equation.gauge, self._slices)
+        return float(norms.max() / iterate.equation.size_of_terms(self._slices[0]))
+
+    def finds_hidden_modes(self) -> bool:
+        size, scouted, self._scouted = len(self.basis), self._scouted, True
+        if scouted or size == self.form.free:
+            return False
+        modes = growing_modes(self.form, self.systems, self.horizon)
+        if not (modes.size and self.basis.extend(modes).size):
+            return False
+        self._slices = np.pad(self._slices, ((0, 0), *[(0, len(self.basis) - size)] * 2))
+        self._residual = Residual(self.basis, self._slices, self.block_size)
+        return True
+
+    def release(self) -> None:
+        self.systems.clear()
+
+    def extend(self, room: int) -> int:
+        blocks = min(BLOCKS_PER_ROUND * self.block_size, max(WIDE, 2 * self.block_size))
+        columns = max(blocks, int(GROWTH_PER_ROUND * len(self.basis)))
+        columns = min(columns, max(room, columns // 2))
+        residual, to_go, slices = self._residual, self._to_go, self._slices
+        clock, at = self.form.clock, self.space.equation().constant
+        gain = at.pull @ slices[-1]
         if clock.discrete:
-            gain = np.linalg.lstsq(np.eye(len(gain)) + gain @ reduced.B, gain @ reduced.A, rcond=None)[0]
-        values, modes = np.linalg.eig(reduced.A - reduced.B @ gain)
+            gain = np.linalg.lstsq(np.eye(len(gain)) + gain @ at.G.columns, gain @ at.A, rcond=None)[0]
+        values, modes = np.linalg.eig(at.A - at.G.columns @ gain)
         values, modes = values[values.imag <= 0], modes[:, values.imag <= 0]
         rates = clock.rate(values)
         shifts, errors = [], []
@@ -77,19 +115,7 @@ class KrylovSpace:
         chains = plan(np.concatenate(shifts), np.vstack(errors), poles, columns)
         if chains:
             self._add(chains, residual.directions)
-            self.reduced = Reduced.on(self.form, self.basis, reduced)
         return sum(len(chain.widths) for chain in chains)
-
-    def add_growing_modes(self) -> bool:
-        """Look for them, once, and say whether the basis has grown."""
-        if self._scouted or len(self.basis) == self.form.pencil.free:
-            return False
-        self._scouted = True
-        modes = growing_modes(self.form, self.systems, self.horizon)
-        if not (modes.size and self.basis.extend(modes).size):
-            return False
-        self.reduced = Reduced.on(self.form, self.basis, self.reduced)
-        return True
 
     def _add(self, chains: list[Chain], start: Array) -> None:
         while True:

@@ -1,103 +1,100 @@
 """The problem in the form that the methods work on: balanced, with unit weights and no cross term."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..base.arrays import EPS, Array, Matrix, dense, diagonal, is_diagonal, largest, row_norms
-from ..base.clock import CONTINUOUS, Clock
-from ..base.limits import memory, require_memory
-from ..dense.matrixflow import Signs
-from ..dense.roots import square_root
+from ..base.arrays import Array, dense, row_norms
+from ..base.clock import Clock
 from ..problem.problem import Problem
-from ..sparse.descriptor import ConstrainedPencil
-from ..sparse.matrices import MatrixPencil
+from ..sparse.descriptor import pencil_of
 from ..sparse.pencil import Pencil
-from .typical import typical
-
-LARGEST_WEIGHT = 6000  # a full weight on more outputs than this takes over a minute to factor
-MANY_OUTPUTS = 2500  # P has at least this rank then, which no method here can handle
-
-
-class NotLowRank(Exception):
-    """P is too large to store in full, and has no low-rank form either."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(
-            f"P is not of low rank, or not low enough: {cause}. Weigh fewer outputs (C = I weighs every state), "
-            "use a larger rtol or max_rank, or reduce the model; open_loop handles any number of outputs."
-        )
+from .nominal import EVEN_TIMES, nominal, telling_times
+from .plant import Plant
 
 
 @dataclass(frozen=True, eq=False)
 class StandardForm:
     """E x' = (A − BF) x + B v with the cost ½ ∫ (|Cx|² + |v|²) dt + ½ |Cf x(t_final)|², in the pencil's scaling.
 
-    The user's input is u = input_map · (v − F x), so the user's gain is input_map · (BᵀPE + F) / states.
+    The user's input is u = input_map · (v − F x), so the user's gain is input_map · (BᵀPE + F) / states. The squares
+    have signs if the cost is indefinite. If the `plant` varies, all these are those of the `nominal` one.
     """
 
-    pencil: Pencil
-    B: Array
-    C: Array
-    F: Array
-    Cf: Array
-    input_map: Array  # R⁻¹ = input_map · input_mapᵀ
-    output_root: Matrix  # C is this times the user's C
-    terminal_root: Matrix  # Cf is this times the user's Cf
-    clock: Clock = CONTINUOUS
-    round_off: float = EPS  # the relative error that inverting R leaves in the gain
-    signs: Signs | None = None  # of the squares in the cost, if it is indefinite
+    problem: Problem
+    plant: Plant
 
     @classmethod
-    def of(cls, problem: Problem, clock: Clock = CONTINUOUS) -> "StandardForm":
-        """That of the `typical` problem, if this one varies or is indefinite."""
-        n, m = problem.n, problem.m
-        require_memory(3 * m * (n + m), f"The gain for {m} inputs", "use fewer inputs, or open_loop")
-        given = typical(problem, root_of) if problem.varying or problem.indefinite else problem.at(0.0)
-        input_map = la.solve_triangular(la.cholesky(dense(given.R)), np.eye(given.R.shape[0]))
-        Q, F = given.Q, np.zeros((len(input_map), n))
-        if largest(given.N):
-            cross = given.N @ input_map
-            coupling = sp.csc_array(cross) if sp.issparse(Q) else cross
-            Q, F = Q - coupling @ coupling.T, cross.T @ given.C
-        output_root, terminal_root = root_of("Q", Q, n), root_of("Qf", given.Qf, n)
-        B, C, Cf = given.B @ input_map, dense(output_root @ given.C), dense(terminal_root @ given.Cf)
+    def of(cls, problem: Problem) -> "StandardForm":
+        return cls(problem, Plant.of(problem))
 
-        rate = (problem.dt or 1.0) / problem.t_final
-        sizes = row_norms(B), row_norms(np.vstack([C, F, np.sqrt(rate) * Cf]).T), rate
-        pencil: Pencil = (
-            ConstrainedPencil.of(given.A, given.E, problem.constraints, *sizes)
-            if problem.constraints
-            else MatrixPencil.balanced(given.A, given.E, problem.definite, *sizes)
-        )
-        round_off = max(map(_round_off, getattr(given, "input_maps", [input_map])))
-        C, F, Cf = (matrix * pencil.states for matrix in (C, F, Cf))
-        return cls(
-            pencil, B * pencil.equations[:, None], C, F, Cf, input_map, output_root, terminal_root, clock, round_off
-        )
+    @cached_property
+    def nominal(self) -> Plant:
+        problem = self.problem
+        return nominal(self.plant, problem.t_final, bool(problem.constraints)) if self.plant.varying else self.plant
 
-    def signed(self, problem: Problem) -> "StandardForm":
-        """From the typical form of a constant problem that is indefinite to its own."""
-        states, (root, inputs) = self.pencil.states, _signed_root(problem.R)
-        input_map = np.linalg.inv(root)
-        cross = dense(problem.N @ input_map)
-        (output_root, running), (terminal_root, terminal) = map(
-            _signed_root, (problem.Q - (cross * inputs) @ cross.T, problem.Qf)
-        )
-        B, F = self.pencil.equations[:, None] * (problem.B @ input_map), (cross * inputs).T @ problem.C * states
-        C, Cf = output_root @ problem.C * states, terminal_root @ problem.Cf * states
-        round_off = max(self.round_off, EPS * float(np.linalg.cond(root / row_norms(root.T))) ** 2)
-        return replace(
-            self, B=B, C=C, F=F, Cf=Cf, input_map=input_map, round_off=round_off, signs=Signs(inputs, running, terminal)
-        )
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.problem.dt or 0.0)
+
+    @property
+    def rate(self) -> float:
+        """The slowest that matters."""
+        return (self.problem.dt or 1.0) / self.problem.t_final
+
+    @property
+    def free(self) -> int:
+        """The number of states that no constraint fixes."""
+        return self.problem.constraints.free if self.problem.constraints else self.problem.n
+
+    @property
+    def has_cost(self) -> bool:
+        """Whether the cost sees anything of the state."""
+        if callable(self.plant.C) or self.plant.weights.varying:
+            return bool(self.plant.C.shape[0] and self.free) or bool(self.observed.size)
+        return any(matrix.any() for matrix in self._whitened(self.plant)[1:])
+
+    @property
+    def round_off(self) -> float:
+        """The relative error that inverting R leaves in the gain."""
+        t_final, weights = self.problem.t_final, self.plant.weights
+        times = np.append(EVEN_TIMES * t_final, telling_times(self.plant) if callable(weights.R) else [])
+        return weights.at(t_final - times[:100]).round_off
+
+    @cached_property
+    def pencil(self) -> Pencil:
+        (B, C, F, Cf), problem = self._unscaled, self.problem
+        A, E = sp.csc_array(self.nominal.A), sp.csc_array(self.nominal.E)
+        sizes = row_norms(B), row_norms(np.vstack([C, F, np.sqrt(self.rate) * Cf]).T), self.rate
+        return pencil_of(A, E, problem.definite, problem.constraints, *sizes)
+
+    @property
+    def input_map(self) -> Array:
+        return self.nominal.weights.at(np.zeros(1)).inputs.columns
+
+    @cached_property
+    def B(self) -> Array:
+        return self._unscaled[0] * self.pencil.equations[:, None]
+
+    @cached_property
+    def C(self) -> Array:
+        return self._unscaled[1] * self.pencil.states
+
+    @cached_property
+    def F(self) -> Array:
+        return self._unscaled[2] * self.pencil.states
+
+    @cached_property
+    def Cf(self) -> Array:
+        return self._unscaled[3] * self.pencil.states
 
     @cached_property
     def observed(self) -> Array:
         """Independent columns that span all that the cost sees of the state."""
-        columns = np.vstack([self.C, self.F, self.Cf])
+        columns = np.vstack(self._unscaled[1:]) * self.pencil.states
         lengths = row_norms(columns)
         columns = (columns[lengths > 0] / lengths[lengths > 0, None]).T
         if not columns.size:
@@ -105,28 +102,13 @@ class StandardForm:
         orthonormal, factor, _ = la.qr(columns, mode="economic", pivoting=True, check_finite=False)
         return orthonormal[:, np.abs(factor.diagonal()) > 1e-13]
 
+    @property
+    def _unscaled(self) -> tuple[Array, ...]:
+        return self._whitened(self.nominal)
 
-def _signed_root(weight: Matrix) -> tuple[Array, Array]:
-    """The weight is rootᵀ · diag(signs) · root."""
-    scales = np.sqrt(np.abs(weight := dense(weight)).max(axis=0)).clip(1e-150)
-    values, vectors = np.linalg.eigh(weight / np.outer(scales, scales))
-    kept = np.abs(values) > EPS * largest(values)
-    return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T * scales, np.sign(values[kept])
-
-
-def _round_off(input_map: Array) -> float:
-    """Whatever the units of the inputs."""
-    scaled = input_map * row_norms(la.solve_triangular(input_map, np.eye(len(input_map))).T)[:, None]
-    return EPS * float(row_norms(scaled).max()) ** 2
-
-
-def root_of(name: str, weight: Matrix, n: int) -> Matrix:
-    """A factor with as few rows as possible, whose square is the weight."""
-    used = np.flatnonzero(weight.diagonal() > 0)
-    simple = is_diagonal(weight)
-    if simple or len(used) <= LARGEST_WEIGHT:
-        root = diagonal(np.sqrt(weight.diagonal()[used])) if simple else square_root(dense(weight[used][:, used]))
-        if root.shape[0] <= min(MANY_OUTPUTS, max(50, memory() / (200 * n))):
-            selection = sp.csr_array((np.ones(len(used)), used, np.arange(len(used) + 1)), (len(used), weight.shape[0]))
-            return root @ selection
-    raise NotLowRank(f"{name} weighs {len(used)} outputs of a system with {n} states")
+    @staticmethod
+    def _whitened(plant: Plant) -> tuple[Array, ...]:
+        """B, C, F and Cf. B is left out where it varies."""
+        inputs, cross, outputs, _ = plant.weights.at(np.zeros(1))
+        B = np.zeros(0) if callable(plant.B) else dense(plant.B @ inputs.columns)
+        return B, outputs.columns.T @ plant.C, cross @ plant.C, plant.weights.terminal.columns.T @ plant.Cf

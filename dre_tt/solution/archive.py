@@ -14,74 +14,87 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import convert, grid
+from ..base.accuracy import Accuracy
 from ..base.arrays import Array, Matrix
 from ..base.atomic import as_path, replacing
 from ..base.errors import InputError
 from ..base.expansion import Expansion
 from ..base.npz import Arrays, reading
-from ..base.panels import DEGREE, Panels
-from ..base.pieces import Pieces
+from ..base.piecewise import Piecewise
 from ..base.report import Report
-from ..dense.matrixflow import Signs
 from ..problem.frozen import MATRICES
 from ..problem.problem import DualProblem, Problem
+from ..riccati.discretise import KINDS, STEPWISE
+from ..riccati.equation import Equation
+from ..riccati.factors import Factor
+from ..riccati.weights import Weights
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
-from .history import History, SignedHistory, StepHistory
-from .record import Record
+from .history import History
+from .sources import Checkpoints, Interpolant
+from .upgrade import upgraded
 
-FORMAT_VERSION = 2
-OPTIONS = ("breaks", "dt", "indefinite", "filtering")
-SMALL = ("A", "B", "C", "first", "last", "columns")
-VIEW = ("left", "right", "offset", "floor")
-PIECES, PIECE_PARTS = ("gains", "functions"), ("edges", "series")
+FORMAT_VERSION = 3
+OPTIONS = ("breaks", "dt", "indefinite")
 SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 
+Stored = Mapping[str, Any]
 
-def write(
-    path: str | os.PathLike[str],
-    problem: Problem,
-    times: Array,
-    tensor: SymmetricTucker | None,
-    report: Report,
-    history: History | Record | None,
-    known: Matrix | None = None,
-) -> None:
+
+def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: Matrix | None = None) -> None:
     """`known` is the B of an estimator."""
-    arrays: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "t_final": problem.t_final,
-        "times": times,
-        "report": json.dumps(dataclasses.asdict(report)),
-    }
-    if tensor:
-        arrays |= {"time_factor": tensor.time, "core": tensor.core, "basis": tensor.basis}
-    if isinstance(history, Record):
-        arrays |= {"basis": history.basis, "core": history.core, "last_factor": history.last}
-        arrays |= {f"{name}_{part}": getattr(getattr(history, name), part) for name in PIECES for part in PIECE_PARTS}
-    elif history:
-        arrays |= {"basis": history.basis, "panel_edges": history.gains.edges}
-        arrays |= (
-            {"panel_gains": history.gains.values}
-            if isinstance(history.gains, Panels)
-            else {"step_gains": history.gains.series[:, 0]}
-        )
-        arrays |= {f"small_{name}": getattr(history, name) for name in SMALL}
-        arrays |= {f"view_{name}": getattr(history.view, name) for name in VIEW}
-        arrays |= {f"signs_{name}": signs for name, signs in (history.signs._asdict() if history.signs else {}).items()}
-    arrays |= {name: value for name in OPTIONS if (value := getattr(problem, name))}
-    matrices = {name: getattr(problem, name) for name in MATRICES} | ({} if known is None else {"known_B": known})
-    for name, matrix in matrices.items():
-        if isinstance(matrix, Expansion):
-            arrays |= {f"{name}_{part}": getattr(matrix.weights, part) for part in PIECE_PARTS}
-            arrays |= {f"{name}_frames": matrix.frames, f"{name}_shape": matrix.shape}
-            arrays |= dict(zip((f"{name}_indices", f"{name}_indptr"), matrix.pattern or (), strict=False))
-        elif sp.issparse(matrix):
-            arrays |= {f"{name}_{part}": getattr(matrix, part) for part in SPARSE_PARTS}
-        else:
-            arrays[name] = matrix
+    problem, history, source = solution.problem, solution.history, solution.history.source
+    arrays = {"format_version": FORMAT_VERSION, "kind": solution.kind, "basis": history.basis}
+    arrays |= {"t_final": problem.t_final, "times": solution.times}
+    arrays["report"] = json.dumps(dataclasses.asdict(solution.report))
+    arrays |= {name: value for name in (*OPTIONS, "filtering") if (value := getattr(problem, name))}
+    for name in MATRICES:
+        arrays |= _parts(name, getattr(problem, name))
+    if known is not None:
+        arrays |= _parts("known_B", known)
+    if not compact or history.gains is None:
+        arrays |= {"time_factor": solution.tensor.time, "core": solution.tensor.core}
+    if isinstance(source, Checkpoints):
+        equation, weights = source.equation, source.equation.weights
+        small = {name: getattr(equation, name) for name in ("A", "B", "C", "Cf")}
+        small |= {
+            "Q": weights.Q,
+            "R": weights.R,
+            "N": weights.N,
+            "Qf": weights.terminal,
+            "first": source.state(problem.t_final),
+        }
+        small |= {"columns": source.columns, "kind": source.kind, "original": source.original}
+        for name, value in small.items():
+            arrays |= _parts(f"small_{name}", value)
+        arrays |= {f"view_{name}": value for name, value in vars(source.view).items()}
+    elif history.gains:
+        arrays |= _parts("functions", source.slices.weights) | {"last_factor": source.last}
+        arrays |= {} if source.core is None else {"functions_core": source.core}
+        if source.core is not None and "core" in arrays:
+            arrays["functions_core"] = np.zeros(0)  # it is the tensor's
+    if history.gains:
+        arrays |= _parts("gains", history.gains)
     with replacing(path) as file:
         np.savez(file, **arrays)
+
+
+def _parts(name: str, value: Any) -> dict[str, Any]:
+    parts: dict[str, Any]
+    if isinstance(value, Piecewise):
+        parts = {"edges": value.edges, "nodes": value.nodes, "values": value.rows}
+    elif isinstance(value, Expansion):
+        parts = {"frames": value.frames, "shape": value.shape} | dict(
+            zip(SPARSE_PARTS[1:], value.pattern or (), strict=False)
+        )
+        return _parts(name, value.weights) | {f"{name}_{key}": part for key, part in parts.items() if part is not None}
+    elif isinstance(value, Factor):
+        parts = {"root": value.columns, "signs": value.all_signs}
+    elif sp.issparse(value):
+        parts = {part: getattr(value, part) for part in SPARSE_PARTS}
+    else:
+        return {name: value}
+    return {f"{name}_{key}": part for key, part in parts.items()}
 
 
 def is_solution(path: Path) -> bool:
@@ -94,112 +107,110 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, ...]:
     """The fields of a `Solution`, and `known`."""
     path = as_path(path)
     with reading(path, "a saved solution"), zipfile.ZipFile(path) as archive:
-        arrays = Arrays(archive)
-        version = convert.count("format_version", arrays["format_version"])
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"its format version is {version}, newer than version {FORMAT_VERSION}, "
-                "which this release reads; upgrade dre_tt."
-            )
-        problem = (DualProblem if "filtering" in arrays else Problem)(
-            **{name: load() for name, load in problem_variables(arrays).items()}
-        )
+        arrays = _current(Arrays(archive))
+        arguments = {name: load() for name, load in problem_variables(arrays).items()}
+        problem = (DualProblem if "filtering" in arrays else Problem)(**arguments)
         known = _matrix(arrays, "known_B") if problem.filtering else None
         times = grid.time_grid(problem.t_final, None, arrays["times"])
-        report, basis = (
-            Report.from_dict(json.loads(str(arrays["report"]))),
-            convert.real_array("basis", arrays["basis"]),
-        )
-        history: History | Record | None = _record(arrays, problem, times, basis) if "gains_edges" in arrays else None
-        if "panel_edges" in arrays:
-            history = _history(arrays, problem, times, basis, report.rtol)
-        if isinstance(history, Record) or (history and "core" not in arrays and "time_factor" not in arrays):
-            return problem, times, None, report, history, known
-        time, core = (convert.real_array(name, arrays[name]) for name in ("time_factor", "core"))
-        time_rank, space_rank, _ = core.shape
-        if (time.shape, core.shape[2], basis.shape) != ((len(times), time_rank), space_rank, (problem.n, space_rank)):
-            raise ValueError(f"factors of shapes {time.shape}, {core.shape} and {basis.shape} do not fit together")
-        tensor = SymmetricTucker(convert.frozen(time), convert.frozen(core), basis)
-        if history:
-            vars(history)["tensor"] = tensor
-        return problem, times, tensor, report, history, known
+        report, kind = Report.from_dict(json.loads(str(arrays["report"]))), str(arrays["kind"])
+        return problem, times, None, report, _history(arrays, problem, times, report.rtol), kind, known
 
 
-def _checked(arrays: Mapping[str, Array], name: str, *shape: int | None) -> Array:
-    array = convert.real_array(name, arrays[name])
-    if array.ndim != len(shape) or any(size not in (None, own) for size, own in zip(shape, array.shape, strict=True)):
-        raise ValueError(f"{name} of shape {array.shape} does not fit the other arrays")
-    return array
-
-
-def _edges(arrays: Mapping[str, Array], name: str, t_final: float) -> Array:
-    edges = _checked(arrays, name, None)
-    if len(edges) < 2 or edges[0] or edges[-1] != t_final or not (np.diff(edges) > 0).all():
-        raise ValueError(f"{name} does not increase from 0 to t_final")
-    return edges
-
-
-def _pieces(arrays: Mapping[str, Array], name: str, t_final: float, *shape: int | None) -> Pieces:
-    edges = _edges(arrays, f"{name}_edges", t_final)
-    return Pieces(edges, _checked(arrays, f"{name}_series", len(edges) - 1, None, *shape))
-
-
-def _record(arrays: Mapping[str, Array], problem: Problem, times: Array, basis: Array) -> Record:
-    rank = _checked({"basis": basis}, "basis", problem.n, None).shape[1]
-    core = _checked(arrays, "core", None, rank, rank)
-    gains, functions = (
-        _pieces(arrays, "gains", times[-1], problem.m, rank),
-        _pieces(arrays, "functions", times[-1], len(core)),
-    )
-    return Record(times, basis, gains, functions, core, _checked(arrays, "last_factor", len(core)))
-
-
-def _history(arrays: Mapping[str, Array], problem: Problem, times: Array, basis: Array, rtol: float) -> History:
-    (k, rank), m, edges = arrays["small_columns"].shape, problem.m, _edges(arrays, "panel_edges", times[-1])
-    checked = partial(_checked, arrays)
-    if basis.shape != (problem.n, rank):
-        raise ValueError(f"basis of shape {basis.shape} and the other arrays do not fit together")
-    kind = StepHistory if "step_gains" in arrays else History
-    gains = (
-        Pieces(edges, checked("step_gains", len(times) - 1, m, rank)[:, None])
-        if kind is StepHistory
-        else Panels(edges, checked("panel_gains", DEGREE * (len(edges) - 1) + 1, m, rank))
-    )
-    shapes = (k, k), (k, m), (None, k), (k, None), (k, None), (k, rank)
-    A, B, C, first, last, columns = (
-        checked(f"small_{name}", *shape) for name, shape in zip(SMALL, shapes, strict=True)
-    )
-    right = checked("view_right", rank, None)
-    offset, floor = checked("view_offset", m, right.shape[1]), float(checked("view_floor"))
-    view = View(checked("view_left", m, rank), right, offset, floor)
-    if "signs_inputs" in arrays:
-        signs = Signs(
-            *(
-                checked(f"signs_{name}", size)
-                for name, size in zip(Signs._fields, (m, len(C), last.shape[1]), strict=True)
-            )
-        )
-        return SignedHistory(times, rtol, basis, gains, A, B, C, first, last, columns, view, signs)
-    return kind(times, rtol, basis, gains, A, B, C, first, last, columns, view)
-
-
-def problem_variables(arrays: Mapping[str, Array]) -> dict[str, Callable[[], Any]]:
+def problem_variables(arrays: Stored) -> dict[str, Callable[[], Any]]:
     """What loads each argument of the problem."""
-    names = [*MATRICES, "t_final", *(name for name in OPTIONS[:-1] if name in arrays)]
+    arrays = _current(arrays)
+    names = [*MATRICES, "t_final", *(name for name in OPTIONS if name in arrays)]
     return {name: partial(_matrix, arrays, name) for name in names}
 
 
-def _matrix(arrays: Mapping[str, Array], name: str) -> Matrix:
+def _current(arrays: Stored) -> Stored:
+    version = convert.count("format_version", arrays["format_version"])
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"its format version is {version}, newer than version {FORMAT_VERSION}, "
+            "which this release reads; upgrade dre_tt."
+        )
+    return arrays if version == FORMAT_VERSION else upgraded(arrays)
+
+
+def _history(arrays: Stored, problem: Problem, times: Array, rtol: float) -> History:
+    basis, tensor = _checked(arrays, "basis", problem.n, None), None
+    rank = basis.shape[1]
+    if "time_factor" in arrays or "gains_edges" not in arrays:
+        core = _checked(arrays, "core", None, rank, rank)
+        tensor = SymmetricTucker(_checked(arrays, "time_factor", len(times), len(core)), core, basis)
+        if "gains_edges" not in arrays:
+            return History.of(times, tensor)
+    source: Checkpoints | Interpolant
+    if "small_A" in arrays:
+        source = _checkpoints(arrays, problem, times, rank, rtol)
+    else:
+        frames = None
+        if "functions_core" in arrays:
+            frames = _checked(
+                arrays, "core" if arrays["functions_core"].ndim == 1 else "functions_core", None, rank, rank
+            )
+            frames = frames.reshape(len(frames), rank**2)
+        count = rank**2 if frames is None else len(frames)
+        slices = Expansion(_piecewise(arrays, "functions", count), frames, (rank, rank))
+        source = Interpolant(slices, _checked(arrays, "last_factor", count), rtol)
+    history = History(times, basis, _piecewise(arrays, "gains", problem.m, rank), source)
+    return history.holding(tensor) if tensor and source.core is None else history
+
+
+def _checkpoints(arrays: Stored, problem: Problem, times: Array, rank: int, rtol: float) -> Checkpoints:
+    checked, m, kind = partial(_checked, arrays), problem.m, str(arrays["small_kind"])
+    convert.choice("small_kind", kind, *(name for name in KINDS if name != "euler"))
+    columns = checked("small_columns", None, rank)
+    k = len(columns)
+    C, Cf = checked("small_C", None, k), checked("small_Cf", None, k)
+
+    def factor(name: str, size: int) -> Factor:
+        root = checked(f"{name}_root", size, None)
+        signs = np.sign(checked(f"{name}_signs", root.shape[1]))
+        return Factor(root, signs if (signs < 0).any() else None)
+
+    running = checked("small_Q", len(C), len(C)), checked("small_R", m, m), checked("small_N", len(C), m)
+    weights = Weights(*running, factor("small_Qf", len(Cf)), problem.indefinite)
+    equation = Equation(checked("small_A", k, k), checked("small_B", k, m), C, Cf, weights, np.zeros((0, 0)))
+    right = checked("view_right", rank, None)
+    offset, floor = checked("view_offset", m, right.shape[1]), float(checked("view_floor"))
+    view = View(checked("view_left", m, rank), right, offset, floor)
+    accuracy = Accuracy(rtol, times[-1] - times[::-1], between=kind not in STEPWISE)
+    return Checkpoints(
+        equation, kind, accuracy, columns, view, factor("small_first", k), bool(arrays["small_original"])
+    )
+
+
+def _checked(arrays: Stored, name: str, *shape: int | None) -> Array:
+    array = convert.real_array(name, arrays[name])
+    if array.ndim != len(shape) or any(size not in (None, own) for size, own in zip(shape, array.shape, strict=True)):
+        raise ValueError(f"{name} of shape {array.shape} and the other arrays do not fit together")
+    return array
+
+
+def _piecewise(arrays: Stored, name: str, *shape: int | None) -> Piecewise:
+    edges, nodes = _checked(arrays, f"{name}_edges", None), _checked(arrays, f"{name}_nodes", None)
+    if len(edges) < 2 or edges[0] or edges[-1] != arrays["t_final"] or not (np.diff(edges) > 0).all():
+        raise ValueError(f"{name}_edges does not increase from 0 to t_final")
+    rows, pieces = _checked(arrays, f"{name}_values", None, *shape), len(edges) - 1
+    if not (np.diff(nodes) > 0).all() or len(rows) not in (pieces * len(nodes), pieces * (len(nodes) - 1) + 1):
+        raise ValueError(f"{name}_nodes and {name}_values do not fit together")
+    return Piecewise.from_rows(edges, nodes, rows)
+
+
+def _matrix(arrays: Stored, name: str) -> Matrix:
     """The dense array `name`, or the CSC array or expansion that is stored in parts under that name."""
     if name in arrays:
         return arrays[name]
-    if f"{name}_frames" in arrays:
-        frames, (rows, columns) = _checked(arrays, f"{name}_frames", None, None), map(int, arrays[f"{name}_shape"])
-        pattern = (arrays[f"{name}_indices"], arrays[f"{name}_indptr"]) if f"{name}_indptr" in arrays else None
-        if pattern:
-            sp.csc_array((frames[0], *pattern), shape=(rows, columns)).check_format(full_check=True)
-        return Expansion(_pieces(arrays, name, float(arrays["t_final"]), len(frames)), frames, (rows, columns), pattern)
-    data, indices, indptr, shape = (arrays[f"{name}_{part}"] for part in SPARSE_PARTS)
-    matrix = sp.csc_array((data, indices, indptr), shape=tuple(shape))
-    matrix.check_format(full_check=True)
-    return matrix
+    rows, columns = map(int, arrays[f"{name}_shape"])
+    pattern = (arrays[f"{name}_indices"], arrays[f"{name}_indptr"]) if f"{name}_indptr" in arrays else None
+    count = len(pattern[0]) if pattern else rows * columns
+    if pattern:
+        sp.csc_array((np.ones(count), *pattern), shape=(rows, columns)).check_format(full_check=True)
+    if f"{name}_edges" not in arrays:
+        return sp.csc_array((arrays[f"{name}_data"], *(pattern or ())), shape=(rows, columns))
+    frames = _checked(arrays, f"{name}_frames", None, count) if f"{name}_frames" in arrays else None
+    return Expansion(
+        _piecewise(arrays, name, count if frames is None else len(frames)), frames, (rows, columns), pattern
+    )

@@ -1,128 +1,68 @@
-"""A solution's own time axis: the gain on panels, and the small equation that gives P at any time."""
+"""What a solution holds: a basis, the gain in time, and a source of P."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import chain
+from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..base.panels import Panels
-from ..base.pieces import Pieces
+from ..base.arrays import Array, flattened
+from ..base.expansion import Expansion
+from ..base.piecewise import Piecewise
 from ..base.threads import serial_blas
-from ..dense.equation import LARGEST_ROOT, walk
-from ..dense.flow import RiccatiFlow
-from ..dense.matrixflow import MatrixFlow, Signs
-from ..dense.probes import Kind, flow_on, flow_over
-from ..dense.recursion import StepFlow
-from ..tensor.collect import Piece, bundled, collect
-from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
-from .march import march
+from .sources import Checkpoints, Interpolant
 
-INTERPOLATION_SHARE = 0.3  # of rtol, for the tensor
-TRUNCATION_SHARE = 0.5
 LARGE_TENSOR = 2e7  # numbers; an oscillating P has a time rank near the number of nodes or steps
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """P = basis · columnsᵀ X columns · basisᵀ, where X' = AᵀX + XA − XBBᵀX + CᵀC in time to go.
+    """P = basis · source(time to go) · basisᵀ, and K = gains(time to go) · basisᵀE + R⁻¹NᵀC.
 
-    X = LLᵀ, with L = `first` at t = 0 and L = `last` at t_final. K = gains(time to go) · basisᵀE + R⁻¹NᵀC.
+    Where there are no `gains`, they are R⁻¹Bᵀ times P.
     """
 
     times: Array
-    rtol: float
     basis: Array
-    gains: Panels | Pieces
-    A: Array
-    B: Array
-    C: Array
-    first: Array
-    last: Array
-    columns: Array
-    view: View  # the gain, as the truncation of the tensor measures it
-    signs: Signs | None = None
+    gains: Piecewise | None
+    source: Checkpoints | Interpolant
 
-    @property
-    def nbytes(self) -> int:
-        """With all that has been built on demand so far."""
-        arrays = [*vars(self).values(), *vars(self.view).values()]
-        held = sum(part.nbytes for part in arrays if hasattr(part, "nbytes") and part is not self.times)
-        return held - (self.basis.nbytes if self.built else 0)
+    @classmethod
+    def of(cls, times: Array, tensor: SymmetricTucker) -> "History":
+        """Linear between the slices of a tensor. That keeps P semidefinite, and free of overshoot in the layer."""
+        functions = Piecewise.linear(times[-1] - times[::-1], tensor.time[::-1])
+        slices = Expansion(functions, flattened(tensor.core), tensor.core.shape[1:])
+        return cls(times, tensor.basis, None, Interpolant(slices, tensor.time[-1])).holding(tensor)
+
+    def holding(self, tensor: SymmetricTucker) -> "History":
+        """This history, which need not build its tensor."""
+        tensor.time.flags.writeable = tensor.core.flags.writeable = False
+        vars(self)["tensor"] = tensor
+        return self
 
     @property
     def built(self) -> SymmetricTucker | None:
         return vars(self).get("tensor")
 
-    @property
-    def whole(self) -> bool:
-        """Whether no state was projected or truncated away."""
-        return len(self.basis) == self.basis.shape[1]
-
-    @property
-    def large(self) -> bool:
-        """Whether the tensor is better left unbuilt."""
-        return min(len(self.times), self._nodes // 5) * self.basis.shape[1] ** 2 > LARGE_TENSOR
-
-    @property
-    def _nodes(self) -> int:
-        return len(self.gains.values) if isinstance(self.gains, Panels) else 5 * len(self.times)
-
     @cached_property
     def tensor(self) -> SymmetricTucker:
         """P on the grid."""
         with serial_blas(), np.errstate(all="ignore"):
-            tensor = collect(self._pieces(), TRUNCATION_SHARE * self.rtol, self.view, space=False)[0].mapped(self.basis)
-        tensor.time.flags.writeable = tensor.core.flags.writeable = False
-        return tensor
-
-    def small(self, to_go: float) -> Array:
-        """P in the coordinates of the basis."""
-        return (root := self.root(to_go)) @ root.T
-
-    def root(self, to_go: float) -> Array:
-        """A factor of P in the coordinates of the basis."""
-        if 0 < to_go < self.times[-1]:
-            with serial_blas(), np.errstate(all="ignore"):
-                return self.columns.T @ self._flow.advance(self.last, to_go)
-        return self.columns.T @ (self.first if to_go else self.last)
-
-    def _pieces(self) -> Iterator[Piece]:
-        to_go = self.times[-1] - self.times[::-1]
-        flow = flow_on(to_go, self.A, self.B, self.C, self._kind)
-        return march(flow, flow.start(self.last), to_go, self.columns, self.view, INTERPOLATION_SHARE * self.rtol)
-
-    @cached_property
-    def _flow(self) -> RiccatiFlow:
-        return flow_over(self.times[[0, -1]], self.A, self.B, self.C, self._kind)
+            tensor = self.source.tensor(self.times[-1] - self.times[::-1]).mapped(self.basis)
+        return self.holding(tensor).tensor
 
     @property
-    def _kind(self) -> Kind:
-        return partial(MatrixFlow, signs=self.signs) if self.signs else RiccatiFlow
+    def nbytes(self) -> int:
+        """With all that has been built on demand so far."""
+        if self.gains is None:
+            return self.tensor.nbytes
+        built = [self.built.time, *([] if self.source.core is not None else [self.built.core])] if self.built else []
+        return self.basis.nbytes + self.gains.nbytes + self.source.nbytes + sum(part.nbytes for part in built)
 
-
-class SignedHistory(History):
-    """The same with `signs` in the squares of B, C and `last`. X has no root, and `first` is X itself."""
-
-    def small(self, to_go: float) -> Array:
-        X = self.first if to_go else self._flow.start(self.last)
-        if 0 < to_go < self.times[-1]:
-            with serial_blas():
-                X = self._flow.advance(self._flow.start(self.last), to_go)
-        return self._flow.matrix(X, self.columns)
-
-
-class StepHistory(History):
-    """The same for X ← CᵀC + AᵀX(I + BBᵀX)⁻¹A on each step of the grid, over which the gain is constant."""
-
-    def _pieces(self) -> Iterator[Piece]:
-        roots = walk(self._flow, self.last, [self._flow.unit] * (len(self.times) - 1), LARGEST_ROOT)
-        slices = (part @ part.T for part in (self.columns.T @ L for L in chain([self.last], roots)))
-        return bundled(slices, TRUNCATION_SHARE * self.rtol, self.view, [])
-
-    @cached_property
-    def _flow(self) -> RiccatiFlow:
-        return StepFlow(self.A, self.B, self.C, self.times[-1] / (len(self.times) - 1))
+    @property
+    def large(self) -> bool:
+        """Whether the tensor is better left unbuilt."""
+        if self.gains is None or self.source.core is not None:
+            return False
+        time_rank = min(len(self.times), len(self.gains.values) * min(len(self.gains.nodes), 2))
+        return time_rank * self.basis.shape[1] ** 2 > LARGE_TENSOR

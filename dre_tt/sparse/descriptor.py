@@ -71,3 +71,12 @@ class ConstrainedPencil(MatrixPencil):
     def _inverse(self, rhs: Array, transposed: bool) -> Array:
         before, after = (self.states, self.equations) if transposed else (self.equations, self.states)
         return self.constraints.terms(rhs / before[:, None], transposed)[0] / after[:, None]
+
+
+def pencil_of(
+    A: Sparse, E: Sparse, definite: bool, constraints: Constraints | None, driven: Array, seen: Array, rate: float
+) -> MatrixPencil:
+    """As `MatrixPencil.balanced`, for any E."""
+    if constraints:
+        return ConstrainedPencil.of(A, E, constraints, driven, seen, rate)
+    return MatrixPencil.balanced(A, E, definite, driven, seen, rate)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.accuracy import slice_sizes
 from ..base.arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
 from .svd import gram_factor, rank_within, right_singular, triangular_factor
 from .tucker import SymmetricTucker, combination_norms
 
-FADED = 1e-6  # a slice smaller than this share of a later one is measured against that share
 SLACK = 3.0  # a slice may be this much less accurate than its view
-SAMPLED = 12  # typical rows of each spacing; slices vary slowly enough in size and accuracy for that
+SAMPLED = 12  # rows of each spacing; slices vary slowly enough in size and accuracy for that
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,11 @@ class View:
     right: Array
     offset: Array
     floor: float = 0.0
+
+    @classmethod
+    def blind(cls, size: int) -> "View":
+        """For slices of this size, of which nothing else is asked."""
+        return cls(np.zeros((0, size)), np.zeros((size, 0)), np.zeros((0, 0)), 1.0)
 
     def linear(self, slices: Array) -> Array:
         return self.left @ slices @ self.right
@@ -42,13 +47,7 @@ class View:
         return row_norms(time @ factor[:-1] + factor[-1]).clip(max(self.floor, TINY))
 
 
-def slice_sizes(norms: Array) -> Array:
-    """What the errors of slices with these norms are measured against."""
-    later = np.maximum.accumulate(np.append(norms[:-1], 0.0)[::-1])[::-1]  # the very last can dwarf all others
-    return np.maximum(norms, FADED * later).clip(1e-150)
-
-
-def typical_rows(count: int) -> Array:
+def sampled_rows(count: int) -> Array:
     """A few row numbers, spread evenly and crowding towards the end."""
     from_end = np.concatenate([np.geomspace(1, count, SAMPLED), np.linspace(1, count, SAMPLED)])
     return np.unique(count - from_end.round().astype(int))
@@ -127,7 +126,7 @@ def _space_basis(
     rotation = right_singular(np.vstack([left_rows, seen, gram_factor(weighted.reshape(-1, k), rtol)]))[1]
 
     # The slices' own errors, for all ranks at once.
-    sampled = typical_rows(len(rows))
+    sampled = sampled_rows(len(rows))
     if len(frames) < len(sampled):
         slices = np.tensordot(rows[sampled], rotation.T @ frames @ rotation, 1)
     else:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, flattened, row_norms, symmetrised
-from ..base.pieces import Pieces
+from ..base.piecewise import Piecewise
 from .svd import triangular_factor
 
 
@@ -17,7 +17,7 @@ class SymmetricTucker:
     time: Array  # (times, time_rank)
     core: Array  # (time_rank, space_rank, space_rank)
     basis: Array  # (n, space_rank)
-    between: Pieces | None = None  # `time` at any time to go, where that is known: a better guess for Newton
+    between: Piecewise | None = None  # `time` at any time to go, where that is known: a better guess for Newton
 
     @classmethod
     def zero(cls, times: int, n: int) -> "SymmetricTucker":

@@ -28,7 +28,7 @@ def test_the_contract_holds_between_grid_points(seed):
 @pytest.mark.parametrize("stages", [2, 3])
 def test_the_order_at_the_ends_of_panels_is_twice_the_stages_less_one(stages, monkeypatch):
     problem, errors = dre.Problem([[0, 1], [-2, 0.3]], [0, 1], t_final=2.0), []
-    monkeypatch.setattr(kleinman, "doubtful", lambda *_: False)
+    monkeypatch.setattr("dre_tt.driver.newton.needs_verification", lambda *_: False)
     monkeypatch.setattr(kleinman, "time_errors", lambda *_: np.zeros(1))
     for panels in (16, 32, 64):
         monkeypatch.setattr(kleinman, "first_axis", lambda *_, count=panels: Axis(np.linspace(0, 2, count + 1), stages))

@@ -104,7 +104,7 @@ def test_every_step_is_reported_to_the_listener():
     report = dre.solve(general_problem(), NEWTON, steps=10, progress=heard.append).report
     assert tuple(heard) == report.steps
     assert report.reason == "converged" and all(step.sweeps >= 1 and step.seconds > 0 for step in heard)
-    assert len(str(report).splitlines()) == len(heard) + 4 and report.solver == "dense LU"
+    assert len(str(report).splitlines()) == len(heard) + 5 and report.solver == "dense LU"
 
 
 @pytest.mark.ttpy

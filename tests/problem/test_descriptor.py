@@ -179,7 +179,6 @@ def test_a_badly_scaled_E_is_regular():
         ({"E": [[1, 1], [2, 2]], "A": [[3, 1], [6, 2]]}, "singular pencil"),
         ({"E": np.diag([1, 0]), "A": [[3, 0], [6, 0]]}, "singular pencil"),
         ({"E": np.eye(2, k=1), "A": np.eye(2), "C": [1, 0]}, "derivative 1 of input 0"),
-        ({"E": np.diag([1, 0]), "A": lambda t: np.eye(2)}, "time-varying"),
     ],
 )
 def test_refusals(arguments, message):

@@ -82,9 +82,9 @@ LARGE = {"A": -LAPLACIAN, "B": np.ones(200), "C": None, "Q": None}
         ({"C": np.ones((1, 2, 2))}, "C is 1 x 2 x 2"),
         ({"Cf": [1, 2, 3]}, "Cf is a vector of length 3"),
         ({"E": np.eye(3)}, "E is 3 x 3"),
-        ({"E": np.diag([1, 0]), "dt": 1}, "E is singular, which a discrete"),
-        ({"E": [[1, 2], [2, 4]], "indefinite": True}, "E is singular"),
-        ({"E": [[0.1, 0.3], [0.7, 2.1]], "dt": 1}, "E is singular"),
+        ({"E": np.eye(2, k=1), "A": np.eye(2), "dt": 1}, "E is singular, of index 2"),
+        ({"E": lambda t: [[1, 2], [2, 4]]}, "E is singular.*must be constant"),
+        ({"E": lambda t: [[0.1, 0.3], [0.7, 2.1]]}, "E is singular"),
         ({"dt": 0.7}, "t_final / dt"),
         ({"R": 0}, "R is not positive definite"),
         ({"R": -1}, "R is not.*-1"),
@@ -101,7 +101,7 @@ LARGE = {"A": -LAPLACIAN, "B": np.ones(200), "C": None, "Q": None}
         ({"A": sp.coo_array((10**10, 10**10))}, "A is 10000000000 x"),
         ({"A": np.broadcast_to(0.0, (10**7, 10**7))}, "A.*memory"),
         (LARGE | {"Q": LAPLACIAN - sp.eye_array(200)}, "Q is indefinite"),
-        (LARGE | {"E": LAPLACIAN - sp.diags_array(LAPLACIAN.sum(axis=1)), "dt": 1}, "E is singular"),
+        (LARGE | {"E": lambda t: LAPLACIAN - sp.diags_array(LAPLACIAN.sum(axis=1))}, "E is singular"),
     ],
 )
 def test_bad_input_is_named(changes, message):

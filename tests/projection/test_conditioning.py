@@ -1,21 +1,22 @@
 """The answer is right, or the solver raises."""
 
 import os
-from contextlib import suppress
 
+import awkward
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from precise import KINDS, awkward_problem, precise_error, precise_euler_gains, precise_gains, precise_step_gains
+from precise import KINDS, awkward_problem, precise_error, precise_gains
 
 import dre_tt as dre
-from dre_tt.projection import method as projection
-from dre_tt.reduction import search, stage
+from dre_tt.riccati.doubling import Doubling
 
 from references import distance, gains
 
 COUNT = int(os.environ.get("DRE_TT_PROBLEMS", "20"))
+OTHER_KINDS = [awkward.euler, awkward.newton, awkward.held, awkward.discrete, awkward.indefinite]
+OTHER_KINDS += [awkward.discrete_varying, awkward.varying]
 CART = {"A": [[0, 1, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1], [0, 0, 20, 0]], "B": [0, 1, 0, -2]}
 
 
@@ -105,59 +106,19 @@ def test_cost_warns_only_of_an_x0_that_is_too_cheap():
         solution.cost(cheap)
 
 
-@pytest.mark.parametrize("seed", [4, 23, 30, 48])
-def test_euler_and_newton_are_right_or_refuse_where_newton_alone_settles_on_a_wrong_gain(seed):
-    problem = awkward_problem(seed)
-    references, errors = precise_euler_gains(problem, 6), []
-    for method in (dre.Projection("euler"), dre.NewtonKleinman()):
-        with suppress(dre.ConvergenceError):
-            errors.append(precise_error(dre.solve(problem, method, steps=6), references))
-    assert max(errors, default=0) <= 1e-5
-    assert errors or seed in (4, 30)
+@pytest.mark.parametrize("kind", OTHER_KINDS, ids=lambda kind: kind.__name__)
+def test_the_other_kinds_are_right_and_seldom_refused(kind):
+    """The quick sample holds each kind of awkwardness, and allows no refusal at all."""
+    seeds = range(3, 3 + (len(KINDS) if COUNT == 20 else COUNT))
+    errors = {seed: awkward.error_of(*kind(seed, ("dense", "krylov")[seed % 2])) for seed in seeds}
+    refused = [seed for seed, error in errors.items() if error is None]
+    print(f"{kind.__name__}: {len(refused)} of {len(seeds)} refused: {refused}")
+    assert len(refused) <= len(seeds) // 20
+    assert not {seed: error for seed, error in errors.items() if seed not in refused and not error <= 1e-5}
 
 
-def in_matrices(problem, path, monkeypatch):
-    monkeypatch.setattr(stage, "ROUGH_FROM", 0)
-    return dre.solve(problem, dre.Projection(path="krylov")), precise_gains(problem)
-
-
-def as_varying(problem, path, monkeypatch):
-    disguised = dre.Problem(**problem.arguments() | {"A": dre.Sampled([0, problem.t_final], [problem.A] * 2)})
-    return dre.solve(disguised, dre.Projection(path=path)), precise_gains(problem)
-
-
-def as_indefinite(problem, path, monkeypatch):
-    monkeypatch.setattr(search, "SMALL", 0)
-    monkeypatch.setattr(search, "SMALL_IF_DENSE", 0)
-    monkeypatch.setattr(search, "BLOCKS_NEEDED", 0)
-    monkeypatch.setattr(projection, "DENSE_SHARE", 1)
-    return dre.solve(dre.Problem(**problem.arguments(), indefinite=True), dre.Projection(path=path)), precise_gains(
-        problem
-    )
-
-
-def held(problem, path, monkeypatch):
-    monkeypatch.setattr(stage, "ROUGH_FROM", 0)
-    return dre.solve(problem, dre.Projection("hold", path), steps=20), precise_step_gains(problem, 20)
-
-
-def discrete(problem, path, monkeypatch, varies=False):
-    monkeypatch.setattr(stage, "ROUGH_FROM", 0)
-    A = la.expm(problem.A.toarray() * (dt := problem.t_final / 20))
-    problem = dre.Problem(**problem.arguments() | {"A": A}, dt=dt)
-    solved = dre.Problem(**problem.arguments() | {"A": lambda t: A}) if varies else problem
-    return dre.solve(solved, dre.Projection(path=path)), precise_step_gains(problem, 20)
-
-
-def discrete_varying(problem, path, monkeypatch):
-    return discrete(problem, path, monkeypatch, varies=True)
-
-
-@pytest.mark.parametrize("kind", [in_matrices, as_varying, as_indefinite, held, discrete, discrete_varying])
-def test_the_other_kinds_are_right_or_refused(kind, monkeypatch):
-    errors = {}
-    for seed in range(5, 5 + COUNT // 4):
-        with suppress(dre.ConvergenceError):
-            errors[seed] = precise_error(*kind(awkward_problem(seed), ("dense", "krylov")[seed % 2], monkeypatch))
-    print(f"{kind.__name__}: {COUNT // 4 - len(errors)} of {COUNT // 4} refused")
-    assert errors and not {seed: error for seed, error in errors.items() if not error <= 1e-5}
+def test_maps_in_matrices_are_right_or_give_way_to_roots(monkeypatch):
+    monkeypatch.setattr("dre_tt.riccati.discretise.SCANNED", 0)
+    monkeypatch.setattr(Doubling, "roots", property(lambda self: self.effort.roots_in_maps))
+    for kind in (awkward.constant, awkward.held, awkward.discrete):
+        assert all(awkward.error_of(*kind(seed, "krylov")) <= 1e-5 for seed in range(5, 10))

@@ -125,7 +125,7 @@ def test_a_large_indefinite_problem(changes, tmp_path):
         before, after = np.split(step @ np.vstack([np.eye(150), slices[0]]), 2)
         slices.insert(0, la.solve(before.T, after.T))
     expected = np.array(slices)[(700 * times).round().astype(int)]
-    assert solution.history.signs and solution.nbytes < 1e6
+    assert solution.report.steps[-1].reason == "converged" and solution.nbytes < 1e6
     assert distance(gains(solution, times), np.linalg.solve(d.R, d.B.T @ expected + d.N.T)) < 1e-5
     assert distance(np.array([*map(solution.matrix, times)]), expected) < 1e-5
     assert distance(np.array([*map(solution.matrix, solution.times)]), np.array(slices[::100])) < 1e-5

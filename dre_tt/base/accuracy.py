@@ -1,0 +1,92 @@
+"""The accuracy contract: what an error is measured against, where it may be larger, and who may spend how much."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import TINY, Array, row_norms
+
+CONTRACT = 10.0  # the promised error of the gain, in units of rtol
+SMALL_GAIN = 1e-3  # a gain below this share of the largest counts as that share
+LAYER = 1e-3  # the last share of the horizon, in which only grid times are held to rtol
+IN_LAYER = 1e-3  # the tolerance there, where the contract allows 1e-2
+P_WEIGHT = 0.1  # P itself may be ten times less accurate than the gain
+FADED = 1e-6  # a P below this share of one nearer to t_final counts as that share
+ROUND_OFF_CAUTION = 3.0  # one sample of round-off may be a lucky one
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """The contract for one solve. Its properties are the relative errors of the gain that each source may add."""
+
+    rtol: float
+    to_go: Array  # the user's grid, as times to go
+    between: bool = True  # whether the gain is promised between grid times too
+
+    def at(self, rtol: float) -> "Accuracy":
+        return replace(self, rtol=rtol)
+
+    @property
+    def horizon(self) -> float:
+        return float(self.to_go[-1])
+
+    @cached_property
+    def step(self) -> float:
+        """That of an even grid, and zero for an uneven one."""
+        even = np.ptp(np.diff(self.to_go)) <= 1e-13 * self.horizon
+        return self.horizon / (len(self.to_go) - 1) if even else 0.0
+
+    @property
+    def accepted(self) -> float:
+        """For the sum of all estimates. The rest of the contract is their margin."""
+        return 4 * self.rtol
+
+    @property
+    def basis(self) -> float:
+        return 2 * self.rtol
+
+    @property
+    def basis_and_steps(self) -> float:
+        """For both together, where each basis is followed over the whole horizon. Truncation takes the rest."""
+        return self.accepted - 1.2 * self.truncation
+
+    @property
+    def interpolation(self) -> float:
+        return 0.3 * self.rtol
+
+    @property
+    def truncation(self) -> float:
+        return 0.5 * self.rtol
+
+    @property
+    def negligible(self) -> float:
+        """For what is not added to the estimate, or recurs in every step."""
+        return 0.01 * self.rtol
+
+    @property
+    def layer(self) -> float:
+        """The time to go below which there is no grid time, and the contract is loose."""
+        return float(min(LAYER * self.horizon, self.to_go[1])) if self.between else 0.0
+
+    def slack(self, to_go: Array) -> Array:
+        """By how much each time may exceed rtol. It rises gradually, as errors in the layer reach a little beyond."""
+        nearness = self.layer / np.maximum(to_go, 1e-10 * self.layer + TINY)
+        return np.clip(nearness**2, 1, max(IN_LAYER / self.rtol, 1))
+
+
+def floor_of(norms: Array) -> Array:
+    """Below this, the errors of gains with these norms count as absolute. Time runs along the first axis."""
+    return np.maximum(SMALL_GAIN * norms.max(axis=0, initial=0), TINY**0.5)
+
+
+def gain_error(gains: Array, references: Array) -> float:
+    """The contract's measure, for stacks in the order of t. The gain at t_final does not raise the floor."""
+    sizes = row_norms(references)
+    return float((row_norms(gains - references) / np.maximum(sizes, floor_of(sizes[:-1]))).max())
+
+
+def slice_sizes(norms: Array) -> Array:
+    """What the errors of slices of P with these norms, in the order of t, are measured against."""
+    later = np.maximum.accumulate(np.append(norms[:-1], 0.0)[::-1])[::-1]  # the very last can dwarf all others
+    return np.maximum(norms, FADED * later).clip(TINY**0.5)

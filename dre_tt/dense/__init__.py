@@ -1,1 +1,0 @@
-"""Small dense Riccati equations and their relatives. Nothing here has size n."""

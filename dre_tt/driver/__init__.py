@@ -1,0 +1,1 @@
+"""The entry points, and what needs both methods: the projection that starts, checks or replaces Newton's."""

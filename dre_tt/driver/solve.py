@@ -1,0 +1,162 @@
+"""The two entry points, and what they ask of a method."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from ..base import convert, grid
+from ..base.arrays import Array
+from ..base.errors import ConvergenceError, InputError
+from ..base.progress import listening
+from ..base.report import Level, Listener
+from ..base.threads import serial_blas
+from ..problem.problem import Problem
+from ..problem.systems import is_system, matrices_of
+from ..projection.method import Projection
+from ..solution.solution import Solution
+from ..tensor.tucker import SymmetricTucker
+from .newton import NewtonKleinman
+
+DEFAULT_STEPS = 1000
+
+
+@runtime_checkable
+class Method(Protocol):
+    def solve(
+        self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
+    ) -> Solution:
+        """Meet the accuracy contract of `solve`, or raise ConvergenceError. `guess` is P on `times`."""
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    steps: int = 1000,
+    times: Any = None,
+    rtol: float = 1e-6,
+    progress: bool | Listener | None = None,
+    guess: Solution | None = None,
+) -> Solution:
+    """Solve −EᵀP'E = AᵀPE + EᵀPA + CᵀQC − KᵀRK, K = R⁻¹(BᵀPE + NᵀC), from EᵀP(t_final)E = CfᵀQf Cf.
+
+    The grid has `steps` equal intervals, or is `times`, increasing from 0 to t_final. At every grid time the
+    gain's relative Frobenius error is at most 10 · rtol, against the scheme of the `method`: by default
+    `Projection()`, which is exact in time. A gain below a thousandth of the largest before t_final counts as that
+    thousandth. The default method meets this at every t ≤ 0.999 · t_final too, and 1 % after that, whatever the
+    grid. A method that misses its contract raises ConvergenceError.
+
+    `progress` is None (a bar if standard error is a terminal), True, False, or a function that receives each
+    `Step`. `guess` is a solution with as many states, from which `NewtonKleinman` starts.
+
+    >>> solution = solve(Problem(A=0, B=1, C=1, t_final=2), steps=20)
+    >>> round(solution.gain(0.0).item(), 5)  # tanh(2)
+    0.96403
+    """
+    method = Projection() if method is None else method
+    return solve_nested([problem], [], method, steps=steps, times=times, rtol=rtol, progress=progress, guess=guess)
+
+
+def solve_nested(
+    problems: Iterable[Problem],
+    prolongations: Iterable[Any],
+    method: Method | None = None,
+    *,
+    steps: int = 1000,
+    times: Any = None,
+    rtol: float = 1e-6,
+    progress: bool | Listener | None = None,
+    guess: Solution | None = None,
+) -> Solution:
+    """Solve from the coarsest mesh to the finest, each from the last one's solution, by default with `NewtonKleinman`.
+
+    `prolongations[i]` maps states of level i to level i + 1. Returns the finest solution, whose report covers all
+    levels. `guess` belongs to the coarsest level; the other arguments are those of `solve`.
+    """
+    method = NewtonKleinman() if method is None else method
+    convert.instance("method", method, Method, "pass one such as Projection() or NewtonKleinman()")
+    problems, maps = _hierarchy(problems, prolongations)
+    times, rtol = grid_of(problems[0], steps, times), convert.tolerance("rtol", rtol)
+    start = None if guess is None else _resampled(guess, problems[0], times)
+    levels: tuple[Level, ...] = ()
+    with listening(progress) as listener, serial_blas():
+        for problem, prolongation in zip(problems, [*maps, None], strict=True):
+            try:
+                own = rtol if prolongation is None else max(rtol, getattr(method, "coarse_rtol", 0.0))
+                solution = method.solve(problem.resolved(times, own), times, own, start, listener)
+            except ConvergenceError as error:
+                if error.report is not None:
+                    error.report = replace(error.report, levels=levels + error.report.levels)
+                raise
+            levels += solution.report.levels
+            if prolongation is not None:
+                start = solution.tensor.mapped(prolongation @ solution.tensor.basis)
+    return replace(solution, tensor=None, report=replace(solution.report, levels=levels))  # its tensor stays unbuilt
+
+
+def lqr(*arguments: Any, t_final: Any = None, E: Any = None, Qf: Any = None, N: Any = None, **options: Any) -> Solution:
+    """`lqr(A, B, Q, R, N=None)` or `lqr(system, Q, R, N=None)`, where Q, N and Qf weigh the state, as in MATLAB.
+
+    The matrices may be given by name too. Other options are those of `Problem` and of `solve`.
+
+    >>> lqr([[0, 1], [0, 0]], [0, 1], np.eye(2), 1, t_final=20).gain(0).round(4)
+    array([[1.    , 1.7321]])
+    """
+    modelled = "system" in options or (bool(arguments) and is_system(arguments[0]))
+    names = ["system", "Q", "R", "N"] if modelled else ["A", "B", "Q", "R", "N"]
+    given = dict(zip(names, arguments, strict=False))
+    named = {name: options.pop(name) for name in names if name in options} | ({} if N is None else {"N": N})
+    if len(arguments) > len(names) or given.keys() & named.keys() or {*names[:-1]} - {*given, *named}:
+        raise InputError(f"lqr takes {', '.join(names[:-1])} and perhaps N, each once, and then options by name.")
+    given |= named | {name: options.pop(name) for name in ("breaks", "dt", "indefinite") if name in options}
+    if modelled:
+        matrices = matrices_of(given.pop("system"), given.pop("dt", None))[0]
+        given = {name: value for name, value in matrices.items() if name != "C"} | given
+    return solve(Problem(**given | ({} if E is None else {"E": E}), Qf=Qf, t_final=t_final), **options)
+
+
+def grid_of(problem: Problem, steps: Any, times: Any) -> Array:
+    """A discrete problem has its own."""
+    given = grid.time_grid(problem.t_final, steps, times)
+    if not problem.dt:
+        return given
+    own = grid.time_grid(problem.t_final, round(problem.t_final / problem.dt))
+    if (times is not None or steps != DEFAULT_STEPS) and (len(given) != len(own) or not np.allclose(given, own)):
+        name = "steps" if times is None else "times"
+        raise InputError(f"{name} differs from the {len(own) - 1} steps that dt = {problem.dt:g} fixes; leave it out.")
+    return own
+
+
+def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tuple[list[Problem], list[Any]]:
+    for name, value in (("problems", problems), ("prolongations", prolongations)):
+        convert.instance(name, value, Iterable, "pass a list, from coarse to fine")
+    problems = list(problems)
+    maps = [convert.real_array(f"prolongations[{i}]", matrix) for i, matrix in enumerate(prolongations)]
+    for problem in problems:
+        convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
+    if len(maps) != len(problems) - 1:
+        raise InputError(
+            f"There are {len(problems)} problems and {len(maps)} prolongations; "
+            "give at least one problem, and one prolongation between each two."
+        )
+    for i, (coarse, fine, matrix) in enumerate(zip(problems, problems[1:], maps, strict=False)):
+        if matrix.shape != (fine.n, coarse.n):
+            raise InputError(f"prolongations[{i}] is {convert.shape_of(matrix)}; it must be {fine.n} x {coarse.n}.")
+        if fine.dt != coarse.dt:
+            raise InputError(f"problems have dt = {coarse.dt} and {fine.dt}; give them one.")
+        if fine.t_final != coarse.t_final:
+            raise InputError(f"problems have t_final = {coarse.t_final} and {fine.t_final}; give them one horizon.")
+    return problems, maps
+
+
+def _resampled(guess: Solution, problem: Problem, times: Array) -> SymmetricTucker:
+    """The guess at equal times to go, held constant where its horizon is shorter."""
+    convert.instance("guess", guess, Solution, "pass the result of an earlier solve")
+    if guess.problem.n != problem.n:
+        raise InputError(f"guess has {guess.problem.n} states but the problem has {problem.n}; use solve_nested.")
+    time = np.empty((len(times), guess.ranks.time))
+    for column, known in zip(time.T, guess.tensor.time.T, strict=True):
+        column[:] = np.interp(times - times[-1], guess.times - guess.times[-1], known)
+    return replace(guess.tensor, time=time, between=guess.tensor.between if guess.times[-1] == times[-1] else None)

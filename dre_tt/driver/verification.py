@@ -1,0 +1,32 @@
+"""Where a small change of Newton's iterate does not prove that it is right."""
+
+import numpy as np
+
+from ..base.accuracy import CONTRACT, LAYER, floor_of
+from ..base.arrays import norm
+from ..newton.kleinman import Run
+from ..reduction.growing import growing_modes
+from ..solution.solution import Solution
+
+FEW_STATES = 30  # for which a check costs little
+BETWEEN = 500  # times off the grid at which a scheme of high order is compared
+HEAVY = 1e6  # the terminal gain's rate times the horizon
+
+
+def needs_verification(run: Run) -> bool:
+    """A growing mode allows a root that does not stabilise it, and a heavy terminal weight hides the rest of P."""
+    form, horizon = run.form, run.problem.t_final
+    if form.plant.varying or form.pencil.n <= FEW_STATES or norm(form.B.T @ run.terminal) ** 2 * horizon > HEAVY:
+        return True
+    return bool(growing_modes(form, run.workspace.shifted, horizon).size)
+
+
+def agree(solution: Solution, other: Solution) -> bool:
+    """Whether the gains of the other prove that those of the first meet the contract."""
+    times = solution.times
+    if solution.kind == "exact":
+        times = np.append((np.arange(BETWEEN) + 0.382) / BETWEEN * (1 - LAYER) * times[-1], times)
+    pairs = zip(solution.gains(times), other.gains(times), strict=True)
+    misses, sizes = np.array([(norm(K - L), norm(L)) for K, L in pairs]).T
+    distance = (misses / sizes.clip(floor_of(sizes[:-1]))).max()
+    return bool(distance + other.report.error_estimate <= CONTRACT * other.report.rtol)

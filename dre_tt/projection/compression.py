@@ -1,0 +1,110 @@
+"""From an iterate to what is stored: the part of its basis that P and the gain need, and few functions of time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import TINY, Array, flattened, norm, row_norms
+from ..base.expansion import Expansion
+from ..base.piecewise import Piecewise
+from ..reduction.adapt import Candidate
+from ..riccati.doubling import Doubling, sketch_rows
+from ..riccati.iterate import Iterate, gain_view
+from ..riccati.scanning import Scanning
+from ..solution.history import History
+from ..solution.sources import Checkpoints, Interpolant
+from ..tensor.collect import Piece, collect, collect_slices
+from ..tensor.svd import right_singular
+from ..tensor.truncate import SLACK, View
+from ..tensor.tucker import SymmetricTucker
+
+WORTH_TRUNCATING = 32  # on a smaller basis, P keeps all its digits
+SMALL_HISTORY = 2e6  # numbers of P, up to which the dense path keeps them all
+MOST_ROWS = 8  # for each vector of the basis, that order the directions
+FEW_TIMES = 32  # with no more, each sketch of P is wider
+
+
+def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, float]:
+    """For a completed iterate. Also gives the relative error that this adds to the gain."""
+    space, stepper, iterate = candidate
+    equation, accuracy, gains = iterate.equation, iterate.accuracy, iterate.dense or iterate.gains
+    if kind == "euler" and not (equation.varying or iterate.roots):  # its gain came from P, and can again
+        view = gain_view(equation, equation.constant, iterate.floor[0])
+        tensor, lost = _tensor(iterate.slices, accuracy.rtol, view)
+        return History.of(times, tensor.mapped(space.lifted(tensor.basis))), lost
+    small = (
+        not equation.projected and iterate.slices and iterate.slices.nbytes <= 8 * SMALL_HISTORY and not iterate.flow
+    )
+    columns, lost = (
+        (np.eye(len(iterate)), 0.0) if small or len(iterate) <= WORTH_TRUNCATING else _narrowed(iterate, gains)
+    )
+    if columns.shape[1] < len(iterate):
+        gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
+    source: Checkpoints | Interpolant
+    if isinstance(stepper, Doubling | Scanning) and not equation.varying:
+        view = gain_view(
+            equation, stepper.coefficients if isinstance(stepper, Doubling) else equation.constant, iterate.floor[0]
+        )
+        view = replace(view, left=view.left @ columns, right=columns.T @ view.right)
+        first = iterate.flow and iterate.flow.factor(iterate.states[-1], equation.weights.signed)
+        source = Checkpoints(replace(equation, metric=np.zeros((0, 0))), kind, accuracy, columns, view, first)
+    else:
+        source = _interpolant(iterate, columns, bool(small))
+    return History(times, space.lifted(columns), gains, source), lost
+
+
+def _tensor(slices: Expansion | None, rtol: float, view: View) -> tuple[SymmetricTucker, float]:
+    assert slices
+    if slices.frames is None:
+        return collect_slices(iter(slices.weights.rows.reshape(-1, *slices.shape)), rtol, view)
+    return collect([Piece(slices.weights.rows, slices.table, smooth=False)], rtol, view)
+
+
+def _interpolant(iterate: Iterate, columns: Array, whole: bool) -> Interpolant:
+    slices, rtol, last = iterate.slices, iterate.accuracy.rtol, columns.T @ iterate.equation.terminal.matrix() @ columns
+    assert slices
+    if whole:
+        return Interpolant(slices, last.ravel(), rtol)
+    if slices.frames is not None:
+        table = np.concatenate([columns.T @ slices.table @ columns, last[None]])
+        weights = slices.weights.with_rows(np.pad(slices.weights.rows, ((0, 0), (0, 1))))
+        return Interpolant(Expansion(weights, flattened(table), last.shape), np.eye(len(table))[-1], rtol)
+    values = (columns.T @ row.reshape(slices.shape) @ columns for row in slices.weights.rows)
+    tensor = collect_slices(iter([last, *values]), rtol, View.blind(len(last)), space=False)[0]
+    functions = slices.weights.with_rows(tensor.time[-2::-1].copy())
+    return Interpolant(Expansion(functions, flattened(tensor.core), last.shape), tensor.time[-1], rtol)
+
+
+def _narrowed(iterate: Iterate, gains: Piecewise) -> tuple[Array, float]:
+    """As few orthonormal columns as hold P and the gains, and the relative error that they leave in those."""
+    size, accuracy, rows, to_go = len(iterate), iterate.accuracy, gains.rows, gains.points
+    slack = np.where(to_go < 0.99 * accuracy.layer, max(iterate.in_layer / accuracy.rtol, 1.0), 1.0)
+    sizes = np.maximum(iterate.norms(to_go, rows, whole=True), iterate.floor)[:, 0] * slack
+    weighted = rows * (norm(iterate.equation.gauge) / np.sqrt(size) / sizes)[:, None, None]
+    inputs = iterate.equation.at(to_go[-1:]).some(0).pull
+    sketches = _sketches(iterate)
+    some = weighted[:: 1 + weighted[..., 0].size // (MOST_ROWS * size)]
+    samples = np.vstack(
+        [inputs / row_norms(inputs).clip(TINY)[:, None], *sketches, *some, *weighted[:20], weighted[-1]]
+    )
+    vectors = right_singular(np.pad(samples, ((0, max(size - len(samples), 0)), (0, 0))))[1]
+    squares = [((sketch @ vectors) ** 2).sum(axis=0) for sketch in sketches]
+    squares = np.vstack([squares, (np.tensordot(weighted, vectors, 1) ** 2).sum(axis=1)])
+    count = int(np.count_nonzero(np.cumsum(squares[:, ::-1], axis=1).max(axis=0) > accuracy.truncation**2))
+    allowed = accuracy.rtol if iterate.flow else accuracy.truncation
+    while count < size:
+        rest = vectors[:, count:]
+        lost = float((iterate.norms(to_go, np.tensordot(rows, rest @ rest.T, 1))[:, 0] / sizes).max())
+        if lost <= allowed:
+            return vectors[:, :count], lost
+        count += 1 + size // 20
+    return np.eye(size), 0.0
+
+
+def _sketches(iterate: Iterate) -> list[Array]:
+    """Random combinations of the rows of P, at t_final and at many times outside the layer, over their allowed size."""
+    random, to_go = np.random.default_rng(0), iterate.to_go[np.unique(iterate.compared.clip(iterate.first))]
+    shape = sketch_rows(len(iterate)) * (4 if len(to_go) <= FEW_TIMES else 1), len(iterate)
+    sketches = [random.standard_normal(shape) @ iterate.slices_at(to_go[j : j + 1])[0] for j in range(len(to_go))]
+    sketches += [iterate.equation.terminal.rows(random.standard_normal(shape)), *iterate.sketches]
+    return [sketch / (SLACK * norm(sketch) + TINY) for sketch in sketches]

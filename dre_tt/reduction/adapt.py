@@ -1,0 +1,211 @@
+"""The loop that grows a basis until the gain on it has converged."""
+
+import time
+from collections.abc import Generator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.accuracy import Accuracy
+from ..base.arrays import TINY
+from ..base.limits import memory
+from ..base.report import Listener, Step
+from ..riccati.discretise import discretise, harder
+from ..riccati.factors import Escape
+from ..riccati.iterate import Iterate
+from ..riccati.stepper import BREAKDOWNS, EFFORTS, Stepper
+from ..sparse.shifted import ShiftedSystems
+from ..sparse.solvers import SparseSolver
+from .chandrasekhar import KrylovOrChandrasekhar
+from .directions import ResidualDirections
+from .enrichment import Enrichment
+from .galerkin import Space, WholeSpace
+from .krylov import RationalKrylov
+from .plant import NotLowRank
+from .standard import StandardForm
+
+MAX_RANK = 1500
+SMALL = 100  # states up to which the dense path is the faster
+SMALL_IF_DENSE = 400  # the same where A has few zeros
+DENSE_SHARE = 0.65  # a basis that needs more than this share of the states gives way to the dense path
+BLOCKS_NEEDED = 8  # a basis seldom converges with fewer blocks
+ATTEMPTS = 4  # candidates on ever larger bases
+CONTRACTIONS = (0.05, 0.8)  # a round is taken to shrink the error by a factor within these bounds
+INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
+PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
+STARTING_RTOL = 1e-3  # of the nominal plant's basis, and of time steps on a basis that is far from converged
+AHEAD = 0.03  # of the last basis's error: the accuracy in time on the next
+SAME_ESCAPE = 1e-3  # the distance of two iterates that confirms their escape
+
+
+class Stalled(Exception):
+    """Neither more vectors nor more effort help."""
+
+
+class Candidate(NamedTuple):
+    space: Space
+    stepper: Stepper
+    iterate: Iterate
+
+
+@dataclass(eq=False)
+class BasisLoop:
+    """`steps` records each basis that was tried, and `latest` is the last that gave an iterate."""
+
+    form: StandardForm
+    kind: str
+    accuracy: Accuracy
+    solver: SparseSolver
+    path: str = "auto"
+    max_rank: int = MAX_RANK
+    listener: Listener = field(default=lambda step: None)
+
+    def __post_init__(self) -> None:
+        self.steps: list[Step] = []
+        self.latest: Candidate | None = None
+        self.systems: ShiftedSystems | None = None
+
+    def candidates(self) -> Generator[Candidate, None, None]:
+        """Those whose estimated error suits the accuracy. Asking for the next one rejects the last."""
+        form, free = self.form, self.form.free
+        automatic = self.path == "auto" and free <= self.max_rank
+        if self.path != "dense" and not (automatic and is_small(form)):
+            most, outputs = min(self.max_rank, int(memory() / (32 * form.pencil.n))), form.observed.shape[1]
+            if free > most and BLOCKS_NEEDED * outputs > 2 * most:
+                raise NotLowRank(f"the cost observes {outputs} independent outputs of a system with {free} states")
+            if automatic:  # where the plant varies, the dense path costs as much as the rounds that are left
+                most = free if form.plant.varying else int(DENSE_SHARE * free)
+            with form.pencil.shifted(self.solver, transposed=True) as self.systems:
+                try:
+                    yield from self.adapt_basis(self._enrichment(self.systems, most), most, ATTEMPTS - automatic)
+                except (NotLowRank, Stalled, *BREAKDOWNS) as error:
+                    if not automatic or (isinstance(error, Escape) and error.args):
+                        raise
+        yield from self.adapt_basis(Enrichment(WholeSpace(form)), free, len(EFFORTS))
+
+    def adapt_basis(self, enrichment: Enrichment, most: int, attempts: int) -> Generator[Candidate, None, None]:
+        """Project, solve, estimate the error, and enrich. What a basis cannot mend is tried with more effort."""
+        effort, free = EFFORTS[0], self.form.free
+        last: Iterate | None = None
+        changes: list[float] = []
+        began, solves, breakdowns, repeated = time.perf_counter(), 0, 0, False
+        while True:
+            equation = enrichment.space.equation()
+            size, rejected = len(equation), False
+            if last:  # so that round-off shows even where the basis stays
+                equation = equation.perturbed(len(self.steps))
+                if last.flow:
+                    last.flow.forget()
+            stepper = discretise(equation, self.kind, self.accuracy, effort)
+            try:
+                iterate = stepper.probe(self._tolerance(last, size == free), last)
+            except BREAKDOWNS:  # often the doing of a spurious unstable mode, which a larger basis removes
+                last, breakdowns = None, breakdowns + 1
+                if size >= most or repeated or breakdowns > PATIENCE * (1 if size >= SMALL else 4):
+                    if not (more := harder(stepper, self.kind, in_roots=True)):
+                        raise
+                    effort, repeated = more, False
+                    continue
+                effort = max(effort, EFFORTS[1], key=EFFORTS.index)
+                enrichment.residual(None)
+            else:
+                last, breakdowns = self._estimated(iterate, last, enrichment), 0
+                converged = last.error <= stepper.allowed and not last.escape
+                if converged and enrichment.finds_hidden_modes():
+                    converged, last = False, replace(last, error=1.0)
+                self._record(Candidate(enrichment.space, stepper, last), solves, began, converged)
+                changes.append(last.change)
+                if last.escape and last.change <= SAME_ESCAPE:
+                    raise Escape(last.escape)
+                if converged:
+                    enrichment.release()  # the first candidate nearly always serves, and its result needs the room
+                    yield Candidate(enrichment.space, stepper, last)
+                    rejected, attempts = True, attempts - 1
+                    if not attempts:
+                        raise Stalled("a larger basis does not reduce the error")
+
+            began = time.perf_counter()
+            for space, found in enrichment.shortcut(last, self.accuracy):
+                candidate = Candidate(space, discretise(found.equation, self.kind, self.accuracy), found)
+                self._record(candidate, 0, began, True, "Chandrasekhar")
+                yield candidate
+            if most <= size < free:
+                raise NotLowRank(f"a basis of {size} vectors is not enough")
+            solves = enrichment.extend(most - size) if size < free else 0
+            stays = len(enrichment.space.equation()) == size
+            stalled = (stays and (repeated or rejected)) or _stagnates(changes)
+            if rejected or stalled:
+                if not (more := harder(stepper, self.kind)) and stalled:
+                    raise Stalled("round-off limits the accuracy")
+                effort, changes = more or effort, []
+            elif len(changes) > 1 and changes[-2] / 2 < changes[-1] < 1e-2:  # perhaps the doing of round-off
+                effort = max(effort, EFFORTS[1], key=EFFORTS.index)
+            repeated = stays
+
+    def _enrichment(self, systems: ShiftedSystems, most: int) -> Enrichment:
+        form = self.form
+        if not form.plant.varying:
+            waves = self.kind == "exact" and not form.plant.weights.signed
+            return KrylovOrChandrasekhar(form, systems, self.max_rank) if waves else RationalKrylov(form, systems)
+        krylov, kind = RationalKrylov(form, systems), "discrete" if form.clock.discrete else "exact"
+        start = BasisLoop(form, kind, self.accuracy.at(STARTING_RTOL), self.solver)
+        with closing(start.adapt_basis(krylov, most, 1)) as candidates, suppress(Stalled, *BREAKDOWNS):
+            next(candidates)
+        return ResidualDirections(form, systems, krylov.basis)
+
+    def _tolerance(self, last: Iterate | None, whole: bool) -> float:
+        """Of time steps. A basis that is far from converged needs no more accuracy in time than it has in space."""
+        rtol = self.accuracy.rtol
+        if whole:
+            return rtol
+        tolerance = max(min(AHEAD * (last.error if last else 1.0), STARTING_RTOL), rtol)
+        # Near an escape the errors in time are magnified. They show in the change only if the panels differ.
+        return tolerance / 4 if self.form.plant.weights.signed and len(self.steps) % 2 else tolerance
+
+    def _estimated(self, iterate: Iterate, last: Iterate | None, enrichment: Enrichment) -> Iterate:
+        """With the error of the basis added to that of the time steps."""
+        residual = enrichment.residual(iterate if len(iterate.to_go) else None)
+        whole = len(iterate) == self.form.free
+        change = iterate.distance(last) if last else float(bool(iterate.escape) or not whole)
+        if whole or last is None:
+            return replace(iterate, change=change, error=iterate.error if whole else 1.0, residual=residual)
+        if len(last) == len(iterate):  # nothing was added: an invariant subspace, or a dead end
+            error = max(2 * change, min(last.error, residual / INVARIANT * self.accuracy.rtol))
+        else:
+            error = remaining(change, last.change, residual, last.residual, enrichment.caution)
+        if iterate.equation.varying and iterate.equation.weights.signed:
+            error = max(error, change)
+        return replace(iterate, previous=last.equation, change=change, error=error + iterate.error, residual=residual)
+
+    def _record(self, candidate: Candidate, solves: int, began: float, converged: bool, reason: str = "") -> None:
+        self.latest, iterate = candidate, candidate.iterate
+        reason = reason or (
+            "dense path" if isinstance(candidate.space, WholeSpace) else "converged" if converged else "growing"
+        )
+        ranks, seconds = (len(iterate.to_go), len(iterate)), time.perf_counter() - began
+        step = Step(
+            self.form.problem.n, iterate.change, iterate.change, iterate.residual, ranks, solves, seconds, reason
+        )
+        self.steps.append(step)
+        self.listener(step)
+
+
+def remaining(change: float, last_change: float, residual: float, last_residual: float, caution: float) -> float:
+    """The error of a basis. The change since the last one is about that one's error, and this one's is smaller by a
+    factor for which there are two estimates: how the change shrank, and how the residual did."""
+    estimates = change / (last_change + TINY), residual / (last_residual + TINY)
+    contraction = float(np.clip(caution * max(estimates), *CONTRACTIONS))
+    return change * contraction / (1 - contraction)
+
+
+def is_small(form: StandardForm) -> bool:
+    """Whether the dense path is the faster."""
+    if form.free <= SMALL:
+        return True
+    return form.free <= max(1.5 * BLOCKS_NEEDED * form.observed.shape[1], SMALL_IF_DENSE * form.pencil.full)
+
+
+def _stagnates(changes: list[float]) -> bool:
+    return len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 <= min(changes[-PATIENCE:]) < 1e-7

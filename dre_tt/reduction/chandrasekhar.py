@@ -1,0 +1,164 @@
+"""The gain of a system that oscillates and is not stiff, from the Chandrasekhar equations.
+
+They are due to Kailath (IEEE Trans. Inf. Theory 19, 1973). P' = Z S Zᵀ keeps its low rank even where P has none, so
+Y = PB follows from
+
+    EᵀZ' = (A − BF − BYᵀE)ᵀZ,    Y' = Z S ZᵀB.
+
+Their right-hand sides are polynomials, so a recurrence gives the Taylor series, and a step spans about a period.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.accuracy import Accuracy, floor_of
+from ..base.arrays import TINY, Array, norm, row_norms
+from ..base.limits import memory
+from ..base.march import Proportional, march
+from ..base.piecewise import Piecewise, lagrange
+from ..riccati.doubling import Doubling
+from ..riccati.following import DEGREE, NODES
+from ..riccati.iterate import Iterate
+from ..riccati.stepper import BREAKDOWNS, EFFORTS
+from ..sparse.basis import Basis
+from ..sparse.shifted import MASS, ShiftedSystems, Solve
+from .galerkin import Space, Subspace
+from .krylov import RationalKrylov
+from .standard import StandardForm
+
+ORDER = 28
+TOLERANCE = 1e-13  # of a step
+MOST_RADIANS = 3e4  # the fastest rate times the horizon
+SPARE_STEPS = 300  # beyond two for each radian; a closed loop that needs more is stiff
+LIGHT_DAMPING = 0.3
+WORST_PLACES = np.array([0.2, 0.5, 1.4, 8.6, 9.5, 9.8]) / DEGREE  # where interpolation on a panel errs most
+# Vectors with which the gain of a diffusion has begun to settle; more under constraints, which make these steps costly.
+SETTLING = {False: 40, True: 400}
+SNAPSHOTS = np.vander(np.arange(4) / 4, ORDER + 1, increasing=True)  # of Z in each step
+
+
+class KrylovOrChandrasekhar(RationalKrylov):
+    """A rational basis converges slowly where most modes are lightly damped. Then these equations are tried, once."""
+
+    def __init__(self, form: StandardForm, systems: ShiftedSystems, max_rank: int) -> None:
+        super().__init__(form, systems)
+        self.max_rank, self._tried = max_rank, False
+
+    def shortcut(self, iterate: Iterate | None, accuracy: Accuracy) -> Iterator[tuple[Space, Iterate]]:
+        """The span of P, if the probes on it confirm the gain from these equations."""
+        form, pencil = self.form, self.form.pencil
+        unsettled = len(self.basis) >= SETTLING[pencil.free < pencil.n] and (iterate is None or iterate.change > 1e-2)
+        if (
+            self._tried
+            or not unsettled
+            or not oscillates(self.space.equation().constant.A, pencil.fastest * self.horizon)
+        ):
+            return
+        self._tried = True
+        found = self.systems.run([(MASS, lambda mass: chandrasekhar(form, mass, accuracy))])[0]
+        if found is None or min(found[1].shape) > 4 * self.max_rank:
+            return
+        (gains, snapshots), space = found, Subspace(form, basis := Basis(pencil))
+        basis.extend(spanning(snapshots))
+        if len(basis) > self.max_rank:
+            return
+        with suppress(*BREAKDOWNS):
+            probes = Doubling(space.equation(), accuracy, EFFORTS[1]).probe(accuracy.rtol)
+            dense = gains.with_rows(form.input_map @ np.tensordot(gains.rows, basis.weighted(basis.V), 1))
+            error = float(probes.misses(dense.each(probes.to_go)).max())
+            if error <= accuracy.basis:
+                yield space, replace(probes, change=error, error=error, dense=dense)
+
+
+def oscillates(A: Array, radians: float) -> bool:
+    """Whether a projected A speaks for these equations."""
+    rates = la.eigvals(A)
+    return radians <= MOST_RADIANS and np.mean(np.abs(rates.real) < LIGHT_DAMPING * np.abs(rates.imag)) > 0.5
+
+
+def chandrasekhar(form: StandardForm, mass: Solve, accuracy: Accuracy) -> tuple[Piecewise, Array] | None:
+    """Yᵀ by time to go, and columns that span P at all times. None if that takes too many steps or too much memory.
+
+    `mass` solves with Eᵀ.
+    """
+    edges, series, snapshots = [0.0], [], []
+    horizon, held = accuracy.horizon, 0
+    for count, (end, Z, Y) in enumerate(_series(form, mass, horizon)):
+        edges.append(end)
+        series.append(Y.copy())
+        snapshots += [*np.tensordot(SNAPSHOTS, Z, 1)]
+        held += Y.nbytes + len(SNAPSHOTS) * Z[0].nbytes
+        if count > SPARE_STEPS + 2 * form.pencil.fastest * horizon or 8 * held > memory() or not np.isfinite(norm(Y)):
+            return None
+    return _on_panels(form, np.array(edges), series, accuracy.interpolation), np.vstack([*snapshots, Z.sum(axis=0)]).T
+
+
+def _on_panels(form: StandardForm, ends: Array, series: list[Array], rtol: float) -> Piecewise:
+    """Taylor series between `ends`, on panels that are as long as `rtol` allows."""
+
+    def value(s: float) -> Array:
+        i = min(max(int(ends.searchsorted(s)), 1), len(series)) - 1
+        return np.tensordot(((s - ends[i]) / (ends[i + 1] - ends[i])) ** np.arange(ORDER + 1), series[i], 1)
+
+    def norms(stack: Array) -> Array:
+        """Of the user's gains."""
+        rows = (form.input_map @ stack).reshape(-1, stack.shape[2])
+        return row_norms(((form.pencil.Et @ rows.T).T / form.pencil.states).reshape(stack.shape))
+
+    def attempt(panel: Array) -> tuple[Array, float]:
+        start, length = panel[0], panel[1] - panel[0]
+        nodes, between = (np.array([*map(value, start + length * places)]) for places in (NODES, WORST_PLACES))
+        sizes = norms(nodes)
+        error = norms(between - np.tensordot(lagrange(NODES, WORST_PLACES), nodes, 1)).max()
+        excess = error / (rtol * max(sizes.min(), floor_of(sizes)))
+        return nodes[1:], min(excess, 1.0) if length < shortest else excess
+
+    shortest = 1e-2 * np.diff(ends)[: max(len(series) - 1, 1)].min()  # below that, only round-off is left
+    control = Proportional(ends[-1:], ends[1], DEGREE + 1, 0.0, (0.5, 1.5), safety=0.95)
+    edges, values = zip(*march(attempt, control, 0.0, np.inf), strict=True)
+    return Piecewise.continuous(np.append(0.0, np.array(edges)[:, 1]), NODES, np.concatenate([series[0][:1], *values]))
+
+
+def spanning(snapshots: Array) -> Array:
+    """Orthonormal columns that span all but the noise of the snapshots."""
+    columns, R, _ = la.qr(snapshots / row_norms(snapshots.T).clip(TINY), mode="economic", pivoting=True)
+    return columns[:, np.abs(R.diagonal()) > 100 * TOLERANCE]
+
+
+def _series(form: StandardForm, mass: Solve, horizon: float) -> Iterator[tuple[float, Array, Array]]:
+    """For each step, the time to go at its end, and the Taylor coefficients of Zᵀ and Yᵀ in the share of the step."""
+    B, At, crossed = form.B, form.pencil.At, form.F.any()
+
+    def moved(columns: Array) -> Array:
+        return mass(At @ columns - form.F.T @ (B.T @ columns) if crossed else At @ columns)
+
+    W = mass(form.Cf.T)
+    start, unit = np.hstack([mass(form.C.T), W, moved(W)]).T, np.eye(len(W.T))
+    S = la.block_diag(np.eye(len(form.C)), np.block([[-W.T @ B @ B.T @ W, unit], [unit, 0 * unit]]))
+    (r, n), m, position = start.shape, B.shape[1], 0.0
+    Z, Y, step = np.empty((ORDER + 1, r, n)), np.empty((ORDER + 1, m, n)), 1 / (form.pencil.fastest + 1 / horizon)
+    Z[0], Y[0] = start, B.T @ W @ W.T
+    step = min(step, 1 / (norm(B.T @ W) ** 2 + norm(B) * norm(start[: len(form.C)]) + TINY))
+    on_Y, on_Z = np.empty((r, ORDER * m)), np.empty((m, ORDER * r))  # ZᵀB and BᵀZS, the highest term first
+    while position < horizon:
+        for j in range(ORDER):
+            driven, back = Z[j] @ B, ORDER - 1 - j
+            on_Y[:, back * m : (back + 1) * m], on_Z[:, back * r : (back + 1) * r] = driven, driven.T @ S
+            Z[j + 1] = (moved(Z[j].T).T - on_Y[:, back * m :] @ Y[: j + 1].reshape(-1, n)) * (step / (j + 1))
+            Y[j + 1] = on_Z[:, back * r :] @ Z[: j + 1].reshape(-1, n) * (step / (j + 1))
+        last = max(float((row_norms(Z[-2]) / (row_norms(Z[0]) + row_norms(Z[1]) + TINY)).max()), TINY)
+        last = max(last, norm(Y[-2:]) / (norm(Y[:-4]) + TINY))
+        factor = min((TOLERANCE / last) ** (1 / (ORDER - 1)), 4.0)
+        final = factor * step >= horizon - position
+        factor = (horizon - position) / step if final else factor
+        powers = (factor ** np.arange(ORDER + 1))[:, None, None]
+        Z *= powers
+        Y *= powers
+        step *= factor
+        position = horizon if final else position + step
+        yield position, Z, Y
+        Z[0], Y[0] = Z.sum(axis=0), Y.sum(axis=0)

@@ -1,0 +1,146 @@
+"""Enrichment by preconditioned residuals, for a plant that varies. One constant basis serves all times.
+
+To first order, the error along a closed-loop mode of rate −σ is (σE − A)⁻ᵀ times the residual along it. The residual is
+a sum over the terms of the expansions, so a random sketch of all times (Halko, Martinsson and Tropp, SIAM Review 53,
+2011) is added up before anything has size n.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..base.accuracy import P_WEIGHT
+from ..base.arrays import Array, norm
+from ..base.clock import Clock
+from ..base.expansion import stack_of, terms_of
+from ..base.threads import product
+from ..riccati.iterate import Iterate
+from ..sparse.basis import Basis
+from ..sparse.shifted import ShiftedSystems
+from .enrichment import Enrichment
+from .galerkin import Subspace
+from .nominal import telling_times
+from .poles import DETUNE
+from .standard import StandardForm
+
+PROBES = 8  # times of each kind: spread over the nodes, spread over the horizon, and where an expansion peaks
+POLE_RATIO = 8.0
+MOST_BANDS = 7
+IN_P = 0.3 * P_WEIGHT  # the gain is the harder to get right
+LEAST_ADDED = 30  # vectors that a round adds at least, and
+GROWTH_PER_ROUND = 0.4  # their share of the basis
+SKETCH = 0.4  # random directions for each pole, for each of those
+NEGLIGIBLE = 1e-11  # relative error, whose direction is not worth a vector
+
+Parts = dict[str, Array]  # for A, E and C: what each term's transpose is applied to
+
+
+class ResidualDirections(Enrichment):
+    caution = 1.5  # these rounds gain less than those of a constant plant, and more steadily
+
+    def __init__(self, form: StandardForm, systems: ShiftedSystems, basis: Basis) -> None:
+        super().__init__(Subspace(form, basis))
+        self.form, self.systems, self.basis = form, systems, basis
+        self._peaks = form.problem.t_final - telling_times(form.plant)
+        self._round = 0
+        # The slope of E needs frames.
+        self._E = form.plant.E.separated() if callable(form.plant.E) and not form.clock.discrete else form.plant.E
+
+    def residual(self, iterate: Iterate | None) -> float:
+        basis, added = self.basis, max(LEAST_ADDED, int(GROWTH_PER_ROUND * len(self.basis)))
+        if iterate is None:
+            pole = self.form.clock.pole(DETUNE / self.form.problem.t_final)
+            self._directions = self.systems.solve(pole, self.form.pencil.Et @ basis.V[:, -LEAST_ADDED:])
+            return np.inf
+        errors = self._errors(iterate, int(SKETCH * added))
+        values, vectors = np.linalg.eigh(product(errors.T, basis.weighted(errors)))
+        self._directions = product(errors, vectors[:, values > max(1e-12 * values[-1], NEGLIGIBLE**2)][:, -added:])
+        return float(np.sqrt(abs(values.sum())))
+
+    def extend(self, room: int) -> int:
+        self.basis.extend(self._directions)
+        return len(self.systems.shifts)
+
+    def _errors(self, iterate: Iterate, width: int) -> Array:
+        """Columns whose square is about that of the relative error outside the basis: `width` for each pole."""
+        basis, plant, probes = self.basis, self.form.plant, self._probes(iterate)
+        random, self._round = np.random.default_rng(self._round), self._round + 1
+        terms = {
+            name: terms_of(M, iterate.to_go[probes]) for name, M in (("A", plant.A), ("E", self._E), ("C", plant.C))
+        }
+        sums: dict[complex, Parts] = defaultdict(dict)
+        for number, j in enumerate(probes):
+            weights = {name: terms[name][0][number] for name in terms}
+            noise = random.standard_normal((len(basis) + plant.B.shape[1], width))
+            for pole, parts in self._residuals(iterate, j, weights, noise):
+                sums[pole] = {name: sums[pole].get(name, 0) + part for name, part in parts.items()}
+        jobs = [(pole, self._lifted(parts, {name: terms[name][1] for name in terms})) for pole, parts in sums.items()]
+        errors = basis.pencil.kept(np.hstack(self.systems.solve_each(jobs)))
+        errors -= basis.combine(basis.coordinates(basis.weighted(errors)))
+        return errors / np.sqrt(len(probes) * width)
+
+    def _probes(self, iterate: Iterate) -> Array:
+        """Numbers of the iterate's times, which differ from round to round."""
+        to_go, spread = iterate.to_go, (np.arange(PROBES) + 0.618 * self._round % 1) / PROBES
+        peaks = np.roll(self._peaks, -PROBES * self._round)[:PROBES]
+        wanted = to_go.searchsorted(np.append((1 - spread) * to_go[-1], peaks))
+        return np.union1d((spread * len(to_go)).astype(int), wanted.clip(iterate.first, len(to_go) - 1))
+
+    def _residuals(self, iterate: Iterate, j: int, weights: Parts, noise: Array) -> Iterator[tuple[complex, Parts]]:
+        """At one time, for each pole: the residual on random directions whose rates are near it."""
+        equation, clock, s, size = iterate.equation, self.form.clock, iterate.to_go[j : j + 1], len(iterate)
+        at, Y, G = equation.at(s).some(0), iterate.slices_at(s)[0], iterate.gains(s[0])
+        given = equation.A, equation.C, equation.weights.Q, equation.weights.N
+        A, C, Q, N = (M[0] if M.ndim > 2 else M for M in (stack_of(matrix, s) for matrix in given))
+        mass, filtering = np.eye(size) if at.mass is None else at.mass, equation.filtering
+        loop = at.A - at.G.columns @ np.linalg.solve(at.input_map, G if filtering else G @ mass)
+        later = Y
+        if clock.discrete:
+            later = iterate.slices_at(iterate.to_go[j - 1 : j])[0] if j else equation.terminal.matrix()
+        slope, drift = 0 * weights["E"], 0 * mass  # of the weights of E, and of its projection
+        if at.mass is not None and equation.E and not (clock.discrete or filtering):
+            slope, drift = self._E.weights.slope(s[0]), equation.E.combined(equation.E.weights.slope(s[0]))
+
+        driven = at.G.signed @ at.input_map.T * norm(equation.gauge) / np.sqrt(size) / iterate.sizes[j, 0]
+        directions = driven @ noise[size:] + IN_P * noise[:size] / max(norm(equation.state_of(at, Y)), iterate.faintest)
+        directions /= iterate.accuracy.at(1e-6).slack(s)[0]
+        for pole, band in _bands(clock, loop, directions, s[0], iterate.accuracy.horizon):
+            moved = loop @ band if clock.discrete else band
+            own = at.inverse @ band if at.inverse is not None and filtering else band  # in the coordinates of U
+            adjoint = later @ (moved if filtering else mass @ moved)
+            inputs = G @ (mass @ own) + at.input_map @ (at.F @ band)
+            seen = Q @ (C @ own) - N @ inputs
+            matched = A.T @ adjoint + C.T @ seen  # what Eᵀ times a combination of the basis can match is no residual
+            if at.inverse is not None:
+                matched = at.inverse.T @ (matched - drift.T @ adjoint)
+            scale, outer = abs(pole) if clock.discrete else 1.0, np.multiply.outer
+            in_E = -outer(weights["E"], matched) - outer(slope, adjoint)
+            parts = {"A": outer(weights["A"], adjoint), "E": in_E, "C": outer(weights["C"], seen)}
+            yield pole, {name: scale * part for name, part in parts.items()}
+
+    def _lifted(self, parts: Parts, matrices: dict[str, list[Array]]) -> Array:
+        total = 0
+        for name, stack in parts.items():
+            columns = [*stack] if name == "C" else np.hsplit(self.space.lifted(np.hstack([*stack])), len(stack))
+            for matrix, part in zip(matrices[name], columns, strict=True):
+                total += matrix.T @ part
+        return self.form.pencil.states[:, None] * total
+
+
+def _bands(
+    clock: Clock, loop: Array, directions: Array, to_go: float, horizon: float
+) -> Iterator[tuple[complex, Array]]:
+    """The directions, split by their rates in the closed loop."""
+    slowest, unit = 2 * DETUNE / horizon, np.eye(len(loop))
+    fastest = 2 / clock.step * POLE_RATIO**2 if clock.discrete else min(float(np.linalg.norm(loop, 1)), 1e4 / to_go)
+    rate = slowest * POLE_RATIO ** int(np.log(1 + 2 / to_go / slowest) / np.log(POLE_RATIO) + 0.3)
+    for _ in range(MOST_BANDS):
+        if rate * POLE_RATIO > fastest:
+            break
+        edge = clock.pole(rate * np.sqrt(POLE_RATIO))
+        passed = (unit + loop) @ directions * (edge - 1) / 2 if clock.discrete else edge * directions
+        slow = np.linalg.solve(edge * unit - loop, passed)
+        yield clock.pole(rate), slow
+        rate, directions = rate * POLE_RATIO, directions - slow
+    yield clock.pole(rate), directions

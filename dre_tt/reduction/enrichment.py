@@ -1,0 +1,35 @@
+"""What the basis loop asks of a way to grow the basis."""
+
+from collections.abc import Iterator
+
+from ..base.accuracy import Accuracy
+from ..riccati.iterate import Iterate
+from .galerkin import Space
+
+
+class Enrichment:
+    """This one adds nothing, and serves the whole space."""
+
+    caution = 3.0  # a round is taken to shrink the error this much less than the evidence says
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+
+    def residual(self, iterate: Iterate | None) -> float:
+        """Find what the basis lacks, and give its relative size. There is no iterate where its equation broke down."""
+        return 0.0
+
+    def extend(self, room: int) -> int:
+        """Add vectors against the last residual, about `room` at most, and count the sparse solves."""
+        return 0
+
+    def finds_hidden_modes(self) -> bool:
+        """Add what two bases can lack alike, and say whether there was any."""
+        return False
+
+    def shortcut(self, iterate: Iterate | None, accuracy: Accuracy) -> Iterator[tuple[Space, Iterate]]:
+        """Another space with an iterate that has converged, if there is a quicker way to one."""
+        return iter(())
+
+    def release(self) -> None:
+        """Free what can be made again."""

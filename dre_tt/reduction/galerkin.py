@@ -1,0 +1,149 @@
+"""Galerkin projection of a plant: on a basis, or on all that is free."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..base.arrays import Array, Matrix, dense, row_norms, transposed
+from ..base.expansion import Expansion, mapped, value_at
+from ..base.threads import product
+from ..problem.folding import FreePart
+from ..riccati.equation import Equation
+from ..riccati.iterate import gain_floor, gain_view
+from ..sparse.balance import balancing_scales, power_of_two
+from ..sparse.basis import Basis
+from ..tensor.truncate import View
+from ..tensor.tucker import SymmetricTucker
+from .nominal import EVEN_TIMES
+from .plant import Plant
+from .standard import StandardForm
+
+
+class Space(Protocol):
+    """Columns V for the adjoint and U for the state, with VᵀEU = I at t_final."""
+
+    def equation(self) -> Equation: ...
+
+    def lifted(self, columns: Array) -> Array:
+        """V · columns, in the user's units. There may be rows for a leading part of V only."""
+
+
+class Subspace:
+    """That of a basis. Each projection reuses the work on the columns that the last one had."""
+
+    def __init__(self, form: StandardForm, basis: Basis, plant: Plant | None = None) -> None:
+        self.form, self.basis, self.plant = form, basis, plant or form.plant
+        self._known: Any = None
+
+    def equation(self) -> Equation:
+        basis, plant, pencil, known = self.basis, self.plant, self.form.pencil, self._known
+        if known and len(known) == len(basis):
+            return known
+        old, equations, states = len(known) if known else 0, pencil.equations[:, None], pencil.states[:, None]
+        metric = np.pad(known.metric if known else np.zeros((0, 0)), (0, len(basis) - old))
+        metric[:, old:] = basis.coordinates(pencil.E @ (pencil.Et @ basis.V[:, old:] / states**2))
+        metric[old:, :old] = metric[:old, old:].T
+        A = self._projected(plant.A, known and known.A) if callable(plant.A) else basis.A.copy()
+        E = self._projected(plant.E, known and known.E) if callable(plant.E) else None
+        B = mapped(plant.B, lambda B: basis.coordinates(equations * dense(B)))
+        C, Cf = (mapped(M, lambda rows: basis.observed(dense(rows) * states.T)) for M in (plant.C, plant.Cf))
+        self._known = Equation(
+            A, B, C, Cf, plant.weights, metric, E, self.form.problem.filtering, len(basis) < self.form.free
+        )
+        return self._known
+
+    def lifted(self, columns: Array) -> Array:
+        vectors = product(self.basis.V[:, : len(columns)], columns)
+        vectors *= self.form.pencil.equations[:, None]
+        return vectors
+
+    def _projected(self, matrix: Expansion, known: Expansion | None) -> Expansion:
+        """VᵀMU for each of its matrices M."""
+        pencil, V, old = self.form.pencil, self.basis.V, known.shape[0] if known else 0
+        equations, states, U = pencil.equations[:, None], pencil.states[:, None], self.basis.trial(V)
+        if self.form.problem.constraints:
+            U = _free_columns(self.form, states * U) / states
+        left, right = np.multiply(equations, V[:, old:], order="C"), np.multiply(states, U[:, old:], order="C")
+        table = matrix.table
+        result = np.empty((len(table), V.shape[1], V.shape[1]))
+        for small, large in zip(result, table, strict=True):
+            small[:, old:] = product(V.T, equations * (large @ right))
+            if old:
+                small[old:, :old] = product(U[:, :old].T, states * (large.T @ left)).T
+        if known:
+            result[:, :old, :old] = known.table
+        return matrix.with_table(result)
+
+
+class WholeSpace:
+    """No projection at all: the dense equation for EᵀPE, balanced (Osborne, J. ACM 7, 1960)."""
+
+    def __init__(self, form: StandardForm) -> None:
+        problem, plant = form.problem, form.plant
+        if problem.constraints:
+            V, chosen = form.pencil.coordinates()
+            U = np.zeros(V.shape)
+            U[chosen, np.arange(len(chosen))] = form.pencil.states[chosen]
+            V = form.pencil.equations[:, None] * V
+            U = _free_columns(form, U) if callable(plant.A) else U
+            rows = problem.E.T @ V
+        else:
+            E = dense(value_at(plant.E, problem.t_final))
+            scales = power_of_two(1 / np.abs(E).max(axis=1))
+            V, U = (np.linalg.inv(scales[:, None] * E) * scales).T, np.eye(len(E))
+            rows = U
+        equation = self._on(form, V, U, rows)
+        at = equation.at(EVEN_TIMES * problem.t_final)
+        seen = np.hypot(_mean(at.H.columns, 1), np.sqrt(form.rate) * row_norms(equation.terminal.columns))
+        scales = balancing_scales(_mean(at.A, 2), _mean(at.G.columns, 1), seen, form.rate)
+        self.V = V / scales
+        self._equation = equation if (scales == 1).all() else self._on(form, self.V, U * scales, rows / scales)
+
+    def equation(self) -> Equation:
+        return self._equation
+
+    def lifted(self, columns: Array) -> Array:
+        return self.V @ columns
+
+    @staticmethod
+    def _on(form: StandardForm, V: Array, U: Array, rows: Array) -> Equation:
+        """`rows` is EᵀV."""
+        plant, plain = form.plant, V.shape[0] == V.shape[1] and (U == V).all() and np.trace(V) == V.sum() == len(V)
+
+        def projected(matrix: Any, left: bool, right: bool) -> Any:
+            def image(M: Matrix) -> Array:
+                M = M @ U if right and not plain else dense(M)
+                return V.T @ M if left and not plain else M
+
+            return mapped(matrix, image, stacks=True)
+
+        A, B = projected(plant.A, True, True), projected(plant.B, True, False)
+        C, Cf = projected(plant.C, False, True), projected(plant.Cf, False, True)
+        E = projected(plant.E, True, True) if callable(plant.E) else None
+        return Equation(A, B, C, Cf, plant.weights, transposed(rows) @ rows, E, form.problem.filtering, projected=False)
+
+
+def _mean(matrices: Array, axes: int) -> Array:
+    """The root mean square over the times: of each entry, or for one axis of each row's norm."""
+    squares = matrices**2 if axes == 2 else (matrices**2).sum(axis=-1)
+    return np.sqrt(squares.mean(axis=0) if squares.ndim > axes else squares)
+
+
+def _free_columns(form: StandardForm, U: Array) -> Array:
+    """The part of A that varies can tell a state from its free part."""
+    return FreePart(None, form.problem.E, form.problem.constraints).kept(U.T).T
+
+
+def nominal_view(form: StandardForm, basis: Basis, slices: Array) -> View:
+    """The gain of the nominal plant with the floor of the contract, given X in the basis at some times."""
+    equation = Subspace(form, basis, form.nominal).equation()
+    at = equation.constant
+    norms = equation.norms(at, at.input_map @ at.pull @ slices, whole=True)
+    return gain_view(equation, at, float(gain_floor(equation, at, norms, slices)[0]))
+
+
+def absorbed(basis: Basis, tensor: SymmetricTucker) -> SymmetricTucker:
+    """Extend a basis to hold a tensor, and return the tensor in that basis."""
+    basis.extend(tensor.basis)
+    coordinates = basis.coordinates(basis.weighted(tensor.basis))
+    return SymmetricTucker(tensor.time, coordinates @ tensor.core @ coordinates.T, basis.V)

@@ -1,0 +1,157 @@
+"""The algebraic equation of an implicit Euler step, X = previous + τ (AᵀX + XA − XGX + H), and its stabilising root."""
+
+import numpy as np
+
+from ..base.arrays import EPS, Array, largest, norm, symmetrised
+from .equation import Coefficients
+from .factors import Factor, thinned
+from .gauss import midpoint_map
+from .maps import MatrixMap
+
+CHORD_ITERATIONS = 12
+SLOW_CONTRACTION = 0.1  # a chord iteration that gains less than this gets a fresh Jacobian
+MAX_DOUBLINGS = 60
+FRAMES = 6  # changes of coordinates for one step
+FAINTEST = 1e-10  # of the largest singular value of a root: smaller directions are not scaled up
+NO_ROOT = "an implicit Euler step of {:.3g} has no stabilising solution"
+
+
+def root_in_factors(at: Coefficients, previous: Factor, tau: float) -> tuple[Factor, Array]:
+    """X in square roots, and its feedback. A heavy weight makes the maps of the closed loop huge, unless X is near the
+    identity. So the equation is solved again in the coordinates in which its last solution is, until that settles."""
+    A = tau * at.A - np.eye(len(at.A)) / 2
+    G = Factor(np.sqrt(tau) * at.G.columns)
+    H, X = thinned(previous.plus(Factor(np.sqrt(tau) * at.H.columns))), previous
+    frame = H
+    for _ in range(FRAMES):
+        vectors, values, _ = np.linalg.svd(np.pad(frame.columns, ((0, 0), (0, len(A)))))
+        values = values.clip(FAINTEST * (values[0] or 1.0))
+        T, inverse = vectors * values, (vectors / values).T
+        own, driven = T.T @ A @ inverse.T, G.mapped(T.T)
+        Z = _doubled(own, driven, H.mapped(inverse), X.mapped(inverse))
+        frame = X = Z.mapped(T)
+        if largest(Z.columns) < 10 and norm(Z.matrix() - previous.mapped(inverse).matrix()) < 0.5:
+            break
+        previous = X
+    feedback = Z.rows(driven.columns.T)  # from X itself, it would cancel
+    if np.linalg.eigvals(own - driven.columns @ feedback).real.max() >= 0:
+        raise OverflowError(NO_ROOT.format(tau))
+    return X, feedback @ T.T / np.sqrt(tau)
+
+
+def _doubled(A: Array, G: Factor, H: Factor, X: Factor) -> Factor:
+    """The fixed point that X leads to, by structure-preserving doubling (Chu, Fan and Lin, LAA 396, 2005)."""
+    step = midpoint_map(A, G, H, 2 / _cayley_shift(A, norm(G.columns.T @ H.columns)))
+    for _ in range(MAX_DOUBLINGS):
+        if not 1e-9 < largest(step.F) < 1e30:
+            break
+        step = step.after(step)
+    return step(X)
+
+
+class ChordNewton:
+    """In matrices, step after step.
+
+    Neighbouring steps differ little, so Newton's method with an old Jacobian solves most in one or two iterations,
+    at a hundredth of the cost of `scipy.linalg.solve_continuous_are`. Doubling solves the others.
+    """
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self._at: Coefficients | None = None
+        self._lyapunov: _Lyapunov | None = None
+        self._slope: Array | float = 0.0
+        self._contraction = 1.0
+
+    def residual(self, X: Array, previous: Array, tau: float) -> Array:
+        product, gain = X @ self.A, self.G.mapped(X)
+        return previous - X + tau * (product + product.T - gain.matrix() + self.H)
+
+    def root(self, at: Coefficients, previous: Array, tau: float) -> Array:
+        if at is not self._at:
+            self._at, self.A, self.G, self.H = at, at.A, at.G, at.H.matrix()
+        X = self._chord(previous + tau * self._slope, previous, tau) if self._lyapunov else None
+        if X is None:
+            guess = self._doubling(previous, tau)
+            self._linearise(guess, tau)
+            X = self._chord(guess, previous, tau) if self._lyapunov else None
+            if X is None:
+                raise OverflowError(NO_ROOT.format(tau))
+        self._slope = (X - previous) / tau
+        return X
+
+    def _chord(self, X: Array, previous: Array, tau: float) -> Array | None:
+        last = np.inf
+        if self._lyapunov and not 0.9 < self._lyapunov.tau / tau < 1.1:
+            self._linearise(X, tau)
+        for _ in range(CHORD_ITERATIONS):
+            if self._lyapunov is None:
+                return None
+            correction = self._lyapunov.solve(self.residual(X, previous, tau))
+            X, size = X + correction, norm(correction)
+            # An old measurement of the contraction is trusted less with every step.
+            self._contraction = min(max(size / last if last < np.inf else 2 * self._contraction, 1e-4), 1.0)
+            # Errors add up over the steps, so each is measured against the step's own increment.
+            if self._contraction * size <= self.tolerance * min(norm(X - previous) + 1e-3 * norm(X), norm(X)):
+                return X
+            if size > last / 2 and size <= 1e5 * EPS * norm(X):  # round-off has the last word
+                return X
+            if size > min(last, 0.3 * norm(X)):
+                return None
+            if size > SLOW_CONTRACTION * last:
+                self._linearise(X, tau)
+            last = size
+        return None
+
+    def _linearise(self, X: Array, tau: float) -> None:
+        self._contraction = 1.0
+        try:
+            self._lyapunov = _Lyapunov(
+                tau * (self.A - self.G.columns @ (self.G.signed.T @ X)) - np.eye(len(X)) / 2, tau
+            )
+        except (OverflowError, np.linalg.LinAlgError):
+            self._lyapunov = None
+
+    def _doubling(self, previous: Array, tau: float) -> Array:
+        """A Cayley transform turns the equation into the fixed point of a flow step, which doubling reaches."""
+        unit = np.eye(len(previous))
+        A, G, Q = tau * self.A - unit / 2, tau * self.G.matrix(), previous + tau * self.H
+        # A little weight on every state makes the limit stabilising; Newton's method removes it again.
+        Q = Q + 1e-10 * (largest(Q) or 1.0) * unit
+        shift = _cayley_shift(A)
+        inverse = np.linalg.inv(A - shift * unit)
+        W = 2 * shift * np.linalg.inv(A - shift * unit + G @ inverse.T @ Q)
+        step = MatrixMap(W, symmetrised(W @ G @ inverse.T), symmetrised(W.T @ Q @ inverse))
+        for _ in range(MAX_DOUBLINGS):
+            if not 1e-7 < largest(step.F) < 1e50:
+                break
+            step = step.after(step)
+        return step.H
+
+
+class _Lyapunov:
+    """Solves AᵀX + XA + Q = 0 to about four digits, by squared Smith iteration (SIAM J. Appl. Math. 16, 1968).
+
+    Raises unless A is stable.
+    """
+
+    def __init__(self, A: Array, tau: float) -> None:
+        shift = _cayley_shift(A)
+        inverse = np.linalg.inv(A - shift * np.eye(len(A)))
+        self.tau, self.first = tau, np.sqrt(2 * shift) * inverse
+        self.powers = [np.eye(len(A)) + 2 * shift * inverse]
+        while (size := np.linalg.norm(square := self.powers[-1] @ self.powers[-1], 1)) > 1e-2:
+            if size > 1e30 or len(self.powers) > MAX_DOUBLINGS:
+                raise OverflowError
+            self.powers.append(square)
+
+    def solve(self, Q: Array) -> Array:
+        X = self.first.T @ Q @ self.first
+        for power in self.powers:
+            X += power.T @ X @ power
+        return symmetrised(X)
+
+
+def _cayley_shift(A: Array, feedback_rate: float = 0.0) -> float:
+    """Near the geometric mean of the extreme rates; the odd factor keeps it off a round eigenvalue."""
+    return 0.7183 * max(float(np.linalg.norm(A, 1)), feedback_rate, 0.5) ** 0.5

@@ -1,0 +1,75 @@
+"""One panel of Radau collocation for X' = AᵀX + XA − XGX + H, whose matrices differ from node to node."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from ..base.arrays import Array, flattened, symmetrised
+from ..base.threads import stacked
+from .factors import Factor
+from .modes import Modes
+from .quadrature import radau
+
+ITERATIONS = 25
+BLUR = 0.01  # over the panel's length: a change of rate that the iteration hardly notices
+SLOW = 0.7  # the contraction at which the iteration is given up,
+STALE = 0.2  # or an earlier panel's Jacobian is
+KEPT = 3  # iterations, within which a Jacobian must have served to be tried again
+
+Excess = Callable[[Array, Array], float]  # the size of a correction of X, over what may be left
+
+
+class Collocation:
+    """Newton's method, with one Jacobian for all nodes. It serves later panels too, as long as it does well."""
+
+    def __init__(self, longest: float = 0.0) -> None:
+        self._modes: Modes | None = None
+        self._longest = longest  # of the panels that one Jacobian may come to serve
+        self.growth = np.float64(0)  # the fastest rate at which a mode of the last closed loop grows
+
+    def solve(
+        self, start: Array, guess: Array, length: float, A: Array, G: Factor, H: Array, excess: Excess
+    ) -> Array | None:
+        """X at the nodes, which `guess` has a slice for, or None if the iteration fails."""
+        slopes, rates, vectors, into = _diagonalised(len(guess))
+        slopes, rates, middle = slopes / length, rates / length, (len(guess) - 1) // 2
+        A, B, signed, H = (np.broadcast_to(M, (len(guess), *M.shape[-2:])) for M in (A, G.columns, G.signed, H))
+
+        def derivative(X: Array, nodes: Array) -> Array:
+            on = slice(nodes[0], nodes[-1] + 1)
+            half = X[on] @ (A[on] - signed[on] / 2 @ (B[on].swapaxes(1, 2) @ X[on]))
+            return half + half.swapaxes(1, 2) + H[on]
+
+        def iterated(modes: Modes, X: Array, slow: float, patience: int) -> tuple[Array, bool]:
+            reciprocals, last = 1 / (rates[:, None] - modes.sums), np.inf
+            for count in range(ITERATIONS):
+                residual = stacked(partial(derivative, X), np.arange(len(A)), 2 * len(start) ** 3)
+                residual -= (slopes @ flattened(X - start)).reshape(X.shape)
+                correction = modes.out_of(vectors @ (into @ modes.into(residual) * reciprocals))
+                size = excess(correction, X := symmetrised(X + correction))
+                contraction = size / last if count else 0.5
+                if size * min(2 * contraction, 1) <= 1:
+                    self._modes = modes if count < KEPT else None
+                    self.growth = modes.rates.real.max()
+                    return X, True
+                if count and not contraction < (slow if count > patience else 2):
+                    return X if contraction < SLOW else guess, False
+                last = size
+            return guess, False
+
+        known, self._modes, X, done = self._modes, None, guess, False
+        if known:
+            X, done = iterated(known, X, STALE, 0)
+        for blur in dict.fromkeys([BLUR / max(length, self._longest), BLUR / length]):
+            if not done:
+                X, done = iterated(Modes(A[middle] - signed[middle] @ (B[middle].T @ X[middle]), blur), X, SLOW, 2)
+        return X if done else None
+
+
+@cache
+def _diagonalised(stages: int) -> tuple[Array, Array, Array, Array]:
+    """The inverse of the integration matrix, with its eigenvalues, its eigenvectors and their inverse."""
+    slopes = np.linalg.inv(radau(stages)[1])
+    rates, vectors = np.linalg.eig(slopes)
+    return slopes, rates, vectors, np.linalg.inv(vectors)

@@ -1,0 +1,191 @@
+"""A constant equation, exactly in time: doubling reaches a few probes, and panels follow the gain between them."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.accuracy import IN_LAYER, ROUND_OFF_CAUTION
+from ..base.arrays import EPS, Array
+from ..base.expansion import Expansion
+from ..base.march import Unresolved
+from ..base.piecewise import Piecewise
+from ..base.threads import together
+from .equation import Coefficients
+from .factors import Escape
+from .flow import Flow
+from .following import follow
+from .iterate import Iterate
+from .stepper import BREAKDOWNS, Stepper
+
+UNITS = 1280  # in the horizon: a power of two times the ten strides of a panel, and more than 1 / LAYER
+EVEN_PROBES = 8  # probes are spaced geometrically from t_final, but never wider than 1/8 to 1/4 of the horizon
+LAYER_PROBES = 3  # doublings by which the probes reach into the layer
+LAYER_SLACK = 1e3  # of a probe there
+MATRICES_FROM = 32  # states, below which matrices save little
+MATRICES_RTOL = 1e-8  # the least for which they are tried
+HARMLESS = 1e-10  # round-off; two runs in matrices that agree this well need no third in roots
+SHARED = 700  # states, from which two flows at once take too much room
+BISECTIONS = 24  # of the span that holds an escape
+SKETCH = 12  # random combinations of the rows of each X, at least
+
+
+@dataclass(frozen=True, eq=False)
+class Doubling(Stepper):
+    """X moves along the flow of `coefficients`."""
+
+    first: ClassVar[int] = LAYER_PROBES
+
+    @property
+    def roots(self) -> bool:
+        small = len(self.equation) < MATRICES_FROM or not self.equation.projected
+        return self.effort.roots_in_maps or small or self.accuracy.rtol < MATRICES_RTOL
+
+    @property
+    def allowed(self) -> float:
+        return self.accuracy.basis
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return self.equation.constant
+
+    def flow(self, roots: bool = True, unit: float = 0.0) -> Flow:
+        """By default its cheap durations are fitted to the horizon, and its unit is no longer than the last step."""
+        horizon, at = self.accuracy.horizon, self.coefficients
+        halvings = max(math.ceil(math.log2(horizon / UNITS / self.accuracy.to_go[1])), 0)
+        return Flow(at.A, at.G, at.H, unit or horizon / UNITS / 2.0**halvings, 8 * EPS * horizon, roots)
+
+    def probe(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        if not self.roots:
+            with suppress(*BREAKDOWNS):
+                return self._probed(self.flow(roots=False))
+        return self._probed(self.flow())
+
+    def completed(self, iterate: Iterate) -> Iterate:
+        flow, random, sketches = iterate.flow, np.random.default_rng(0), []
+        assert flow
+
+        def watch(to_go: float, state: Any) -> None:
+            if to_go >= iterate.to_go[iterate.first] / 2 and len(iterate) > MATRICES_FROM:
+                sketches.append(flow.rows(random.standard_normal((sketch_rows(len(iterate)), len(iterate))), state))
+
+        dense, error = self._followed(iterate, watch)
+        return replace(iterate, dense=dense, sketches=sketches, error=iterate.error + error)
+
+    def verified(self, iterate: Iterate) -> Iterate:
+        assert iterate.flow
+        if iterate.dense:  # it has been checked against the probes, which is a test of round-off too
+            done, moved = self.completed(iterate), 0.0
+        elif not iterate.roots and len(iterate) < SHARED:
+            done, moved = together(partial(self.completed, iterate), partial(self._round_off, iterate))
+        else:
+            done = self.completed(iterate)
+            iterate.flow.forget()
+            moved = self._round_off(iterate)
+        residual = math.hypot(iterate.residual, self._residual(iterate))
+        return replace(done, error=done.error + ROUND_OFF_CAUTION * moved, residual=residual)
+
+    def _spans(self, flow: Flow) -> list[float]:
+        """From probe to probe. They cover the layer at t_final and the rest of the horizon."""
+        horizon, stride, position = self.accuracy.horizon, flow.unit / 2**LAYER_PROBES, 0.0
+        spans: list[float] = []
+        while position < horizon - flow.resolution:
+            spans.append(min(stride, horizon - position))
+            position += spans[-1]
+            if len(spans) > 1 and stride < horizon / EVEN_PROBES:
+                stride *= 2
+        return spans
+
+    def _samples(self, flow: Flow, to_go: Array, states: list[Any]) -> tuple[Array, Array, list[Any], Array]:
+        """From the states at t_final and at the probes: the times, slack, states and gains of an iterate."""
+        at = self.coefficients
+        gains = np.array([flow.rows(at.input_map @ at.pull, state) for state in states])
+        return to_go[1:], np.where(np.arange(len(states) - 1) < self.first, LAYER_SLACK, 1.0), states[1:], gains[1:]
+
+    def _probed(self, flow: Flow) -> Iterate:
+        states, positions, escape = [flow.start(self.equation.terminal)], [0.0], 0.0
+        for span in self._spans(flow):
+            try:
+                states.extend(flow.walk(states[-1], [span]))
+            except Escape:
+                if not (self.equation.weights.signed and flow.roots):
+                    raise
+                escape, position, state = _bisected(flow, states[-1], positions[-1], span)
+                if position > positions[-1]:
+                    states.append(state)
+                    positions.append(position)
+                break
+            positions.append(positions[-1] + span)
+        to_go, slack, states, gains = self._samples(flow, np.array(positions), states)
+        slices = np.array([*map(flow.matrix, states)]).reshape(len(states), *flow.A.shape)
+        edges = np.append(0.0, to_go)
+        G, Y = Piecewise.constant(edges, gains), Expansion.through(Piecewise.constant(edges, slices))
+        first = min(self.first, max(len(to_go) - 1, 0))
+        states = states if flow.roots else [*slices]  # no second copy
+        return Iterate(self.equation, self.accuracy, to_go, slack, G, Y, flow.roots, first, escape, flow, states)
+
+    def _followed(self, iterate: Iterate, watch: Any) -> tuple[Piecewise, float]:
+        """The gain over the horizon, and the error that this adds."""
+        assert iterate.flow
+        if iterate.dense:
+            for state, span in [*zip(iterate.states, np.diff(iterate.to_go), strict=False)][iterate.first - 1 :]:
+                for between in iterate.flow.walk(state, [span / 8] + [span / 4] * 3):
+                    watch(np.inf, between)
+            return iterate.dense, self.accuracy.interpolation
+        try:
+            dense, excess = follow(iterate, iterate.in_layer, watch)
+        except Unresolved:
+            if iterate.in_layer == IN_LAYER:
+                raise
+            dense, excess = follow(iterate, IN_LAYER, watch)
+        probed = iterate.gains.each(iterate.to_go)
+        probed[-1] = dense(self.accuracy.horizon)
+        drift = float(iterate.misses(probed)[-1])  # the probes took other steps
+        return dense, self.accuracy.interpolation * excess + ROUND_OFF_CAUTION * drift
+
+    def _round_off(self, iterate: Iterate) -> float:
+        """How far the probes move under other rounding errors, which an ill-conditioned equation magnifies.
+
+        Unless that is harmless, the other run is in roots, which also shows what matrices have lost.
+        """
+        other = self.on(self.equation.perturbed(0, entrywise=iterate.previous is None))
+        if not iterate.roots:
+            with suppress(*BREAKDOWNS):
+                if (change := iterate.distance(other._probed(other.flow(roots=False)))) <= HARMLESS:
+                    return change
+        return iterate.distance(other._probed(other.flow()))
+
+    def _residual(self, iterate: Iterate) -> float:
+        """The equation's residual in the first step, where X' comes from differentiating the flow."""
+        equation, at, flow = self.equation, self.coefficients, iterate.flow
+        assert flow
+        duration, terminal = flow.unit, equation.terminal.matrix()
+        while (step := flow.step(duration)) is None:
+            duration /= 2
+        coupling = np.eye(len(equation)) + step.G.signed @ (step.G.columns.T @ terminal)
+        transition = la.lstsq(coupling, step.F, 0, check_finite=False, lapack_driver="gelsy")[0]
+        X = flow.matrix(step(flow.start(equation.terminal)))
+        derivative = transition.T @ at.derivative(terminal) @ transition
+        return equation.size(derivative - at.derivative(X)) / equation.size_of_terms(X)
+
+
+def sketch_rows(size: int) -> int:
+    return max(SKETCH, size // 16)
+
+
+def _bisected(flow: Flow, state: Any, position: float, span: float) -> tuple[float, float, Any]:
+    """The time to go of an escape within the span, and a time not too near it with its state."""
+    guide, width = (position, state), flow.unit * 2.0 ** math.ceil(math.log2(span / flow.unit) - 1e-9)
+    for count in range(10 * BISECTIONS):
+        if flow.discrete and width < 1.5 * flow.unit or width < 2.0**-BISECTIONS * position:
+            break
+        width /= 2
+        with suppress(Escape):
+            state, position = flow.advance(state, width), position + width
+        if count == 2:
+            guide = position, state
+    return position + width, *guide

@@ -1,0 +1,187 @@
+"""The Riccati equation in the coordinates of a basis."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import EPS, TINY, Array, norm, transposed
+from ..base.expansion import Expansion, edges_of, mapped, stack_of
+from ..base.threads import stacked
+from .factors import Factor, factor_of
+from .weights import Weights
+
+ULPS = 4  # by which the estimate of round-off changes each number
+LARGEST = 1e140  # entry of X, whose square must not overflow
+
+
+class Coefficients(NamedTuple):
+    """X' = AᵀX + XA − XGX + H, or in discrete time X ← H + AᵀX(I + GX)⁻¹A. What varies has a leading axis of times.
+
+    A includes the cross term. The user's gain is input_map · (the equation's feedback + F). X is massᵀ Y mass for
+    P = V Y Vᵀ, but Y itself for a filter.
+    """
+
+    A: Array
+    G: Factor
+    H: Factor
+    F: Array
+    input_map: Array
+    mass: Array | None = None  # VᵀEU, if E varies
+    inverse: Array | None = None
+    weighted: Array | None = None  # a column with zeros for the inputs that have no weight, if there are any
+
+    @property
+    def pull(self) -> Array:
+        """Times X it is the feedback of the continuous equation."""
+        return transposed(self.G.signed)
+
+    def some(self, which: Any) -> "Coefficients":
+        """At some of the times, or at one."""
+
+        def picked(part: Any, own: int = 2) -> Any:
+            if isinstance(part, Factor):
+                return Factor(picked(part.columns), picked(part.signs, 1))
+            return part[which] if part is not None and part.ndim > own else part
+
+        return Coefficients._make(map(picked, self))
+
+    def derivative(self, X: Array) -> Array:
+        product = X @ self.A
+        return product + transposed(product) - (X @ self.G.columns) @ (self.pull @ X) + self.H.matrix()
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """The problem for z = VᵀEx. Each of A, B and C is an array or an expansion, and so is E, unless it is the identity.
+
+    Its solution is Y, with P = V Y Vᵀ, and the rows G of the gain K = G VᵀE + R⁻¹NᵀC.
+    """
+
+    A: Any
+    B: Any
+    C: Any
+    Cf: Array
+    weights: Weights
+    metric: Array  # the Gram matrix of EᵀV in the user's units, which turns coordinates into the norm of a gain
+    E: Expansion | None = None
+    filtering: bool = False  # whether P, and not EᵀPE, is what an E that varies leaves continuous
+    projected: bool = True  # or else it is the whole problem, in other units
+    border: int = 0  # the last so many states are constant, and their gain is a feed-forward
+
+    def __len__(self) -> int:
+        return self.Cf.shape[1]
+
+    @property
+    def varying(self) -> bool:
+        return self.weights.varying or any(map(callable, (self.A, self.B, self.C, self.E)))
+
+    def edges(self, horizon: float) -> Array:
+        """The times to go between which it is smooth."""
+        return edges_of(horizon, self.A, self.B, self.C, self.E, self.weights.Q, self.weights.R, self.weights.N)
+
+    @cached_property
+    def terminal(self) -> Factor:
+        """X at t_final."""
+        return self.weights.terminal.mapped(self.Cf.T)
+
+    @cached_property
+    def constant(self) -> Coefficients:
+        """Those of an equation that does not vary."""
+        return self._at(np.zeros(1), True)
+
+    def at(self, to_go: Array, dynamics: bool = True) -> Coefficients:
+        """Without `dynamics`, only what the norm of a gain needs is right."""
+        return self._at(to_go, dynamics) if self.varying else self.constant
+
+    def leading(self, size: int) -> "Equation":
+        """A constant equation on the first so many vectors of its basis."""
+        on = slice(size)
+        return replace(
+            self, A=self.A[on, on], B=self.B[on], C=self.C[:, on], Cf=self.Cf[:, on], metric=self.metric[on, on]
+        )
+
+    def perturbed(self, seed: int, entrywise: bool = True) -> "Equation":
+        """As other rounding errors would have left it. Zeros stay, since they come from structure.
+
+        A projection errs in each entry of B and C by the size of its column or row, and the dense path `entrywise`.
+        """
+        rng = np.random.default_rng([seed, len(self)])
+
+        def shaken(matrix: Array, axis: int | None) -> Array:
+            sizes = matrix
+            if axis is not None and not entrywise:
+                sizes = np.linalg.norm(matrix, axis=axis, keepdims=True) * (matrix != 0) / np.sqrt(len(self))
+            noise = rng.uniform(-0.5, 0.5, matrix.shape[-2:])
+            return matrix + ULPS * EPS * (noise + np.copysign(0.5, noise)) * sizes
+
+        parts = {"A": None, "B": -2, "C": -1, "Cf": -1}
+        changed = {
+            name: mapped(getattr(self, name), lambda M, a=axis: shaken(M, a), True) for name, axis in parts.items()
+        }  # type: ignore[misc]
+        return replace(self, **changed)
+
+    def solution_of(self, at: Coefficients, X: Array) -> Array:
+        """Y from X."""
+        return X if at.inverse is None or self.filtering else transposed(at.inverse) @ X @ at.inverse
+
+    def state_of(self, at: Coefficients, Y: Array) -> Array:
+        """X from Y."""
+        return Y if at.mass is None or self.filtering else transposed(at.mass) @ Y @ at.mass
+
+    def gains_of(self, at: Coefficients, feedback: Array) -> Array:
+        """The rows G, from the equation's feedback."""
+        rows = at.input_map @ feedback
+        return rows if at.inverse is None or self.filtering else rows @ at.inverse
+
+    @cached_property
+    def gauge(self) -> Array:
+        """Rows in these coordinates, times this, have the norm that they have in the user's units."""
+        return factor_of(self.metric).columns
+
+    def norms(self, at: Coefficients | None, G: Array, whole: bool = False) -> Array:
+        """Those of the user's gains for rows G, with the cross term if `whole`. The last axis has one entry, and with a
+        border a second one for the feed-forward, which must be accurate in its own right."""
+        if at and at.mass is not None:
+            G = G @ at.mass
+        if at and whole and at.F.any():
+            G = G + at.input_map @ at.F
+        states = len(self) - self.border
+        images = (G[..., :states].reshape(-1, states) @ self.gauge).reshape(*G.shape[:-1], -1)
+        parts = (images, G[..., states:]) if self.border else (images,)
+        norms = np.stack([np.sqrt(np.einsum("...ij,...ij->...", part, part)) for part in parts], axis=-1)
+        return np.maximum(norms, 1e-6 * norms.max(axis=-1, keepdims=True)) if whole and self.border else norms
+
+    def size(self, X: Array) -> float:
+        """The Frobenius norm of EᵀV X VᵀE in the user's units."""
+        return norm(self.gauge.T @ X @ self.gauge)
+
+    def size_of_terms(self, X: Array) -> float:
+        """What a residual is relative to: the sum of the norms of a constant equation's terms."""
+        at = self.constant
+        squares = at.G.mapped(self.gauge.T @ X), at.H.mapped(self.gauge.T)
+        return 2 * self.size(X @ at.A) + sum(norm(square.matrix()) for square in squares) + TINY
+
+    def _at(self, to_go: Array, dynamics: bool) -> Coefficients:
+        inputs, cross, outputs, weighted = self.weights.at(to_go)
+        B, C = stack_of(self.B, to_go), stack_of(self.C, to_go)
+        A = stack_of(self.A, to_go) if dynamics else np.zeros((0, 0))
+        mass = None if self.E is None else stack_of(self.E, to_go)
+        inverse = None
+        if mass is not None and dynamics:
+            inverse = stacked(np.linalg.inv, mass, 3 * len(self) ** 3)
+            A, B, C = (A @ inverse, B, C @ inverse) if self.filtering else (inverse @ A, inverse @ B, C)
+        G, F = inputs.mapped(B), cross @ C
+        if dynamics and cross.any():
+            A = A - G.columns @ F
+        return Coefficients(
+            A,
+            G,
+            outputs.mapped(transposed(C)),
+            F,
+            inputs.columns,
+            mass,
+            inverse,
+            None if weighted is None else weighted[..., None],
+        )

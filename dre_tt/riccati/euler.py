@@ -1,0 +1,77 @@
+"""Implicit Euler on the grid, which is the paper's scheme. Each step has the matrices of its earlier time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..base.accuracy import ROUND_OFF_CAUTION
+from ..base.arrays import Array
+from ..base.piecewise import Piecewise
+from ..tensor.truncate import View, sampled_rows
+from .algebraic import ChordNewton, root_in_factors
+from .doubling import Doubling
+from .iterate import Iterate, gain_view
+from .stepper import Stepper
+
+MOST_ROOTS = 64  # states, up to which a doubling in roots for every step is bearable
+
+
+@dataclass(frozen=True, eq=False)
+class Euler(Stepper):
+    adaptive = True
+
+    @property
+    def roots(self) -> bool:
+        return self.effort.roots_in_all and len(self.equation) <= MOST_ROOTS
+
+    def probe(self, tolerance: float, known: Iterate | None = None, view: View | None = None) -> Iterate:
+        return self._on_grid(self._steps(tolerance), linear=True, view=view)
+
+    def _steps(self, tolerance: float) -> Iterator[tuple[Array, Array]]:
+        equation, to_go = self.equation, self.accuracy.to_go
+        newton = ChordNewton(max(self.accuracy.at(tolerance).negligible * self.effort.tightening, 1e-14))
+        X: Any = equation.terminal if self.roots else equation.terminal.matrix()
+        for j, tau in enumerate(np.diff(to_go, prepend=0.0)):
+            at = equation.at(to_go[j : j + 1]).some(0) if equation.varying else equation.constant
+            if self.roots:
+                X, feedback = root_in_factors(at, X, tau) if j else (X, X.rows(at.pull))
+            else:
+                X = newton.root(at, X, tau) if j else X
+                feedback = at.pull @ X
+            yield equation.solution_of(at, X.matrix() if self.roots else X)[None], equation.gains_of(at, feedback)[None]
+
+
+@dataclass(frozen=True, eq=False)
+class ProbedEuler(Euler):
+    """For a constant equation, whose basis is judged by the exact flow at far less cost."""
+
+    @property
+    def allowed(self) -> float:
+        return self.accuracy.basis
+
+    def probe(self, tolerance: float, known: Iterate | None = None, view: View | None = None) -> Iterate:
+        return Doubling(self.equation, self.accuracy, self.effort).probe(tolerance)
+
+    def completed(self, iterate: Iterate) -> Iterate:
+        view = None if self.equation.border else gain_view(self.equation, self.equation.constant, iterate.floor[0])
+        return replace(super().probe(self.accuracy.rtol, view=view), error=iterate.error, previous=iterate.previous)
+
+    def verified(self, iterate: Iterate) -> Iterate:
+        """The scheme is checked anew, against a looser run on the last basis under other rounding errors."""
+        other = (iterate.previous or self.equation).perturbed(0, entrywise=iterate.previous is None)
+        gains = np.concatenate([G for _, G in self.on(other)._steps(3 * self.accuracy.rtol)])
+        done = self.completed(iterate)
+        change = float(done.misses(Piecewise.linear(self.accuracy.to_go, gains).each(done.to_go)).max())
+        error = done.error + (change / 3 if iterate.previous else ROUND_OFF_CAUTION * change)
+        return replace(done, error=error, residual=float(np.hypot(iterate.residual, self._residual(done))))
+
+    def _residual(self, iterate: Iterate) -> float:
+        """The largest of some steps, relative to the size of their terms."""
+        equation, to_go, worst = self.equation, self.accuracy.to_go, 0.0
+        for j in len(to_go) - 1 - sampled_rows(len(to_go) - 1):
+            (before, X), tau = iterate.slices_at(to_go[j - 1 : j + 1]), to_go[j] - to_go[j - 1]
+            residual = equation.size(before - X + tau * equation.constant.derivative(X))
+            worst = max(worst, residual / (tau * equation.size_of_terms(X) + equation.size(X)))
+        return worst

@@ -1,0 +1,195 @@
+"""The maps of a constant equation over any duration, by doubling (Anderson, Int. J. Control 28, 1978).
+
+The exponential of the Hamiltonian over a long time would overflow, where these maps stay bounded.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, largest, norm, row_norms
+from .equation import LARGEST
+from .factors import Escape, Factor, factor_of, thinned
+from .gauss import gauss_map
+from .maps import SAFE_GROWTH, RootMap
+from .unstable import centre, lowered, uncontrollable_states
+
+MAX_PARTS = 500  # of one duration, before the flow gives up; more for a small system, whose steps are cheap
+FEW_PARTS = 16  # beyond these, it pays to centre the equation
+LEAST_DOUBLINGS = 4  # a step alone steers in few directions, and a large X magnifies the lack of the others
+SPARE_MAPS = 8  # cached, besides those of unit · 2^level
+
+
+class Flow:
+    """Of X' = AᵀX + XA − XGX + H. Its states are factors of X if it works on `roots`, and otherwise X itself.
+
+    Durations that are multiples of `unit` are the cheapest. Two that differ by under `resolution` count as one.
+    """
+
+    discrete = False
+
+    def __init__(
+        self, A: Array, G: Factor, H: Factor, unit: float, resolution: float = 0.0, roots: bool = True
+    ) -> None:
+        self.A, self.G, self.H = A, G, H
+        self.unit, self.resolution, self.roots = unit, resolution, roots
+        self.rate = max(spectral_bound(A), norm(G.columns) * norm(H.columns), 1e-3 / unit)
+        if not math.isfinite(self.rate):
+            raise OverflowError("the rates overflow")
+        self.uncontrollable = uncontrollable_states(A, G.columns, self.discrete)
+        if self.uncontrollable is not None and not roots:
+            raise OverflowError("a state that no input reaches grows")
+        self._centred: dict[int, tuple[Array, Flow] | None] = {}  # by the number of parts that it saves
+        self._rungs: dict[float, Any] = {}
+        self._spares: dict[float, Any] = {}
+
+    @property
+    def nbytes(self) -> int:
+        """Of the cached maps."""
+        return sum(step.nbytes for step in [*self._rungs.values(), *self._spares.values()] if step)
+
+    def forget(self) -> None:
+        """Free the cached maps."""
+        self._spares, self._rungs = {}, {}
+
+    def start(self, X: Factor) -> Any:
+        """The state for X."""
+        return X if self.roots else X.matrix()
+
+    def factor(self, state: Any, indefinite: bool) -> Factor:
+        return state if self.roots else factor_of(state, indefinite)
+
+    def rows(self, left: Array, state: Any) -> Array:
+        """left · X."""
+        return state.rows(left) if self.roots else left @ state
+
+    def matrix(self, state: Any, columns: Array | None = None) -> Array:
+        """X, or columnsᵀ · X · columns."""
+        if self.roots:
+            return (state if columns is None else state.mapped(columns.T)).matrix()
+        return state if columns is None else columns.T @ state @ columns
+
+    def walk(self, state: Any, spans: Iterable[float]) -> Iterator[Any]:
+        """The state after each of the spans in turn."""
+        for span in spans:
+            state = self.advance(state, span)
+            if not (largest(state.columns) ** 2 if self.roots else largest(state)) < LARGEST:
+                raise OverflowError("P overflows")
+            yield state
+
+    def advance(self, state: Any, duration: float) -> Any:
+        """Raises OverflowError if unstable modes force an unreasonable number of short steps, and may raise Escape."""
+        parts = 1
+        while (step := self.step(duration / parts)) is None:
+            parts *= 2
+        definite = self.G.signs is None and self.H.signs is None
+        if parts > 1 and definite and not self.roots:
+            raise OverflowError("the system grows too fast for matrices")
+        most = max(MAX_PARTS, int(MAX_PARTS * (40 / (len(self.A) + 10)) ** 2))
+        for done in range(min(parts, most)):
+            worth = parts - done > FEW_PARTS and done.bit_count() < 2 and definite and state.signs is None
+            if worth and (centred := self._centre(duration, parts)):
+                U, flow = centred
+                if (rest := lowered(state.columns, U)) is not None:
+                    rest = flow.advance(Factor(rest), duration * (1 - done / parts))
+                    return thinned(Factor(U).plus(rest), self.uncontrollable)
+            state, previous = step(state), state
+        # By then any mode that could still grow out of nothing has done so.
+        if parts > most and not norm((X := self.matrix(state)) - self.matrix(previous)) <= 1e-14 * norm(X.diagonal()):
+            raise OverflowError("the system grows too fast for the horizon")
+        return state
+
+    def step(self, duration: float) -> Any:
+        """The map over `duration`, or None if unstable modes make one that long inaccurate."""
+        multiple = round(duration / self.unit)
+        if multiple and abs(duration - multiple * self.unit) <= self.resolution:
+            duration = multiple * self.unit
+        rung = self.unit * 2.0 ** math.floor(math.log2(duration / self.unit) + 1e-12)
+        if duration - rung <= min(self.resolution, 1e-3 * rung) + 1e-12 * rung:
+            return self._rung(rung)
+        for known, step in [*self._spares.items()]:
+            if abs(known - duration) <= min(self.resolution, 1e-9 * duration):
+                return step
+        if self._is_short(duration):
+            step = self._short_step(duration)
+        else:
+            step = joined(self._rung(rung), self.step(duration - rung))
+        self._spares = dict([*self._spares.items(), (duration, step)][-SPARE_MAPS:])
+        return step
+
+    def _centre(self, duration: float, parts: int) -> "tuple[Array, Flow] | None":
+        level = parts.bit_length() // 4
+        if level not in self._centred:
+            self._centred[level] = None
+            if found := centre(self.A, self.G.columns, self.H.columns.T, 1 / duration):
+                U, A, C = found
+                self._centred[level] = U, Flow(A, self.G, Factor(C.T), self.unit, self.resolution)
+        return self._centred[level]
+
+    def _is_short(self, duration: float) -> bool:
+        return duration * self.rate <= 2**LEAST_DOUBLINGS
+
+    def _rung(self, duration: float) -> Any:
+        rungs = self._rungs
+        if duration not in rungs:
+            if self._is_short(duration) and duration / 2 not in rungs:
+                rungs[duration] = self._short_step(duration)
+            else:
+                half = self._rung(duration / 2)
+                rungs[duration] = joined(half, half)
+        return rungs[duration]
+
+    def _short_step(self, duration: float) -> Any:
+        first = gauss_map(self.A, self.G, self.H, duration / 2**LEAST_DOUBLINGS, self.uncontrollable)
+        step: Any = first if self.roots else first.in_matrices()
+        for _ in range(LEAST_DOUBLINGS):
+            step = joined(step, step)
+        return step
+
+
+class DiscreteFlow(Flow):
+    """Of X ← H + AᵀX(I + GX)⁻¹A. Its durations are whole multiples of `unit`, the step."""
+
+    discrete = True
+
+    def advance(self, state: Any, duration: float) -> Any:
+        count = round(duration / self.unit)
+        for level in reversed(range(count.bit_length())):
+            while count >> level and (step := self._rung(self.unit * 2**level)):
+                state, previous = step(state), state
+                count -= 2**level
+                if count >> level > 100 and self._alike(state, previous):  # only growing modes keep the steps short
+                    count %= 2**level
+        return state
+
+    def _is_short(self, duration: float) -> bool:
+        return duration < 1.5 * self.unit
+
+    def _short_step(self, duration: float) -> Any:
+        step = RootMap(self.A - np.eye(len(self.A)), self.G, self.H, self.uncontrollable)
+        vars(step)["F"] = self.A  # entries far below one would not survive in D
+        return step if self.roots else step.in_matrices()
+
+    def _alike(self, state: Any, other: Any) -> bool:
+        X = self.matrix(state)
+        sizes = (row_norms(state.columns) if self.roots else np.sqrt(np.abs(X.diagonal()))).clip(1e-150)
+        return not largest((X - self.matrix(other)) / sizes / sizes[:, None]) > 1e-15
+
+
+def joined(first: Any, second: Any) -> Any:
+    """One map after the other, or None if that grows too much or escapes from zero."""
+    if first and second:
+        with suppress(Escape):
+            step = second.after(first)
+            return step if largest(step.D) <= SAFE_GROWTH else None
+    return None
+
+
+def spectral_bound(A: Array) -> float:
+    """An upper bound of the 2-norm. The 1-norm is up to five times larger, which would cost two doublings."""
+    unit = largest(A) or 1.0
+    square = (A.T / unit) @ (A / unit)
+    return unit * float(np.linalg.norm(square @ square, 1)) ** 0.25

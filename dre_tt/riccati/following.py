@@ -1,0 +1,143 @@
+"""The gain of a constant equation over the whole horizon, on panels as long as its smoothness allows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..base.accuracy import LAYER
+from ..base.arrays import Array, largest
+from ..base.limits import require_memory
+from ..base.march import Dyadic, Unresolved, march
+from ..base.piecewise import Piecewise, interpolation_error, last_terms, tail
+from .equation import LARGEST
+from .factors import Escape
+from .flow import Flow, joined, spectral_bound
+from .iterate import Iterate
+
+DEGREE = 10  # on evenly spaced nodes a higher one magnifies round-off too much
+NODES = np.arange(DEGREE + 1) / DEGREE
+UNEVENNESS = 2.3  # the error between evenly spaced nodes, over the last term of the series
+DOUBLING_MARGIN = 30  # the stride may double after a panel whose error is this far below the tolerance
+SPARE_PANELS = 3000  # beyond those that the oscillations of A can explain
+LONGEST_LEAP = 4 * DEGREE  # strides whose rows come from one state
+WORTH_LEAPING = 24  # states, below which a whole step costs little more than its rows
+FINEST = 1e-5  # a panel this much shorter than the time to go chases round-off
+POLE = 1e-3  # a panel that holds a pole of X, however weak, misses ∫ trace GX by far more than this
+# Each node is a power of two of strides after its parent, so that few nodes need a whole state.
+PARENTS = {1: 0, 2: 0, 3: 2, 4: 0, 5: 1, 6: 2, 7: 6, 8: 0, 9: 1, 10: 2}
+NEEDED = {*PARENTS.values(), DEGREE}
+
+
+def follow(probes: Iterate, in_layer: float, watch: Callable[[float, Any], None]) -> tuple[Piecewise, float]:
+    """The gain, and its largest error of interpolation over the allowed. `in_layer` is the tolerance in the layer.
+
+    `watch` is shown the time to go and the state now and then.
+    """
+    equation, accuracy, flow = probes.equation, probes.accuracy, probes.flow
+    assert flow
+    at, grid, horizon = equation.constant, accuracy.to_go, accuracy.horizon
+    sampler = _Sampler(flow, at.input_map @ at.pull, flow.start(equation.terminal))
+    edges, values, worst = [0.0], [flow.rows(sampler.left, sampler.state)[None]], 0.0
+
+    # An oscillation is seen before a stride can alias it, since strides start below its period and only double.
+    frequency, size = spectral_bound(flow.A - flow.A.T), 1 / 8
+    while size * flow.unit * max(frequency, flow.rate * equation.weights.signed * (len(flow.A) < WORTH_LEAPING)) > 1:
+        size /= 2
+    control = Dyadic(0.0, horizon, round(horizon / flow.unit / DEGREE), size, DOUBLING_MARGIN, FINEST, plunge=8)
+
+    def couplings(rows: Array) -> Array:
+        """BᵀXB with the signs of the inputs. Its trace tends to −1 / (the time that is left) before an escape."""
+        return np.linalg.inv(at.input_map) @ rows @ at.G.columns
+
+    def attempt(panel: Array) -> tuple[tuple[Array, float], float]:
+        rows = np.concatenate([values[-1][-1:], sampler.ahead(control.size * flow.unit)])
+        if not largest(rows) < LARGEST:
+            raise OverflowError("P overflows")
+        loose = panel[1] <= LAYER * horizon and grid.searchsorted(panel[1]) <= grid.searchsorted(panel[0], "right")
+        tolerance = max(accuracy.interpolation, in_layer if loose else 0.0)
+        errors = UNEVENNESS * tail(equation.norms(at, last_terms(NODES, rows)))
+        sizes = np.maximum(equation.norms(at, rows, whole=True).min(axis=0), probes.floor)
+        excess = float((errors / sizes).max()) / tolerance
+        if equation.weights.signed:
+            excess = max(excess, control.length * UNEVENNESS * interpolation_error(NODES, couplings(rows)) / POLE)
+        return (rows[1:], excess), excess
+
+    try:
+        for panel, (rows, excess) in march(attempt, control, 0.0, 2 * (SPARE_PANELS + frequency * horizon)):
+            if sampler.accept():
+                watch(panel[1], sampler.state)
+            edges.append(panel[1])
+            values.append(rows)
+            worst = max(worst, excess)
+            if len(values) % 256 == 0:
+                require_memory(4 * len(values) * rows.size, "The gain over the horizon", "shorten the horizon")
+    except (Unresolved, Escape) as failure:
+        trace = float(np.trace(couplings(values[-1][-1])))
+        if equation.weights.signed and (isinstance(failure, Escape) or trace * control.length < -POLE):
+            raise Escape(edges[-1] + min(abs(1 / trace), control.length * 30)) from None
+        raise
+    return Piecewise.continuous(np.array(edges), NODES, np.concatenate(values)), worst
+
+
+class _Sampler:
+    """left · X at the nodes of the next panel. While the stride stays, they come from a state that lags behind."""
+
+    def __init__(self, flow: Flow, left: Array, state: Any) -> None:
+        self.flow, self.left = flow, left
+        self.state = self._next = self._shown = state
+        self._stride, self._panels, self._lag = 0.0, 0, 0
+        self._leaps: list[Any] = []  # the maps over 1, 2, … strides
+        self._spare: tuple[float, list[Any]] = (0.0, [])
+
+    def ahead(self, stride: float) -> Array:
+        """A stride that passes an escape gives rows that no panel fits."""
+        try:
+            return self._rows(stride)
+        except Escape:
+            if not self.flow.roots or stride < 1e-12 * self.flow.unit:
+                raise
+            return 1e100 * (-1.0) ** np.arange(DEGREE)[:, None, None] * np.ones_like(self.left)
+
+    def accept(self) -> bool:
+        """Move to the end of the panel, and say whether the state is a new one."""
+        self._panels += 1
+        if len(self._leaps) >= DEGREE:
+            self._lag += DEGREE
+        else:
+            self.state = self._next
+        shown, self._shown = self._shown, self.state
+        return shown is not self.state
+
+    def _rows(self, stride: float) -> Array:
+        if stride != self._stride:
+            self._catch_up()
+            # The stride tends to come back.
+            (before, known), self._spare = self._spare, (self._stride, self._leaps)
+            self._stride, self._panels = stride, 0
+            self._leaps = known if before == stride else []
+        if len(self.flow.A) >= WORTH_LEAPING and self._panels >= 2:
+            self._lengthen(min(DEGREE * (1 + self._panels // 8), LONGEST_LEAP))
+        if self._lag + DEGREE > len(self._leaps):
+            self._catch_up()
+        if len(self._leaps) >= DEGREE:
+            return np.array([step.rows(self.left, self.state) for step in self._leaps[self._lag : self._lag + DEGREE]])
+        rows, states = [], {0: self.state}
+        for node, parent in PARENTS.items():
+            span = (node - parent) * stride
+            if node in NEEDED or (step := self.flow.step(span)) is None:
+                states[node] = self.flow.advance(states[parent], span)
+                rows.append(self.flow.rows(self.left, states[node]))
+            else:
+                rows.append(step.rows(self.left, states[parent]))
+        self._next = states[DEGREE]
+        return np.array(rows)
+
+    def _catch_up(self) -> None:
+        if self._lag:
+            self.state, self._lag = self._leaps[self._lag - 1](self.state), 0
+
+    def _lengthen(self, count: int) -> None:
+        one = self.flow.step(self._stride)
+        while len(self._leaps) < count and (step := joined(self._leaps[-1], one) if self._leaps else one):
+            self._leaps.append(step)

@@ -1,0 +1,162 @@
+"""The map X ↦ H + FᵀX(I + GX)⁻¹F. A discrete step, a held step and any span of the exact flow are such maps.
+
+Two of them compose to a third (Anderson, Int. J. Control 28, 1978). The arithmetic is in matrices, which is fast and
+works on many steps at once, or in square roots, which keeps the small directions of X beside its large ones.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.arrays import EPS, Array, largest, norm, symmetrised, transposed
+from ..base.threads import product
+from .factors import MILD, Factor, damped, inverse_factor, thinned
+
+SAFE_GROWTH = 1e4  # a map loses digits with ‖F‖, so one with a larger F is taken in parts
+STRONGEST = 1e7  # coupling GX; matrices lose digits in proportion
+SCANNED = 24  # states, up to which a scan is faster than a loop over the steps
+
+
+@dataclass(frozen=True, eq=False)
+class RiccatiMap:
+    """It holds D = F − I, in which slow modes survive a tiny step. `map(X)` applies it, and `after` composes."""
+
+    D: Array
+    G: Any
+    H: Any
+
+    @property
+    def F(self) -> Array:
+        return self.D + np.eye(self.D.shape[-1])
+
+    @property
+    def nbytes(self) -> int:
+        return self.D.nbytes + self.G.nbytes + self.H.nbytes
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixMap(RiccatiMap):
+    """X and H are matrices. G is a thin `Factor`, or a matrix, and then all may have a leading axis of steps.
+
+    Round-off in the large directions of X swamps its small ones, so a result needs a check. Where the loss is plain
+    from the start, this raises OverflowError.
+    """
+
+    def __getitem__(self, steps: Any) -> "MatrixMap":
+        return MatrixMap(*(part[steps] if part.ndim > 2 else part for part in (self.D, self.G, self.H)))
+
+    def __call__(self, X: Array) -> Array:
+        F = self.F
+        if isinstance(self.G, Factor):
+            S, inverse = self._coupled(X)
+            gained = inverse.mapped(S)
+            return self._carried(F, X - product(gained.signed, gained.columns.T))
+        closed = np.linalg.solve(*np.broadcast_arrays(_plus_identity(self.G @ X), F))
+        return symmetrised(self.H + transposed(F) @ (X @ closed))
+
+    def rows(self, left: Array, X: Array) -> Array:
+        """left · X after the step. For few rows and a thin G, this costs far less than the step."""
+        S, inverse = self._coupled(X)
+        ahead = left + left @ self.D.T
+        ahead = ahead @ X - inverse.rows(ahead @ S) @ S.T
+        return left @ self.H + ahead + ahead @ self.D
+
+    def after(self, first: "MatrixMap") -> "MatrixMap":
+        """The map X ↦ self(first(X)). In both forms, (I + G · first.H)⁻¹F is I + change."""
+        F = first.F
+        if isinstance(self.G, Factor):
+            S, inverse = self._coupled(first.H)
+            S, G = inverse.mapped(S), inverse.mapped(self.G.columns)
+            change = self.D - G.signed @ (S.columns.T + S.columns.T @ self.D)
+            G = _compressed(first.G.plus(Factor(G.columns + first.D @ G.columns, G.signs)))
+            return MatrixMap(first.D + product(F, change), G, self._carried(self.F, first.H - S.matrix()))
+        coupling = self.G @ first.H
+        sides = np.concatenate(np.broadcast_arrays(self.D - coupling, self.G), axis=-1)
+        solved, size = np.linalg.solve(_plus_identity(coupling), sides), F.shape[-1]
+        change, moved = solved[..., :size], F @ solved
+        return MatrixMap(
+            first.D + moved[..., :size],
+            symmetrised(first.G + moved[..., size:] @ transposed(F)),
+            symmetrised(self.H + transposed(self.F) @ (first.H + first.H @ change)),
+        )
+
+    def _coupled(self, X: Array) -> tuple[Array, Factor]:
+        """S = XM for the columns M of G, and the inverse of diag(signs) + MᵀXM."""
+        S = product(X, self.G.columns)
+        if not largest(coupling := self.G.columns.T @ S) < STRONGEST:
+            raise OverflowError("P overflows")
+        coupling.flat[:: len(coupling) + 1] += self.G.all_signs
+        return S, inverse_factor(coupling, self.G.signs)
+
+    def _carried(self, F: Array, X: Array) -> Array:
+        return symmetrised(self.H + product(F.T, product(X, F)))
+
+
+@dataclass(frozen=True, eq=False)
+class RootMap(RiccatiMap):
+    """X, G and H are each a `Factor`."""
+
+    uncontrollable: Array | None = None  # marks the states that no input reaches, if any of them grow
+
+    F = cached_property(RiccatiMap.F.fget)  # type: ignore[attr-defined, assignment]
+
+    def __call__(self, X: Factor) -> Factor:
+        X = damped(X, self.G.columns.T @ X.columns, self.G.signs)[0]
+        return thinned(self.H.plus(X.mapped(self.F.T)), self.uncontrollable)
+
+    def rows(self, left: Array, X: Factor) -> Array:
+        """left · X after the step. For few rows and a short step, this costs far less than the step."""
+        L, ahead = X.columns, left @ self.F.T
+        S = self.G.columns.T @ L
+        if X.signs is None and self.G.signs is None and len(S) and norm(S) <= MILD:
+            ahead = ahead @ L
+            ahead = (ahead - la.lapack.dposv(_plus_identity(S @ S.T), S @ ahead.T)[1].T @ S) @ L.T
+        else:
+            ahead = damped(X, S, self.G.signs)[0].rows(ahead)
+        return self.H.rows(left) + ahead @ self.F
+
+    def after(self, first: "RootMap") -> "RootMap":
+        """The map X ↦ self(first(X))."""
+        S = self.G.columns.T @ first.H.columns
+        H = damped(first.H, S, self.G.signs)[0]
+        G, mixed = damped(self.G, S.T, first.H.signs)
+        change = self.D - G.signed @ ((first.H.signed @ mixed).T @ self.F)  # (I + GH)⁻¹F = I + change
+        G = thinned(first.G.plus(G.mapped(first.F)))
+        H = thinned(self.H.plus(H.mapped(self.F.T)), self.uncontrollable)
+        return replace(self, D=first.D + first.F @ change, G=G, H=H)
+
+    def in_matrices(self) -> MatrixMap:
+        return MatrixMap(self.D, _compressed(self.G), self.H.matrix())
+
+
+def scan(maps: MatrixMap, X: Array, count: int) -> Array:
+    """X after each of `count` steps, in about 2 log₂(count) batched calls.
+
+    This is the prefix scan of Särkkä and García-Fernández (IEEE Trans. Autom. Control 68, 2023).
+    """
+    states = np.empty((count, *X.shape))
+    if count > 3 and len(X) <= SCANNED:
+        pairs = maps[1::2].after(maps[: count - 1 : 2])
+        if largest(pairs.D) <= SAFE_GROWTH:
+            states[1::2] = scan(pairs, X, count // 2)
+            states[::2] = maps[::2](np.concatenate([X[None], states[1:-1:2]]))
+            return states
+    for j in range(count):
+        X = states[j] = maps[j](X)
+    return states
+
+
+def _plus_identity(matrices: Array) -> Array:
+    return matrices + np.eye(matrices.shape[-1])
+
+
+def _compressed(G: Factor) -> Factor:
+    """With as few columns as the round-off of the matrix G allows. For that, a Gram matrix is enough."""
+    if G.signs is not None and (G.signs < 0).any():
+        positive, negative = (_compressed(Factor(G.columns[:, G.signs == sign])).columns for sign in (1, -1))
+        return Factor(positive).plus(Factor(negative, -np.ones(negative.shape[1])))
+    values, vectors = np.linalg.eigh(G.columns.T @ G.columns)
+    return Factor(G.columns @ vectors[:, values > EPS * values.max(initial=0)])

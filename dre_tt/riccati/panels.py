@@ -1,0 +1,133 @@
+"""What the exact schemes for an equation that varies share: panels, whose polynomials must fit Y and G."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.accuracy import LAYER, P_WEIGHT, floor_of
+from ..base.arrays import EPS, TINY, Array, largest, row_norms
+from ..base.expansion import Expansion
+from ..base.limits import require_memory
+from ..base.piecewise import Piecewise, points_of, series_matrix, tail
+from .equation import LARGEST, Coefficients
+from .following import POLE
+from .iterate import Iterate
+from .stepper import Stepper
+
+LOOSER = 3.0  # the last term of a panel's series over its error, at the least
+SHORTEST = 1e-10  # panel, as a share of the time to go
+ESCAPED = 1e-7  # the same for a panel that shows an escape
+
+
+class Panels(NamedTuple):
+    """Each of the last three has an axis of panels and one of nodes."""
+
+    edges: Array
+    Y: Array
+    G: Array
+    sizes: Array  # of the gain
+    trace: float  # of GX at the end, which tends to −1 / (the time that is left) before an escape
+
+
+class Judge:
+    """Of panels with the same `nodes`, which run from 0 to 1. `known` tells the sizes of the gain and of P."""
+
+    def __init__(self, stepper: Stepper, nodes: Array, tolerance: float, known: Iterate | None) -> None:
+        self.equation, self.nodes = stepper.equation, nodes
+        self.accuracy = stepper.accuracy.at(max(LOOSER * tolerance * stepper.effort.tightening, 1e-14))
+        self.edges = self.equation.edges(horizon := self.accuracy.horizon)
+        spread = self.equation.at(np.linspace(0, horizon, 9))
+        self.floor = known.sizes.min(axis=0) if known else TINY**0.5
+        self.faintest = max(1e-13 * horizon * largest(spread.H.columns) ** 2, known.faintest if known else TINY)
+        driven = spread.some(0).G.columns.T @ self.equation.terminal.columns
+        self.first = 1 / (largest(spread.A) / 30 + largest(driven) ** 2 + 8 / horizon)  # a length for the first panel
+
+    def to_go(self, edges: Array) -> Array:
+        """At all nodes. The first of each panel is just inside it, after any jump."""
+        points = points_of(edges, self.nodes)
+        points[:, 0] = edges[:-1] + np.maximum(1e-12 * np.diff(edges), 8 * EPS * edges[:-1]) * (edges[:-1] > 0)
+        return points.ravel()
+
+    def excess(self, edges: Array, in_P: Array, in_gain: Array, norms: Array, sizes: Array, noise: float) -> Array:
+        """For each panel, errors over the allowed, where P has these `norms` and the gain these `sizes` at the nodes.
+
+        `noise` is what round-off in a P of unit size does to the gain.
+        """
+        allowed, greatest = self.accuracy.rtol * self.accuracy.slack(edges[1:]), norms.max(axis=1)
+        size = np.maximum(np.maximum(sizes.min(axis=1), floor_of(sizes.swapaxes(0, 1))), self.floor)
+        in_gain = (in_gain / np.maximum(size, (noise * greatest / allowed)[:, None])).max(axis=1)
+        in_P = P_WEIGHT * in_P / np.maximum(norms.min(axis=1), 0.1 * greatest).clip(self.faintest)
+        return np.maximum(in_P, in_gain) / allowed
+
+    def noise(self, at: Coefficients) -> float:
+        last = at.some(-1)
+        return 30 * EPS * float(self.equation.norms(last, self.equation.gains_of(last, last.pull))[0])
+
+    def __call__(
+        self, edges: Array, at: Coefficients, X: Array, feedback: Array, roots: bool = False
+    ) -> tuple[Panels, Array]:
+        """From X and the feedback at `to_go(edges)`: the panels, and their errors over the allowed."""
+        equation, count = self.equation, len(self.nodes)
+        if not largest(X) < LARGEST:
+            raise OverflowError("P overflows")
+
+        def by_panel(stack: Array) -> Array:
+            return stack.reshape(-1, count, *stack.shape[1:])
+
+        def last_terms(stack: Array) -> Array:
+            return np.tensordot(series_matrix(self.nodes)[-3:], by_panel(stack), (1, 1))
+
+        Y, G = equation.solution_of(at, X), equation.gains_of(at, feedback)
+        sizes = by_panel(equation.norms(at, G, whole=True))
+        self.reach(edges, sizes, final=False)
+        in_P = tail(np.linalg.norm(last_terms(Y), axis=(2, 3)))
+        in_gain = tail(equation.norms(at.some(slice(count // 2, None, count)), last_terms(G)))
+        excess = self.excess(edges, in_P, in_gain, by_panel(row_norms(Y)), sizes, 0.0 if roots else self.noise(at))
+        couplings = feedback @ at.G.columns
+        if equation.weights.signed:
+            in_pole = tail(np.linalg.norm(last_terms(couplings), axis=(2, 3))) * np.diff(edges)
+            excess = np.maximum(
+                excess, in_pole / (POLE + 1e-12 * np.diff(edges) * largest(feedback) * largest(at.G.columns))
+            )
+        return Panels(edges, by_panel(Y), by_panel(G), sizes, float(np.trace(couplings[-1]))), excess
+
+    def reach(self, edges: Array, sizes: Array, final: bool = True) -> None:
+        """Raise the floor to what these sizes of the gain allow. Of panels on trial, only many together count."""
+        if final or len(edges) > 2:
+            early = sizes[edges[:-1] >= LAYER * self.accuracy.horizon]
+            self.floor = np.maximum(self.floor, floor_of(early.reshape(-1, sizes.shape[2])))
+
+
+@dataclass(frozen=True, eq=False)
+class Marching(Stepper):
+    """A scheme gives the `nodes` of its panels, and marches over the horizon in `panels`."""
+
+    adaptive = True
+
+    def nodes(self, tolerance: float) -> Array:
+        raise NotImplementedError
+
+    def panels(self, judge: Judge, known: Iterate | None) -> Iterator[Panels]:
+        raise NotImplementedError
+
+    def probe(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        known = None if known and known.escape else known
+        judge, found, escape = Judge(self, self.nodes(tolerance), tolerance, known), [], 0.0
+        numbers = 0
+        for panels in self.panels(judge, known):
+            found.append(panels)
+            judge.reach(panels.edges, panels.sizes)
+            require_memory(3 * (numbers := numbers + panels.Y.size), "P over the horizon", "use a larger rtol")
+            end, length = panels.edges[-1], panels.edges[-1] - panels.edges[-2]
+            if self.equation.weights.signed and length < ESCAPED * end and panels.trace * length < -POLE:
+                escape = end - 1 / panels.trace
+                break
+        edges = np.concatenate([[0.0], *(panels.edges[1:] for panels in found)])
+        G = Piecewise(edges, judge.nodes, np.concatenate([panels.G for panels in found]))
+        Y = Expansion.through(G.with_values(np.concatenate([panels.Y for panels in found])))
+        to_go = points_of(edges, G.nodes[1:]).ravel()
+        to_go = to_go[to_go <= 0.9 * escape] if escape else to_go
+        first, slack = min(int(to_go.searchsorted(self.accuracy.layer)), len(to_go) - 1), self.accuracy.slack(to_go)
+        return Iterate(self.equation, self.accuracy, to_go, slack, G, Y, self.roots, first, escape, error=tolerance / 2)

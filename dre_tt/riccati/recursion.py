@@ -1,0 +1,126 @@
+"""Discrete time: the Riccati recursion, step by step or by a scan."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.arrays import TINY, Array, largest, row_norms, transposed
+from .equation import Coefficients
+from .factors import Escape, Factor, eliminated, thinned
+from .iterate import Iterate, blocks_of
+from .maps import STRONGEST, MatrixMap, scan
+from .stepper import BREAKDOWNS, Effort, Stepper
+
+FEW_STATES = 8  # up to which a scan is faster than a loop, which can use that G is thin
+
+
+class Undetermined(OverflowError):
+    """R + BᵀXB is singular: for the step that starts at this time to go, where that is known."""
+
+
+def step_in_roots(at: Coefficients, X: Factor) -> tuple[Array, Factor]:
+    """The feedback of a step after which the cost is X, and the cost before it, from a least-squares problem.
+
+    This is the array form of the recursion (Morf and Kailath, IEEE Trans. Autom. Control 20, 1975).
+    """
+    (k, m), p = at.G.columns.shape, at.H.columns.shape[1]
+    own = np.zeros((k + m, p + m))
+    own[:k, :p], own[k:, p:] = at.H.columns, np.eye(m)
+    if at.weighted is not None:
+        own[k:] *= at.weighted
+        _require_determined(at, X)
+    signs = None if at.H.signs is None and at.G.signs is None else np.append(at.H.all_signs, at.G.all_signs)
+    return eliminated(X.mapped(np.vstack([at.A.T, at.G.columns.T])).plus(Factor(own, signs)), m, at.G.signs)[:2]
+
+
+def _require_determined(at: Coefficients, X: Factor) -> None:
+    """No input may be without effect on the cost, but for round-off."""
+    assert at.weighted is not None
+    effects = np.hstack([at.G.columns.T @ X.columns, np.diagflat(at.weighted)])
+    bounds = row_norms(np.abs(at.G.columns.T) @ np.abs(X.columns))[:, None] + at.weighted
+    free = at.weighted[:, 0] == 0
+    if not np.linalg.svd(effects[free] / bounds[free].clip(TINY), compute_uv=False).min(initial=1) > 1e-13:
+        raise Undetermined
+
+
+def feedback_of(at: Coefficients, rows: Array) -> Array:
+    """That of each step, from a stack of BᵀX for the costs X after them."""
+    weights = rows @ at.G.columns + np.eye(rows.shape[-2]) * at.G.all_signs[..., None]
+    _require_sound(weights, at.G.signs)
+    return np.linalg.solve(weights, rows @ at.A)
+
+
+def _require_sound(weights: Array, signs: Array | None) -> None:
+    """Each R + BᵀXB must have the inertia of R, and be small enough for matrices."""
+    if not largest(weights) < STRONGEST:
+        raise OverflowError("P overflows")
+    if signs is None:
+        np.linalg.cholesky(weights)
+    elif (np.sign(np.linalg.eigvalsh(weights)).sum(axis=-1) != signs.sum(axis=-1)).any():
+        raise Escape
+
+
+@dataclass(frozen=True, eq=False)
+class Recursion(Stepper):
+    """For an equation that varies, or whose R is singular. Each step has the matrices of its earlier time."""
+
+    @property
+    def roots(self) -> bool:
+        return self.effort.roots_in_maps or self.equation.weights.singular
+
+    def probe(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        if self.roots:
+            return self._on_grid(self._in_roots())
+        with suppress(*BREAKDOWNS):
+            if not (iterate := self._on_grid(self._in_matrices())).escape:
+                return iterate
+        return replace(self, effort=Effort(True)).probe(tolerance)
+
+    def _blocks(self) -> Iterator[tuple[Coefficients, int]]:
+        ends = self.accuracy.to_go[1:]
+        for block in blocks_of(len(ends), len(self.equation)):
+            yield self.equation.at(ends[block]), len(ends[block])
+
+    def _in_roots(self) -> Iterator[tuple[Array, Array]]:
+        equation, X = self.equation, self.equation.terminal
+        ends = iter(self.accuracy.to_go[1:])
+        for block, count in self._blocks():
+            for at, end in zip(map(block.some, range(count)), ends, strict=False):
+                try:
+                    feedback, X = step_in_roots(at, X)
+                except Undetermined:
+                    raise Undetermined(end) from None
+                X = thinned(X)
+                yield equation.solution_of(at, X.matrix())[None], equation.gains_of(at, feedback)[None]
+
+    def _in_matrices(self) -> Iterator[tuple[Array, Array]]:
+        equation, X = self.equation, self.equation.terminal.matrix()
+        for at, count in self._blocks():
+            slices, feedback = (scanned if len(X) <= FEW_STATES else _looped)(at, X, count)
+            X = slices[-1]
+            yield equation.solution_of(at, slices), equation.gains_of(at, feedback)
+
+
+def scanned(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
+    """X before each of so many steps, and their feedback."""
+    slices = scan(MatrixMap(at.A - np.eye(len(X)), at.G.matrix(), at.H.matrix()), X, count)
+    return slices, feedback_of(at, transposed(at.G.columns) @ np.concatenate([X[None], slices[:-1]]))
+
+
+def _looped(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
+    """The same for more states, where the loop costs less than the scan's compositions."""
+    signs = np.eye(at.G.columns.shape[-1]) * at.G.all_signs[..., None]
+    stacks = (np.broadcast_to(M, (count, *M.shape[-2:])) for M in (at.A, at.G.columns, at.H.matrix(), signs))
+    m = signs.shape[-1]
+    slices, weights, feedback = (np.empty((count, *shape)) for shape in (X.shape, (m, m), (m, len(X))))
+    for j, (A, B, H, R) in enumerate(zip(*stacks, strict=True)):
+        seen = B.T.dot(X)
+        weights[j] = weight = R + seen.dot(B)
+        feedback[j] = K = la.lapack.dgesv(weight, seen.dot(A))[2]
+        X = H + A.T.dot(X.dot(A - B.dot(K)))
+        slices[j] = X = 0.5 * (X + X.T)
+    _require_sound(weights, at.G.signs)
+    return slices, feedback

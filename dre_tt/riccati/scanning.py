@@ -1,0 +1,81 @@
+"""A small equation that is not stiff, exactly in time: the maps of many short steps at once, and a scan over them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.march import Splitting, Unresolved, march
+from .equation import Equation
+from .gauss import gauss_maps
+from .iterate import Iterate
+from .maps import scan
+from .panels import SHORTEST, Judge, Marching, Panels
+
+RADIANS = 3.0  # of the fastest rate in a stride, at most; Gauss collocation does not follow faster modes
+MANY_EDGES = 40  # with more, panels are so short that a low degree does
+BATCH = 48  # panels
+SPARE_WORK = 3e4  # strides of a tiny equation that are faster than roots, beyond those that its edges force
+PASSES = 8  # for each batch, on average
+
+
+@dataclass(frozen=True, eq=False)
+class Scanning(Marching):
+    """Each stride between two nodes of a panel is one step of Gauss collocation."""
+
+    def nodes(self, tolerance: float) -> Array:
+        """A run that checks another has other strides."""
+        degree = 5 if len(self.equation.edges(self.accuracy.horizon)) > MANY_EDGES else 8
+        return np.linspace(0, 1, degree + 1 + (tolerance < self.accuracy.rtol))
+
+    def panels(self, judge: Judge, known: Iterate | None) -> Iterator[Panels]:
+        equation, degree, X = self.equation, len(judge.nodes) - 1, self.equation.terminal.matrix()
+        most = SPARE_WORK / (1 + (len(X) / 6) ** 3) / degree + 4 * len(judge.edges) + 100  # panels
+        stops = np.union1d(judge.edges, known.gains.edges if known else _graded(judge.first, self.accuracy.horizon))
+        counts = np.ceil(np.diff(stops) * fastest(equation, (stops[1:] + stops[:-1]) / 2) / degree / RADIANS * 1.2)
+        if not counts.sum() <= most:
+            raise Unresolved("the equation is stiff")
+        marks = np.append(0, np.cumsum(counts.clip(1)))
+        control = Splitting(np.interp(np.arange(marks[-1] + 1), marks, stops), degree, SHORTEST, BATCH)
+
+        def attempt(edges: Array) -> tuple[Any, Array]:
+            to_go, strides = judge.to_go(edges), np.diff(edges) / degree
+            radians = strides * np.broadcast_to(fastest(equation, to_go), to_go.shape).reshape(-1, degree + 1).max(
+                axis=1
+            )
+            if len(control.stops) > most:
+                raise Unresolved("the gain is rough")
+            if (radians > RADIANS).any():
+                return None, (radians / RADIANS).clip(0, 8) ** degree
+            starts = (edges[:-1, None] + np.outer(strides, np.arange(degree))).ravel()
+            stages = max(_stages(radians.max() / 2, judge.accuracy.interpolation), (degree - 1) // 2)
+            states = scan(gauss_maps(equation, starts, np.repeat(strides, degree), stages), X, len(starts))
+            nodes = np.add.outer(degree * np.arange(len(strides)), np.arange(degree + 1)).ravel()
+            states, at = np.concatenate([X[None], states])[nodes], equation.at(to_go)
+            panels, excess = judge(edges, at, states, at.pull @ states)
+            return (panels, states[-1]), excess
+
+        for _, (panels, X) in march(attempt, control, 0.0, PASSES * (2 + len(control.stops) // BATCH)):  # noqa: B007
+            yield panels
+
+
+def fastest(equation: Equation, to_go: Array) -> Array:
+    """A bound on the rates of the Hamiltonian at each time."""
+    at = equation.at(to_go)
+    A, G, H = (np.abs(M).sum(axis=-1).max(axis=-1) for M in (at.A, at.G.matrix(), at.H.matrix()))
+    return A + np.sqrt(G * H)
+
+
+def _graded(first: float, horizon: float) -> Array:
+    """Edges that double from the first, up to an eighth of the horizon."""
+    doubling = horizon / 2.0 ** np.arange(3, math.log2(horizon / first) + 2, 0.7)
+    return np.union1d(doubling, np.linspace(0, horizon, 9))
+
+
+def _stages(radians: float, tolerance: float) -> int:
+    """The fewest whose error for each radian is within the tolerance."""
+    errors = {s: math.factorial(s) ** 2 / math.factorial(2 * s) / math.factorial(2 * s + 1) for s in range(2, 7)}
+    return next((s for s, error in errors.items() if error * radians ** (2 * s) <= tolerance), 7)

@@ -1,0 +1,119 @@
+"""What all time schemes have in common."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..base.accuracy import Accuracy
+from ..base.arrays import Array, flattened, largest
+from ..base.expansion import Expansion
+from ..base.limits import require_memory
+from ..base.march import Unresolved
+from ..base.piecewise import Piecewise
+from ..tensor.collect import collect_slices
+from ..tensor.truncate import View
+from .equation import LARGEST, Equation
+from .factors import Escape
+from .iterate import Iterate
+
+BREAKDOWNS = OverflowError, Unresolved, np.linalg.LinAlgError
+TIGHTER = 16.0  # the tolerance of a run, over that of the run which it checks
+KEPT_NUMBERS = 2e7  # slices beyond so many numbers are compressed as they come
+
+
+class Effort(NamedTuple):
+    """Square roots keep digits that matrices lose. They cost a map a few times as much, and other steps far more."""
+
+    roots_in_maps: bool = False
+    roots_in_all: bool = False
+    tightening: float = 1.0  # of the tolerance of a time step
+
+
+EFFORTS = (
+    Effort(),
+    Effort(True),
+    Effort(True, False, 0.05),
+    Effort(True, True),
+    Effort(True, True, 0.05),
+    Effort(True, True, 1e-3),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Stepper:
+    """One time scheme for one equation. A scheme gives `probe`, and `completed` if that leaves work undone."""
+
+    equation: Equation
+    accuracy: Accuracy
+    effort: Effort = EFFORTS[0]
+
+    adaptive: ClassVar[bool] = False  # whether a tighter tolerance can help
+
+    @property
+    def roots(self) -> bool:
+        return False
+
+    @property
+    def allowed(self) -> float:
+        """The error of a probe from which its solution can meet the contract."""
+        return self.accuracy.basis_and_steps
+
+    def probe(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        """Enough of the solution to judge a basis by. `known` is the iterate on a leading part of that basis."""
+        raise NotImplementedError
+
+    def completed(self, iterate: Iterate) -> Iterate:
+        """With the gain at all times."""
+        return iterate
+
+    def verified(self, iterate: Iterate) -> Iterate:
+        """The same with the errors of time steps and round-off added, from a run under other rounding errors.
+
+        The last basis had other steps and rounding errors too, so where there was one, its change has shown them.
+        """
+        if iterate.previous:
+            return iterate
+        again = self.on(self.equation.perturbed(0)).probe(self.accuracy.rtol / TIGHTER, iterate)
+        return replace(again, error=again.distance(iterate), residual=iterate.residual)
+
+    def on(self, equation: Equation) -> Any:
+        return replace(self, equation=equation)
+
+    def _on_grid(self, steps: Iterator[tuple[Array, Array]], linear: bool = False, view: View | None = None) -> Iterate:
+        """From stacks of Y and G after each step of the grid. If `linear`, they begin at t_final, and are joined by lines.
+
+        The steps may end early, with an Escape.
+        """
+        to_go, size, gains = self.accuracy.to_go, len(self.equation), []
+        require_memory(4 * len(to_go) * self.equation.B.shape[1] * size, "The gain of every step", "use fewer steps")
+        escapes = []
+
+        def blocks() -> Iterator[Array]:
+            try:
+                for Y, G in steps:
+                    if not largest(Y) < LARGEST:
+                        raise OverflowError("P overflows")
+                    gains.append(G)
+                    yield Y
+            except Escape:
+                if not self.equation.weights.signed:
+                    raise
+                escapes.append(float(to_go[sum(map(len, gains)) + 1]))
+
+        frames = None
+        if len(to_go) * size**2 <= KEPT_NUMBERS:
+            rows = np.concatenate([np.zeros((0, size**2)), *map(flattened, blocks())])
+        else:
+            slices = chain([] if linear else [self.equation.terminal.matrix()], chain.from_iterable(blocks()))
+            tensor = collect_slices(slices, self.accuracy.truncation / 5, view or View.blind(size), space=False)[0]
+            rows, frames = tensor.time[::-1][not linear :], flattened(tensor.core)
+        edges, joined = to_go[: len(rows) + (not linear)], Piecewise.linear if linear else Piecewise.constant
+        G = joined(edges, np.concatenate([np.zeros((0, self.equation.B.shape[1], size)), *gains]))
+        Y = Expansion(joined(edges, rows), frames, (size, size))
+        slack = np.ones(len(edges) - 1)
+        return Iterate(
+            self.equation, self.accuracy, edges[1:], slack, G, Y, self.roots, escape=max(escapes, default=0.0)
+        )

@@ -1,0 +1,124 @@
+"""A constant equation in discrete time: doubling reaches a few probes, and a recursion gives every step's gain."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.accuracy import ROUND_OFF_CAUTION
+from ..base.arrays import Array, largest
+from ..base.limits import require_memory
+from ..base.piecewise import Piecewise
+from .doubling import Doubling
+from .equation import LARGEST, Coefficients
+from .factors import Escape, Factor, thinned
+from .flow import DiscreteFlow, Flow
+from .iterate import Iterate
+from .recursion import feedback_of, step_in_roots
+from .stepper import BREAKDOWNS
+
+SETTLING_LOOKS = 32  # steps between two looks at whether X has reached its last value
+
+
+@dataclass(frozen=True, eq=False)
+class StepDoubling(Doubling):
+    """A probe has X after some steps, and the gain of the step that follows in time to go. The first is t_final."""
+
+    first: ClassVar[int] = 1
+
+    def flow(self, roots: bool = True, unit: float = 0.0) -> Flow:
+        at = self.coefficients
+        return DiscreteFlow(at.A, at.G, at.H, self.accuracy.step, self.accuracy.step / 4, roots)
+
+    def _gains(self, feedback: Array) -> Array:
+        return self.coefficients.input_map @ feedback
+
+    def _spans(self, flow: Flow) -> list[float]:
+        steps, counts = len(self.accuracy.to_go) - 1, [0, 1]
+        while counts[-1] < steps:
+            counts.append(min(counts[-1] + min(counts[-1], 1 << (steps // 8).bit_length()), steps))
+        return [*np.diff(counts) * flow.unit]
+
+    def _samples(self, flow: Flow, to_go: Array, states: list[Any]) -> tuple[Array, Array, list[Any], Array]:
+        at = self.coefficients
+        if not flow.roots:
+            feedback = feedback_of(at, at.G.columns.T @ np.array(states))
+        else:
+            feedback = np.zeros((len(states), *at.pull.shape))
+            for row, state in zip(feedback, states, strict=True):
+                with suppress(Escape):  # only the last step can, which is beyond the horizon or known to
+                    row[:] = step_in_roots(at, state)[0]
+        return to_go + flow.unit, np.ones(len(states)), states, self._gains(feedback)
+
+    def _followed(self, iterate: Iterate, watch: Any) -> tuple[Piecewise, float]:
+        flow, count = iterate.flow, len(self.accuracy.to_go) - 1
+        assert flow
+        require_memory(4 * count * flow.G.columns.size, "The gain of every step", "use fewer steps")
+        probes, drift = (iterate.to_go / flow.unit).round().astype(int) - 1, np.inf
+
+        def compared(feedback: Array) -> tuple[Array, float]:
+            gains = self._gains(feedback)
+            return gains, float(iterate.misses(np.concatenate([gains, iterate.gains.values[-1]])[probes]).max())
+
+        if not iterate.roots:
+            with suppress(*BREAKDOWNS):
+                gains, drift = compared(_by_differences(self.coefficients, self.equation.terminal, count))
+        if not drift <= 3 * self.accuracy.negligible:
+            gains, drift = compared(self._by_roots(flow.matrix(iterate.states[-1]), count))
+        for state, span in zip(iterate.states, np.diff(probes), strict=False):
+            if span > 1:
+                watch(np.inf, flow.advance(state, 2 ** int(np.log2(span / 2)) * flow.unit))
+        return Piecewise.constant(self.accuracy.to_go, gains), ROUND_OFF_CAUTION * drift
+
+    def _by_roots(self, last: Array, count: int) -> Array:
+        """The feedback of each step, where X ends at `last`."""
+        at, X, uncontrollable = self.coefficients, self.equation.terminal, self.flow().uncontrollable
+        feedback, settled = np.empty((count, *at.pull.shape)), 0
+        scales = np.sqrt(np.abs(np.outer(last.diagonal(), last.diagonal())))
+        for j in range(count):
+            try:
+                feedback[j], X = step_in_roots(at, X)
+            except Escape:
+                raise Escape(self.accuracy.to_go[j + 1]) from None
+            if not largest((X := thinned(X, uncontrollable)).columns) ** 2 < LARGEST:
+                raise OverflowError("P overflows")
+            if settled or j % SETTLING_LOOKS == 0:
+                settled = settled + 1 if (np.abs(X.matrix() - last) <= 1e-14 * scales).all() else 0
+            if settled > 2:
+                feedback[j:] = feedback[j]
+                break
+        return feedback
+
+    def _residual(self, iterate: Iterate) -> float:
+        return 0.0
+
+
+def _by_differences(at: Coefficients, terminal: Factor, count: int) -> Array:
+    """The feedback of each step. From step to step X changes by Z S Zᵀ, whose rank stays low.
+
+    This is the Chandrasekhar recursion of Morf, Sidhu and Kailath (IEEE Trans. Autom. Control 19, 1974).
+    """
+    A, B, L, weight = at.A, at.G.columns, terminal.columns, np.diag(at.G.all_signs)
+    own, driven = np.diag(terminal.all_signs), L.T @ B
+    Z, factor = np.linalg.qr(np.hstack([at.H.columns, A.T @ L, L]))
+    S = (
+        factor
+        @ la.block_diag(np.diag(at.H.all_signs), np.linalg.inv(own + driven @ weight @ driven.T), -own)
+        @ factor.T
+    )
+    rows = np.empty((count, *B.T.shape))  # BᵀX
+    rows[0] = terminal.rows(B.T)
+    inverse = np.linalg.inv(weight + rows[0] @ B)
+    for j in range(count - 1):
+        seen = B.T @ Z
+        weighted = seen @ S
+        rows[j + 1] = rows[j] + weighted @ Z.T
+        Z = A.T @ (Z - rows[j].T @ (inverse @ seen))
+        inverse = np.linalg.inv(weight + rows[j + 1] @ B)
+        S = S - weighted.T @ inverse @ weighted
+        if largest(Z) < 1e-30:  # settled
+            rows[j + 2 :] = rows[j + 1]
+            break
+    return feedback_of(at, rows)

@@ -1,0 +1,88 @@
+"""The gain K(t) = G(t) VᵀE + R⁻¹NᵀC of a solution, at checked times."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, Matrix, dense, flattened, largest
+from ..base.expansion import settled, stack_of, value_at
+from ..base.threads import product
+from ..problem.problem import Problem, free_matrices
+from ..riccati.weights import cross_gain
+from .history import History
+from .sources import Interpolant
+
+SMALL_BASIS = 100_000  # numbers, up to which EᵀV is kept
+
+
+class Gain:
+    """After the time `latest` the matrices stay as they are then: a scheme with steps has no later ones."""
+
+    def __init__(self, problem: Problem, history: History, latest: float) -> None:
+        self.problem, self.history, self.latest = problem, history, latest
+        self.t_final, self.matrices = problem.t_final, free_matrices(problem)
+        self.E, N = settled(problem.E), self.matrices["N"]
+        self.crossed = callable(N) or largest(N) > 0
+        constant = not any(callable(self.matrices[name]) for name in "RNC")
+        self._cross = problem.at(0.0).cross_gain if self.crossed and constant else None
+        self._rows = self._new_rows() if history.basis.size <= SMALL_BASIS else None
+        self.coefficients: Callable[[float], Array] = history.gains or self._from_P()
+
+    def at(self, t: float) -> Array:
+        G = self.coefficients(self.t_final - t)
+        K = (self.mass(t).T @ (self.history.basis @ G.T)).T if self._rows is None else G.dot(self._rows)
+        return K + self.cross(t) if self.crossed else K
+
+    def stacker(self, many: bool) -> Callable[[Array], Array]:
+        rows, m = self._new_rows() if many and self._rows is None else self._rows, self.problem.m
+
+        def stack(times: Array) -> Array:
+            if rows is None or not len(times):
+                return np.array([*map(self.at, times)]).reshape(len(times), m, self.problem.n)
+            G = self._each(times)
+            gains = product(G.reshape(len(times) * m, len(rows)), rows).reshape(len(times), m, -1)
+            return np.add(gains, self._crosses(times), out=gains) if self.crossed else gains
+
+        return stack
+
+    def product(self, t: float, x: Array) -> Array:
+        """K(t) x."""
+        coordinates = (self.mass(t) @ x) @ self.history.basis if self._rows is None else self._rows @ x
+        u = self.coefficients(self.t_final - t) @ coordinates
+        return u + self.cross(t) @ x if self.crossed else u
+
+    def products(self, times: Array, states: Array) -> Array:
+        """The same with a row for each time."""
+        if callable(self.E) or (self.crossed and self._cross is None):
+            return np.array([self.product(t, x) for t, x in zip(times, states, strict=True)])
+        inputs = (self._each(times) @ product(states, self.E.T @ self.history.basis)[:, :, None])[:, :, 0]
+        return inputs + states @ self.cross(0.0).T if self.crossed else inputs
+
+    def mass(self, t: float) -> Matrix:
+        return value_at(self.E, min(t, self.latest))
+
+    def cross(self, t: float) -> Array:
+        return self.problem.at(min(t, self.latest)).cross_gain if self._cross is None else self._cross
+
+    def _crosses(self, times: Array) -> Array:
+        if self._cross is not None:
+            return self._cross
+        R, N, C = (stack_of(self.matrices[name], self.t_final - np.minimum(times, self.latest)) for name in "RNC")
+        return cross_gain(R, N, C, self.problem.indefinite)
+
+    def _each(self, times: Array) -> Array:
+        gains, to_go = self.history.gains, self.t_final - times
+        return gains.each(to_go) if gains else np.array([*map(self.coefficients, to_go)])
+
+    def _new_rows(self) -> Array | None:
+        return None if callable(self.E) else np.ascontiguousarray(dense(self.E.T @ self.history.basis).T)
+
+    def _from_P(self) -> Callable[[float], Array]:
+        source: Any = self.history.source
+        assert isinstance(source, Interpolant)
+        inputs = self.problem.inputs_on(self.history.basis)
+        if callable(self.matrices["B"]) or callable(self.matrices["R"]):
+            return lambda to_go: inputs(self.t_final - to_go) @ source(to_go)
+        frames = inputs(0.0) @ source.core  # (time_rank, m, space_rank)
+        return lambda to_go: (source.weights(to_go) @ flattened(frames)).reshape(frames.shape[1:])

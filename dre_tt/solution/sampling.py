@@ -1,0 +1,49 @@
+"""P of a constant equation on the user's grid, from as few evaluations as its smoothness allows."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..base.accuracy import FADED
+from ..base.arrays import Array, row_norms
+from ..base.march import Dyadic, march
+from ..base.piecewise import interpolation_error, lagrange
+from ..riccati.factors import Factor
+from ..riccati.flow import Flow
+from ..riccati.following import DEGREE, DOUBLING_MARGIN, NODES, UNEVENNESS
+from ..tensor.collect import Piece
+from ..tensor.truncate import View
+
+
+def on_grid(flow: Flow, X: Factor, to_go: Array, columns: Array, gain: View, rtol: float) -> Iterator[Piece]:
+    """columnsᵀ · X · columns at all times to go, in pieces, from X at t_final.
+
+    The march counts steps of the grid. Its shortest panel has DEGREE of them, which are taken one by one. A longer
+    one takes as many equal strides, and interpolates the grid times among them.
+    """
+    steps, greatest = len(to_go) - 1, 0.0
+
+    def attempt(edges: Array) -> tuple[Any, float]:
+        times = to_go[round(edges[0]) : round(edges[1]) + 1]
+        stepped = len(times) <= DEGREE + 1
+        states = [X, *flow.walk(X, np.diff(times) if stepped else [(times[-1] - times[0]) / DEGREE] * DEGREE)]
+        slices = np.array([flow.matrix(state, columns) for state in states])
+        norms, excess = row_norms(slices), 1.0
+        if len(slices) > DEGREE:
+            nodes = (times - times[0]) / (times[-1] - times[0]) if stepped else NODES
+            in_P = interpolation_error(nodes, slices) / (max(norms.min(), FADED * greatest) + 1e-150)
+            in_gain = interpolation_error(nodes, gain.linear(slices)) / gain.sizes(slices).min()
+            excess = UNEVENNESS * max(in_P, in_gain) / rtol
+        if stepped:
+            return (Piece(np.eye(len(times) - 1), slices[1:]), states[-1], norms), np.fmin(excess, 1.0)
+        weights = lagrange(NODES, (times[1:] - times[0]) / (times[-1] - times[0]))
+        return (Piece(weights, slices), states[-1], norms), excess
+
+    yield Piece(np.ones((1, 1)), flow.matrix(X, columns)[None])
+    panels = math.ceil(steps / DEGREE)
+    control = Dyadic(0.0, panels * DEGREE, panels, 1.0, DOUBLING_MARGIN, 0.0, least=1.0)
+    for _, (piece, X, norms) in march(attempt, control, 0.0, np.inf):  # noqa: B007
+        greatest = max(greatest, norms[1:].max())
+        yield piece

@@ -1,0 +1,122 @@
+"""The two sources of P, in the coordinates of a solution's basis, by time to go."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..base.accuracy import Accuracy
+from ..base.arrays import Array
+from ..base.expansion import Expansion
+from ..base.threads import serial_blas
+from ..riccati.discretise import discretise
+from ..riccati.equation import Equation
+from ..riccati.factors import Factor
+from ..riccati.flow import Flow
+from ..riccati.stepper import EFFORTS
+from ..tensor.collect import bundled, collect, collect_slices
+from ..tensor.truncate import View
+from ..tensor.tucker import SymmetricTucker
+from .sampling import on_grid
+
+MOST_CHECKPOINTS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoints:
+    """A constant equation, whose flow leads from known states to X at any time. P is columnsᵀ · X · columns."""
+
+    equation: Equation
+    kind: str  # of its steps
+    accuracy: Accuracy
+    columns: Array
+    view: View  # the gain, as the truncation of the tensor measures it
+    first: Factor | None  # X at t = 0, if it is at hand
+    original: bool = True  # whether the equation has the user's inputs and outputs, which older files do not keep
+    _states: dict[int, Factor] = field(default_factory=dict)  # by units of the flow
+
+    core = None
+
+    @property
+    def nbytes(self) -> int:
+        equation, view = self.equation, self.view
+        parts = [equation.A, equation.B, equation.C, equation.Cf, self.columns, view.left, view.right, self.first]
+        held = [*parts, *self._states.values(), vars(self).get("_flow")]
+        return sum(part.nbytes for part in held if part is not None)
+
+    def __call__(self, to_go: float) -> Array:
+        return self.factor(to_go).matrix()
+
+    def factor(self, to_go: float) -> Factor:
+        return self.state(to_go).mapped(self.columns.T)
+
+    def state(self, to_go: float) -> Factor:
+        if not to_go or (self.first and to_go >= self.accuracy.horizon):
+            return self.first if self.first and to_go else self.equation.terminal
+        with serial_blas(), np.errstate(all="ignore"):
+            flow = self._flow
+            units = int((to_go + flow.resolution) / flow.unit)
+            X, rest = self._state(units), to_go - units * flow.unit
+            return flow.advance(X, rest) if rest > flow.resolution or not units else X
+
+    def tensor(self, to_go: Array) -> SymmetricTucker:
+        flow, accuracy = self._new_flow(), self.accuracy
+        if flow.discrete:
+            states = flow.walk(self.equation.terminal, [0.0] + [flow.unit] * (len(to_go) - 1))
+            pieces = bundled((flow.matrix(X, self.columns) for X in states), accuracy.truncation, self.view, [])
+        else:
+            pieces = on_grid(flow, self.equation.terminal, to_go, self.columns, self.view, accuracy.interpolation)
+        return collect(pieces, accuracy.truncation, self.view, space=False)[0]
+
+    def _state(self, units: int) -> Factor:
+        """Each comes by one map from the one that lacks its last binary digit, so that neighbours share their work."""
+        if not units:
+            return self.equation.terminal
+        if (X := self._states.pop(units, None)) is None:
+            last = units & -units
+            X = self._flow.advance(self._state(units - last), last * self._flow.unit)
+        self._states[units] = X
+        for old in [*self._states][:-MOST_CHECKPOINTS]:
+            self._states.pop(old, None)
+        return X
+
+    def _new_flow(self) -> Flow:
+        stepper: Any = discretise(self.equation, self.kind, self.accuracy, EFFORTS[1])
+        return stepper.flow(unit=self.accuracy.step)
+
+    _flow = cached_property(_new_flow)
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    """Piecewise polynomials: those of a Tucker tensor's time factor, or for a small P those of its entries."""
+
+    slices: Expansion
+    last: Array  # their weights at t_final, where a constant piece does not reach
+    rtol: float = 0.0  # of a tensor that is made from entries
+
+    @property
+    def core(self) -> Array | None:
+        return None if self.slices.frames is None else self.slices.table
+
+    @property
+    def nbytes(self) -> int:
+        return self.slices.nbytes
+
+    def __call__(self, to_go: float) -> Array:
+        return self.slices.combined(self.weights(to_go))
+
+    def weights(self, to_go: float) -> Array:
+        return self.slices.weights(to_go) if to_go else self.last
+
+    def factor(self, to_go: float) -> None:
+        """It has none that is more accurate than P itself."""
+
+    def tensor(self, to_go: Array) -> SymmetricTucker:
+        size = self.slices.shape[0]
+        if self.core is None:
+            return collect_slices(map(self, to_go), self.rtol, View.blind(size), space=False)[0]
+        time = np.vstack([self.slices.weights.each(to_go[:0:-1]), self.last])
+        between = None if len(self.slices.weights.nodes) < 3 else self.slices.weights
+        return SymmetricTucker(time, self.core, np.eye(size), between)
