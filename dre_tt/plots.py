@@ -99,7 +99,7 @@ def trajectory(result: Trajectory, ax: Any = None, *, what: str = "outputs", tar
 def variance(estimator: Estimator, ax: "Axes | None" = None) -> "Axes":
     """The largest and the mean variance of the estimation error over the states."""
     times = _some(estimator.times[::-1], 50)[::-1]
-    ax, values = _axes(ax), np.array([estimator.variance(t) for t in times])
+    ax, values = _axes(ax), np.array([(L @ D * L).sum(axis=1) for L, D in map(estimator.factors, times)])
     ax.plot(times, values.max(axis=1), label="largest")
     ax.plot(times, values.mean(axis=1), label="mean")
     return _labelled(ax, "time t", "variance of the error")

@@ -15,6 +15,7 @@ SCRIPTS = [
     "convection_diffusion",
     "convection_tight",
     "swing_up",
+    "cart_pole",
     "controlled_flow",
     "output_feedback",
 ]

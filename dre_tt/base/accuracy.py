@@ -8,6 +8,7 @@ import numpy as np
 from .arrays import TINY, Array, row_norms
 
 CONTRACT = 10.0  # the promised error of the gain, in units of rtol
+EACH_VALUE = 100.0  # the same of a cost or a variance, relative to itself
 SMALL_GAIN = 1e-3  # a gain below this share of the largest counts as that share
 LAYER = 1e-3  # the last share of the horizon, in which only grid times are held to rtol
 IN_LAYER = 1e-3  # the tolerance there, where the contract allows 1e-2

@@ -13,6 +13,7 @@ from . import grid
 from .arrays import EPS, TINY, Array, Matrix, dense, flattened
 from .piecewise import Piecewise, chebyshev_nodes, lagrange, points_of
 
+SMALL = 64  # rows and columns, up to which the values at all nodes take little room
 SKETCH = 8  # combinations of the entries that stand for all, where there are no frames
 
 
@@ -139,16 +140,13 @@ class Expansion:
     def __matmul__(self, other: Any) -> "Expansion":
         if not isinstance(other, Expansion):
             return self.mapped(lambda matrix: matrix @ other, stacks=not sp.issparse(other))
-        weights, (left, firsts), (right, seconds) = _on_common_nodes(self, other, multiplied=True)
-        products = np.array([dense(first @ second) for first in firsts for second in seconds])
-        return _summed(weights, flattened(left[:, :, None] * right[:, None]), products)
+        return _combined(self, other, operator.matmul)
 
     def __rmatmul__(self, other: Matrix) -> "Expansion":
         return self.mapped(lambda matrix: other @ matrix, stacks=not sp.issparse(other))
 
     def __add__(self, other: Any) -> "Expansion":
-        weights, (left, firsts), (right, seconds) = _on_common_nodes(self, other, multiplied=False)
-        return _summed(weights, np.hstack([left, right]), np.array([*map(dense, [*firsts, *seconds])]))
+        return _combined(self, other, operator.add)
 
     __radd__ = __add__
 
@@ -210,6 +208,17 @@ def stack_of(matrix: Matrix | Expansion, to_go: Array) -> Array:
     return (weights if matrix.frames is None else weights @ matrix.frames).reshape(len(to_go), *matrix.shape)
 
 
+def each_times(matrix: Matrix | Expansion, rows: Array, to_go: Array) -> Array:
+    """The matrix at each time to go, times the row of that time."""
+    if not isinstance(matrix, Expansion):
+        return rows @ matrix.T
+    if matrix.pattern:
+        return np.array(
+            [matrix.combined(weights) @ row for weights, row in zip(matrix.weights.each(to_go), rows, strict=True)]
+        )
+    return (stack_of(matrix, to_go) @ rows[:, :, None])[:, :, 0]
+
+
 def edges_of(t_final: float, *matrices: Any) -> Array:
     """The times to go between which all are smooth."""
     edges = [matrix.weights.edges for matrix in matrices if isinstance(matrix, Expansion)]
@@ -237,20 +246,21 @@ def _factors(rows: Array) -> tuple[Array, Array]:
     return left[:, :rank], values[:rank, None] * right[:rank] * scales * (scales > TINY)
 
 
-def _on_common_nodes(first: Expansion, second: Any, multiplied: bool) -> tuple[Piecewise, Any, Any]:
-    """Pieces that hold the sum or the product of the two exactly, and the terms of each at their nodes."""
+def _combined(first: Expansion, second: Any, operation: Callable[[Any, Any], Any]) -> Expansion:
+    """The sum or the product, on pieces that hold it exactly: value by value if both are small, else term by term."""
     degrees = [len(part.weights.nodes) - 1 for part in (first, second) if isinstance(part, Expansion)]
-    count = 1 + (sum(degrees) if multiplied else max(degrees))
-    nodes = chebyshev_nodes(count) if count > 1 else np.ones(1)
-    pieces = Piecewise(edges_of(first.t_final, first, second), nodes, np.zeros(0))
-    to_go = points_of(pieces.edges, nodes).ravel()
-    return pieces, terms_of(first, to_go), terms_of(second, to_go)
-
-
-def _summed(pieces: Piecewise, weights: Array, matrices: Array) -> Expansion:
-    """Without terms that are zero, and without frames where they would outnumber the entries."""
-    used = weights.any(axis=0) & flattened(matrices).any(axis=1)
+    count = 1 + (max(degrees) if operation is operator.add else sum(degrees))
+    nodes, edges = chebyshev_nodes(count) if count > 1 else np.ones(1), edges_of(first.t_final, first, second)
+    to_go = points_of(edges, nodes).ravel()
+    if max(*first.shape, *second.shape) <= SMALL:
+        values = operation(stack_of(first, to_go), stack_of(second, to_go))
+        return Expansion.through(Piecewise.from_rows(edges, nodes, values))
+    (left, firsts), (right, seconds) = terms_of(first, to_go), terms_of(second, to_go)
+    if operation is operator.add:
+        weights, matrices = np.hstack([left, right]), np.array([*map(dense, [*firsts, *seconds])])
+    else:
+        weights = flattened(left[:, :, None] * right[:, None])
+        matrices = np.array([dense(one @ other) for one in firsts for other in seconds])
+    used = np.asarray(weights.any(axis=0) & flattened(matrices).any(axis=1))
     used[0] = True
-    weights, frames = weights[:, used], flattened(matrices[used])
-    values, kept = (weights @ frames, None) if len(frames) > frames.shape[1] else (weights, frames)
-    return Expansion(pieces.with_rows(values), kept, matrices.shape[1:])
+    return Expansion(Piecewise.from_rows(edges, nodes, weights[:, used]), flattened(matrices[used]), matrices.shape[1:])

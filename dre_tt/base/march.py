@@ -50,8 +50,9 @@ def march(
         result, excess = attempt(edges)
         accepted = bool(np.all(excess <= 1))
         if not (accepted or control.can_shorten(edges, excess)):
-            if not (accepted := lenient and bool(np.isfinite(excess).all())):
+            if not (lenient and np.isfinite(excess).all()):
                 raise Unresolved("round-off makes the gain too rough to follow", position)
+            accepted = True
         control.adapt(edges, excess, accepted)
         if accepted:
             yield edges, result

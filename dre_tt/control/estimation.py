@@ -23,6 +23,7 @@ from ..problem.problem import DualProblem, Problem
 from ..problem.stacks import is_stack, of_steps, refuse_stack, time_first
 from ..problem.weights import square_weight
 from ..solution import archive
+from ..solution.forms import forms, reported
 from ..solution.solution import Solution
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
@@ -53,22 +54,19 @@ class Estimator:
     def gain(self, t: Any) -> Array:
         """The n x p gain L(t), or a stack of them for an array of times."""
         if np.ndim(t):
-            return self.dual.gain(np.vectorize(self._acting, otypes=[float])(convert.real_array("t", t))).swapaxes(
-                -1, -2
-            )
+            acting = np.vectorize(self._acting, otypes=[float])(convert.real_array("t", t))
+            return self.dual.gain(acting).swapaxes(-1, -2)
         return self.dual.gain(self._acting(t)).T
 
     def factors(self, t: float) -> tuple[Array, Array]:
         """L, n x space rank, and a symmetric D with Σ(t) = L D Lᵀ."""
-        problem, (L, D) = self.dual.problem, self.dual.factors(self._mirrored(t))
-        if problem.constraints and isinstance(problem.A, Expansion):  # the constraints pass on what A has changed
-            L = L + problem.constraints.terms(problem.A.change()(self._acting(t)).T @ L, transposed=True)[1]
-        return L, D
+        return self._basis(t), self.dual.factors(self._mirrored(t))[1]
 
     def variance(self, t: float) -> Array:
-        """The diagonal of Σ(t), each entry accurate relative to the largest."""
-        L, D = self.factors(t)
-        return np.einsum("ij,ij->i", L @ D, L).clip(0)
+        """The diagonal of Σ(t). Each entry is within 100 · rtol of itself, or a `Notice` says which may not be."""
+        L = self._basis(t)
+        values, errors = forms(self.dual, self.dual.start_of(self._mirrored(t)), L, L**2)
+        return reported("variance", values, errors, self.report.rtol, True)
 
     def covariance(self, t: float) -> Array:
         """Σ(t) as a dense n x n array."""
@@ -130,6 +128,12 @@ class Estimator:
     def __repr__(self) -> str:
         problem = self.dual.problem
         return f"Estimator(n={problem.n}, p={problem.m}, steps={len(self.times) - 1}, {self.dual.nbytes / 1e6:.3g} MB)"
+
+    def _basis(self, t: float) -> Array:
+        problem, L = self.dual.problem, self.dual.history.basis
+        if problem.constraints and isinstance(problem.A, Expansion):  # the constraints pass on what A has changed
+            return L + problem.constraints.terms(problem.A.change()(self._acting(t)).T @ L, transposed=True)[1]
+        return L
 
     def _mirrored(self, t: float) -> float:
         ends = self.dual.times if self.dual.problem.dt else self.dual.times[[0, -1]]
@@ -200,9 +204,8 @@ def kalman(
     except InputError as error:
         raise InputError(f"{error} {words}") from None
     try:
-        solution = solve(
-            dual, method, times=times[-1] - times[::-1], rtol=rtol, progress=progress, guess=guess and guess.dual
-        )
+        earlier = guess.dual if guess else None
+        solution = solve(dual, method, times=times[-1] - times[::-1], rtol=rtol, progress=progress, guess=earlier)
     except ConvergenceError as error:
         raise ConvergenceError(f"{error} {words}", error.report) from None
     return Estimator(solution, problem.B)

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..base.accuracy import Accuracy
 from ..base.arrays import TINY, Array, largest, norm, row_norms, transposed
-from ..base.expansion import block, generic, mapped, settled, stack_of, value_at
+from ..base.expansion import block, each_times, generic, mapped, settled, stack_of
 from ..base.piecewise import Piecewise, interpolation_error
 from ..problem.folding import FreePart
 from ..reduction.plant import Plant
@@ -56,18 +56,19 @@ class Ahead:
         for part in self.parts:
             total += part.each(to_go) if len(times) > 1 else part(to_go[0])
         if nominal:
-            total += [nominal.at(t) for t in times]
+            total += nominal.each(times)
         if callable(self.N) or largest(self.N):
             R, N = (stack_of(weight, to_go) for weight in (self.R, self.N))
-            total += cross_gain(R, N, np.array([*map(self.desired, times)])[:, :, None], problem.indefinite)[:, :, 0]
+            total += cross_gain(R, N, self.desired(times)[:, :, None], problem.indefinite)[:, :, 0]
         return total
 
-    def desired(self, t: float) -> Array:
+    def desired(self, times: Array) -> Array:
         """Of the outputs of the free part of the state."""
-        desired = self.target.output.at(t) - value_at(self.offset, t)[:, 0]
-        if self.target.input:
-            desired = desired - value_at(self.D, t) @ self.target.input.at(t)
-        return desired[self.outputs]
+        desired, to_go = self.target.output.each(times), self.solution.times[-1] - times
+        if self.solution.problem.constraints:
+            desired = desired - stack_of(self.offset, to_go)[..., 0]
+            desired -= each_times(self.D, self.target.input.each(times), to_go) if self.target.input else 0.0
+        return desired[:, self.outputs]
 
 
 class FeedForward:
@@ -113,11 +114,11 @@ class FeedForward:
             parts.append(_swept(_Adjoint(self, equation, gains), self.watch, accuracy))
         return replace(self.ahead, parts=tuple(parts))
 
-    def rest(self, to_go: float) -> Array:
+    def rest(self, to_go: Array) -> Array:
         """Of the desired outputs and of the nominal input, beyond what the constant state carries."""
-        t, nominal = max(self.ahead.solution.times[-1] - to_go, 0.0), self.ahead.target.input
-        desired = self.ahead.desired(t) - value_at(self.desired, t)[:, 0]
-        return np.append(desired, nominal.at(t) - self.input[:, 0] if nominal else self.input)
+        times, nominal = (self.ahead.solution.times[-1] - to_go).clip(0), self.ahead.target.input
+        inputs = nominal.each(times) - self.input[:, 0] if nominal else np.zeros((len(times), len(self.input)))
+        return np.hstack([self.ahead.desired(times) - stack_of(self.desired, to_go)[..., 0], inputs])
 
     def _bordered(
         self, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy
@@ -155,12 +156,12 @@ class _Adjoint(AffineSystem):
         self.signals, self.equation, self.gains = signals, equation, gains
         self.varying, self.unit = equation.varying, np.eye(len(equation))
 
-    def pencil(self, t: float) -> tuple[Array, Array]:
-        return self.equation.at(np.array([t])).some(0).A.T, self.unit
+    def pencils(self, times: Array) -> list[tuple[Array, Array]]:
+        return [(A.T, self.unit) for A in np.broadcast_to(self.equation.at(times).A, (len(times), *self.unit.shape))]
 
     def terms(self, times: Array) -> list[Terms]:
         at, (inputs, cross, outputs, _) = self.equation.at(times), self.equation.weights.at(times)
-        rest, m = np.array([*map(self.signals.rest, times)])[:, :, None], self.equation.B.shape[1]
+        rest, m = self.signals.rest(times)[:, :, None], self.equation.B.shape[1]
         unmixed, gains = np.linalg.inv(at.input_map), self.gains.each(times)[:, :, :-1]
         left = transposed(unmixed @ (gains if at.mass is None else gains @ at.mass))
         pushed = inputs.all_signs[..., None] * (unmixed @ rest[:, -m:] + cross @ rest[:, :-m])

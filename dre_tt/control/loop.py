@@ -1,13 +1,14 @@
 """The closed loop of a plant, a controller and perhaps an estimator."""
 
-from functools import lru_cache
+from functools import partial
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..base.arrays import Array, Matrix, dense, largest
-from ..base.expansion import value_at
+from ..base.arrays import Array, largest
+from ..base.expansion import Expansion, each_times
 from ..problem.folding import FreePart
+from ..problem.problem import free_matrices
 from ..tensor.lowrank import LowRank
 from .constrained import applied, fixed_part
 from .estimation import Estimator
@@ -15,7 +16,7 @@ from .integration import System
 from .observer import Observer
 from .sweep import Terms
 from .target import Signal
-from .tracking import Controller
+from .tracking import Controller, feed_forward_at
 
 
 class ClosedLoop(System):
@@ -23,82 +24,71 @@ class ClosedLoop(System):
 
     def __init__(self, controller: Controller, push: Signal, estimator: Estimator | None, noise: Signal) -> None:
         solution, target, problem = controller.solution, controller.target, controller.solution.problem
-        self.controller, self.problem, self.times = controller, problem, solution.times
-        self.push, self.estimator, self.measuring = push, estimator, noise
-        self.discrete, self.held = solution.kind == "discrete", solution.kind == "hold"
         self.free, self.observer = (
             FreePart(problem.A, problem.E, problem.constraints),
             estimator and Observer(estimator),
         )
-        self.parts = [self.free, self.observer.free] if self.observer else [self.free]
-        pencils = [problem, *([estimator.dual.problem] if estimator else [])]
-        self.varying = any(callable(matrix) for part in pencils for matrix in (part.A, part.E))
+        parts = [self.free, self.observer.free] if self.observer else [self.free]
+        super().__init__(solution.times, parts, solution.kind == "discrete")
+        self.controller, self.problem, self.matrices = controller, problem, free_matrices(problem)
+        self.push, self.measuring, self.held = push, noise, solution.kind == "hold"
         self.fixed = not (estimator or callable(problem.B) or self.free.change)
-        expansions = self.problem.expansions
         signals = (push, noise, target.output, target.input, target.drift)
-        self.signals = (
-            *(signal.at for signal in signals if signal and signal.degree),
-            *(part.at for part in expansions),
-        )
-        self.marks = tuple(self.times[-1] - (self.problem.edges[1:] + self.problem.edges[:-1]) / 2)
-        self._gains = solution.stacker()
-        self._input, self._constant = np.zeros(self.problem.m), None
-        self._left = lru_cache(1)(lambda t: np.asfortranarray(self.free.pushed(dense(value_at(problem.B, t)), t)))
-        self._pushed = lru_cache(1)(lambda t: self.free.pushed(self._outside(t)[:, None], t)[:, 0])
-        self._moves = bool(push.degree or (target.drift and target.drift.degree) or self.free.change)
+        self.signals = tuple(signal.each for signal in signals if signal and signal.degree)
+        self.signals += tuple(partial(_weights_at, part) for part in problem.expansions)
+        self.marks = tuple(self.times[-1] - (problem.edges[1:] + problem.edges[:-1]) / 2)
+        self._noise = problem.t_final * largest(problem.at(0.0).Q) * (1e-11 * largest(problem.at(0.0).C)) ** 2
+        self._gains, self._input = solution.stacker(), np.zeros(problem.m)
         self._passing = self.free.passing(problem.C) if problem.constraints else None
-
-    def pencil(self, t: float) -> tuple[Matrix, Matrix]:
-        if self._constant:
-            return self._constant
-        at = self.problem.at(t)
-        A, E = at.A, at.E
-        if self.estimator:
-            A, E = (
-                sp.block_diag([*map(sp.csc_array, pair)], format="csc")
-                for pair in zip((A, E), self.estimator.pencil(t), strict=True)
-            )
-        self._constant = None if self.varying else (A, E)  # type: ignore[assignment]
-        return A, E
+        self._B = np.asfortranarray(self._driving(problem.B, self.times[:1])[0]) if self.fixed else None
+        moves = push.degree or (target.drift and target.drift.degree) or self.free.change
+        self._source = None if moves else self._driving(self._outside(self.times[:1]).T, self.times[:1])[0, :, 0]
 
     def terms(self, times: Array) -> list[Terms]:
-        problem, drift, found = self.problem, self.controller.target.drift, []
-        gains = [np.zeros((problem.m, problem.n))] * len(times) if self.held else self._gains(times)
-        for t, gain in zip(times, gains, strict=True):
-            B, ahead = self._left(0.0 if self.fixed else t), self._input if self.held else self.controller.ahead(t)
-            source = B @ ahead + self._pushed(t if self._moves else 0.0)
-            if not (self.estimator and self.observer):
-                found.append(Terms(B, gain, source))
-                continue
-            L, (known, C, _) = self.estimator.gain(t), self.observer.ports(t)
-            left, right = np.block([[B, 0 * L], [known, L]]), np.block([[0 * gain, gain], [-C, C]])
-            estimated = known @ ahead + L @ (self.measuring.at(t) + self.observer.passed(self.push.at(t), t))
-            if drift:
-                estimated += self.observer.free.pushed(drift.at(t)[:, None], t)[:, 0]
-            found.append(Terms(left, right, np.append(source, estimated)))
-        return found
+        problem, drift, ahead = self.problem, self.controller.target.drift, self._ahead(times)
+        gains = np.zeros((len(times), problem.m, problem.n)) if self.held else self._gains(times)
+        outside = (
+            self._driving(self._outside(times)[:, :, None], times)[:, :, 0] if self._source is None else self._source
+        )
+        if self._B is not None:
+            return [*map(Terms, [self._B] * len(times), gains, ahead @ self._B.T + outside)]
+        B = self._driving(problem.B, times)
+        sources = (B @ ahead[:, :, None])[:, :, 0] + outside
+        if not self.observer:
+            return [*map(Terms, B, gains, sources)]
+        L, known, C = self.observer.ports(times)
+        measured = self.measuring.each(times) + self.observer.passed(self.push.each(times), times)
+        estimated = known @ ahead[:, :, None] + L @ measured[:, :, None]
+        if drift:
+            estimated += self.observer.free.drivers_at(drift.each(times)[:, :, None], times, problem.t_final)
+        left, right = np.block([[B, 0 * L], [known, L]]), np.block([[0 * gains, gains], [-C, C]])
+        return [*map(Terms, left, right, np.hstack([sources, estimated[:, :, 0]]))]
 
     def hold(self, t: float, x: Array) -> None:
         self._input = self.controller.input(t, x[-self.problem.n :])
 
-    def rate(self, t: float, x: Array, terms: Terms, error: bool = False) -> float:
-        problem, target, at = self.problem, self.controller.target, self.problem.at(t)
-        u, miss = -terms.right[: problem.m] @ x, at.C @ x[: problem.n]
+    def rates(self, times: Array, states: Array, terms: list[Terms], error: bool = False) -> Array:
+        problem, target, to_go = self.problem, self.controller.target, self.times[-1] - times
+
+        def times_each(name: str, rows: Array) -> Array:
+            return each_times(self.matrices[name], rows, to_go)
+
+        u = -np.array([at.right[: problem.m].dot(x) for at, x in zip(terms, states, strict=True)])
+        miss = times_each("C", states[:, : problem.n])
         if not error:
-            u = u + (self._input if self.held else self.controller.ahead(t))
-            nominal = target.input.at(t) if target.input else 0 * u
-            u, miss = u - nominal, miss - target.output.at(t)
+            nominal = target.input.each(times) if target.input else 0 * u
+            u, miss = u + self._ahead(times) - nominal, miss - target.output.each(times)
             if self._passing is not None:  # the weights hold only the feed-through of u − nominal
-                miss += value_at(self._passing, t) @ (self._outside(t) + value_at(problem.B, t) @ nominal)
-        return float(miss @ (at.Q @ miss + 2 * (at.N @ u)) + u @ (at.R @ u)) / 2
+                miss += each_times(self._passing, self._outside(times) + each_times(problem.B, nominal, to_go), to_go)
+        weighted = times_each("Q", miss) + 2 * times_each("N", u)
+        return ((miss * weighted).sum(axis=1) + (u * times_each("R", u)).sum(axis=1)) / 2
 
     def final(self, x: Array) -> float:
         miss = self.problem.at(0.0).Cf @ x[: self.problem.n] - self.controller.target.terminal
         return float(miss @ (self.problem.Qf @ miss)) / 2
 
     def noise(self, size: float) -> float:
-        at = self.problem.at(0.0)
-        return self.times[-1] * largest(at.Q) * (1e-11 * size * largest(at.C)) ** 2
+        return self._noise * size**2
 
     def whole(self, states: Array, inputs: Array, estimated: bool = False) -> Array:
         """With the part that the constraints add. An estimator does not know the disturbance."""
@@ -112,7 +102,17 @@ class ClosedLoop(System):
         parts = (driving, driven) if self.held else (driving + driven, None)
         return states + np.asarray(fixed_part(self.free, times, states, *parts))
 
-    def _outside(self, t: float) -> Array:
+    def _ahead(self, times: Array) -> Array:
+        return np.tile(self._input, (len(times), 1)) if self.held else feed_forward_at(self.controller, times)
+
+    def _driving(self, columns: Any, times: Array) -> Array:
+        return self.free.drivers_at(columns, times, self.problem.t_final)
+
+    def _outside(self, times: Array) -> Array:
         """The disturbance and the drift."""
         drift = self.controller.target.drift
-        return self.push.at(t) + drift.at(t) if drift else self.push.at(t)
+        return self.push.each(times) + drift.each(times) if drift else self.push.each(times)
+
+
+def _weights_at(matrix: Expansion, times: Array) -> Array:
+    return matrix.weights.each(matrix.t_final - times)

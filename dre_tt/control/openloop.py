@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import convert, grid
-from ..base.arrays import TINY, Array, norm
+from ..base.arrays import TINY, Array, Matrix, dense, largest, norm
 from ..base.errors import ConvergenceError, Notice
 from ..base.limits import require_memory
 from ..base.progress import Tick, ticking
@@ -65,7 +65,9 @@ def open_loop(
     require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")
     solver, middle, last = solver or Automatic(), problem.at(problem.t_final / 2), problem.at(problem.t_final)
     A, E = sp.csc_array((last if problem.constraints else middle).A), sp.csc_array(last.E)
-    pencil = pencil_of(A, E, problem.definite, problem.constraints, 0 * x0, 0 * x0, 1 / problem.t_final)
+    driven = _row_sizes(middle.B) / np.sqrt(largest(middle.R))
+    seen = _row_sizes(middle.C.T) * np.sqrt(largest(middle.Q))
+    pencil = pencil_of(A, E, problem.definite, problem.constraints, driven, seen, 1 / problem.t_final)
     with (
         serial_blas(),
         np.errstate(all="ignore"),
@@ -176,6 +178,10 @@ def _preconditioned(
     systems = [(1.0137 * SHIFT_RATIO**level / tau, space[:, levels == level]) for level in np.unique(levels)]
     directions = kept(np.hstack(shifted.solve_each(systems)))
     return directions, norm(directions)
+
+
+def _row_sizes(matrix: Matrix) -> Array:
+    return np.ravel(dense(abs(matrix).max(axis=1)))
 
 
 def _size(matrix: LowRank) -> float:

@@ -34,7 +34,7 @@ from .trajectory import Trajectory
 
 
 class Projected(NamedTuple):
-    """One step on a basis. With z = [x; the target's functions of time], e = seen · z and −u = driven · p + crossed · z."""
+    """One step on a basis. With z = [x; the target's functions], e = seen · z and −u = driven · p + crossed · z."""
 
     mass: Array
     hamiltonian: Array  # on [x; p], with
@@ -126,9 +126,8 @@ class OptimalitySystem:
             sides = self.tau * self.desired.time[rows] @ projected.sources.T if residuals is None else residuals[rows]
             sources[rows] = sides @ inverse.T
         start, end = (0 * x0, 0 * x0) if known else (x0, -Cf.T @ (Qf @ self.terminal))
-        x, adjoint = solve_two_point(
-            MatrixMap(*maps if self.varying else maps[:, 0]), *np.hsplit(sources, 2), start, terminal, end
-        )
+        steps = MatrixMap(*maps if self.varying else maps[:, 0])
+        x, adjoint = solve_two_point(steps, sources[:, :k], sources[:, k:], start, terminal, end)
 
         x, p, inputs, misses = x[1:] + (known.states.time if known else 0), adjoint[:-1], [], []
         for j, t in enumerate(ends):
@@ -137,9 +136,7 @@ class OptimalitySystem:
             z = np.hstack([x[rows], self.desired.time[rows]])
             inputs.append(LowRank(np.hstack([p[rows], z]), -np.hstack([projected.driven, projected.crossed])))
             misses.append(LowRank(z, projected.seen))
-            if self.varying:
-                inputs[-1], misses[-1] = inputs[-1][0], misses[-1][0]
-        u, e = (low_rank(np.array(rows)) if self.varying else rows[0] for rows in (inputs, misses))
+        u, e = (low_rank(np.vstack(parts)) if self.varying else parts[0] for parts in (inputs, misses))
         return Iterate(LowRank(x, U), LowRank(p, V), u, e, (at(ends[0]), terminal, x0))
 
     def _projector(self, V: Array, U: Array) -> Any:

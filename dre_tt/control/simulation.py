@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base import convert
 from ..base.errors import ConvergenceError, InputError
+from ..base.expansion import each_times
 from ..base.limits import require_memory
 from ..base.progress import ticking
 from ..base.report import Listener
@@ -17,7 +18,7 @@ from .estimation import Estimator
 from .integration import integrated
 from .loop import ClosedLoop
 from .target import Signal, Target
-from .tracking import Controller
+from .tracking import Controller, feed_forward_at
 from .trajectory import Trajectory
 
 
@@ -71,16 +72,12 @@ def simulate(
     with serial_blas(), np.errstate(all="ignore"), ticking(progress, "simulating", problem.n) as tick:
         loop = ClosedLoop(controller, push, estimator, measuring)
         both, cost, change = integrated(loop, loop.kept(x0[None])[0], rtol, substeps, solver or Automatic(), tick)
-        inputs = solution.inputs(both[:, -problem.n :]) + [controller.ahead(t) for t in times]
+        inputs = solution.inputs(both[:, -problem.n :]) + feed_forward_at(controller, times)
         if loop.held or loop.discrete:
             inputs[-1] = inputs[-2]
         states = loop.whole(both[:, : problem.n], inputs)
         estimates = loop.whole(both[:, problem.n :], inputs, estimated=True) if estimator else None
-    outputs = (
-        np.array([problem.C(t) @ x for t, x in zip(times, states, strict=True)])
-        if callable(problem.C)
-        else states @ problem.C.T
-    )
+    outputs = each_times(problem.C, states, times[-1] - times)
     trajectory = Trajectory(times, states, inputs, outputs, cost, None, estimates, controller.target.drawn(times))
     if not change <= rtol:
         message = f"simulate reached an error of about {change:.1e}, not rtol = {rtol:g}; use a larger rtol."

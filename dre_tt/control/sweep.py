@@ -35,8 +35,8 @@ class AffineSystem:
     varying = False  # whether A or E does
     fixed = False  # whether `left` does not
 
-    def pencil(self, t: float) -> tuple[Matrix, Matrix]:
-        """A and E."""
+    def pencils(self, times: Array) -> list[tuple[Matrix, Matrix]]:
+        """A and E at each time. They are dense where there is no sparse solver."""
         raise NotImplementedError
 
     def terms(self, times: Array) -> list[Terms]:
@@ -51,6 +51,7 @@ class Stride:
     states: Array
     terms: list[Terms]
     error: Array
+    length: float
 
     def between(self, times: Array) -> Array:
         """The weights of the start and the nodes at times within it."""
@@ -103,10 +104,20 @@ class AffineSweep(ExitStack):
             yield stride
             x, terms = stride.states[-1], stride.terms[-1]
 
+    def skipped(self, stride: Stride, times: Array, terms: list[Terms]) -> Array:
+        """For the `terms` at other `times` of a stride: the rates at which they move the state off its polynomial."""
+
+        def forcing(states: Array, terms: list[Terms]) -> Array:
+            return np.array([at.source - at.left @ (at.right @ x) for at, x in zip(terms, states, strict=True)])
+
+        weights, shift = stride.between(times), self._rates[0].real / stride.length
+        defects = forcing(weights @ stride.states, terms) - weights @ forcing(stride.states, stride.terms)
+        return shift * self._solve_each([(shift, defects.T)])[0].T
+
     def _freeze(self, t: float) -> None:
         """Solves are with the pencil of this time from now on."""
         self.close()
-        self.A, self.E = self.system.pencil(t)
+        self.A, self.E = self.system.pencils(np.array([t]))[0]
         self._spreads: dict[float, Array] = {}
         self._inverses: dict[complex, Array] = {}
         self._systems = self.solver and self.enter_context(ShiftedSystems(self.A, self.E, self.solver))
@@ -123,7 +134,7 @@ class AffineSweep(ExitStack):
     def _step(self, x: Array, times: Array, h: float, first: Terms) -> Stride:
         """The unknowns are the changes from x, so that a short step loses no digits."""
         system, terms = self.system, [first, *self.system.terms(times[1:])]
-        pencils = [*map(system.pencil, [times[0] * (1 + 1e-15), *times[1:]])] if system.varying else [(self.A, self.E)]
+        pencils = system.pencils(np.append(times[0] * (1 + 1e-15), times[1:])) if system.varying else [(self.A, self.E)]
         drifts = [A @ x for A, _ in pencils] * (len(times) // len(pencils))
         slopes = np.array(
             [drift - at.left @ (at.right @ x) + at.source for drift, at in zip(drifts, terms, strict=True)]
@@ -149,7 +160,7 @@ class AffineSweep(ExitStack):
         defect = slopes[0] - pencils[0][1] @ (self._first_slope @ changes) / h
         filtered = self._solve_each([(self._rates[0].real / h, defect[:, None])])[0][:, 0]
         error = woodbury(filtered, spreads[0, :, : len(first.right)].real, first.right)
-        return Stride(times, np.vstack([x, x + changes]), terms, error if settled else np.full_like(error, np.nan))
+        return Stride(times, np.vstack([x, x + changes]), terms, error if settled else np.full_like(error, np.nan), h)
 
     def _changes(self, h: float, terms: list[Terms], slopes: Array, spreads: Array | None) -> tuple[Array, Array]:
         """For the frozen pencil. `spreads` are the solutions for the left factors, which are returned too."""
@@ -178,9 +189,10 @@ class AffineSweep(ExitStack):
 class Watch:
     """Keeps a long step from passing over a signal: all its grid times must fit the step's polynomial."""
 
-    def __init__(self, signal: Callable[[float], Array], times: Array) -> None:
+    def __init__(self, signal: Callable[[Array], Array], times: Array) -> None:
+        """The signal gives a row for each of several times."""
         self.signal, self.times = signal, times
-        self.sketch = np.random.default_rng(0).standard_normal((3, len(signal(times[0]))))
+        self.sketch = np.random.default_rng(0).standard_normal((signal(times[:1]).shape[1], 3))
         self.values = self._at(times)
         self.size = float(row_norms(self.values).max())
 
@@ -193,4 +205,4 @@ class Watch:
         return float(row_norms(fitted - self.values[inside]).max()) / (self.size + TINY)
 
     def _at(self, times: Array) -> Array:
-        return np.array([self.sketch @ self.signal(t) for t in times])
+        return np.vstack([self.signal(times[j : j + 100]) @ self.sketch for j in range(0, len(times), 100)])

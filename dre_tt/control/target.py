@@ -10,9 +10,13 @@ import numpy as np
 from ..base import convert, grid
 from ..base.arrays import Array, dense, largest, norm
 from ..base.errors import InputError
-from ..base.expansion import settled, value_at
+from ..base.expansion import each_times, settled, value_at
+from ..base.piecewise import Piecewise
+from ..problem import fitting
+from ..problem.frames import Entries
 from ..problem.functions import expanded
 from ..problem.problem import Problem
+from ..problem.weights import LARGEST_DENSE
 from ..solution.solution import Solution
 from ..tensor.lowrank import LowRank
 
@@ -27,6 +31,7 @@ class Signal:
 
     at: Callable[[float], Array]
     degree: int
+    samples: Piecewise | None = None  # by t, if it came as an array
 
     @classmethod
     def of(cls, name: str, value: Any, times: Array, size: int, item: str, discrete: bool = False) -> "Signal":
@@ -44,17 +49,29 @@ class Signal:
             if discrete and samples.ndim and len(samples) == len(times) - 1 and samples.size == len(samples) * size:
                 samples = np.concatenate([samples, samples[-1:]])
             if samples.shape == (len(times), size) or (size == 1 and samples.shape == (len(times),)):
-                return cls(partial(grid.interpolate, times, samples.reshape(-1, size)), 1)
+                lines = Piecewise.linear(times, samples.reshape(-1, size))
+                return cls(lines, 1, lines)
         raise InputError(
             f"{name} has shape {samples.shape}; give {size} values, one per {item}, a function of t that returns "
             f"them, or a {len(times)} x {size} array with one row per grid time."
         )
+
+    def each(self, times: Array) -> Array:
+        """A row for each time."""
+        if self.samples:
+            return self.samples.each(times)
+        if not self.degree:
+            return np.broadcast_to(value := self.at(0.0), (len(times), len(value)))
+        return np.array([*map(self.at, times)])
 
     def column(self, name: str, solution: Solution) -> Any:
         """As a matrix or an expansion with one column, for the problem and the grid of a solution."""
         problem, times = solution.problem, solution.times
         if not self.degree:
             return self.at(0.0)[:, None]
+        if self.samples and self.samples.values[0].size <= 2 * LARGEST_DENSE:
+            values = Entries(self.each, (self.samples.values.shape[2], 1), 0.0, weight=False)
+            return settled((fitting.stepwise if problem.dt else fitting.linear)(values, times))
         breaks = None if problem.dt else np.append(problem.breaks, times if self.degree == 1 else [])
         return settled(expanded(name, self.at, lambda value: value[:, None], times, breaks, solution.report.rtol))
 
@@ -62,7 +79,8 @@ class Signal:
         """The values at `times`, compressed on the way."""
         if not self.degree:
             return LowRank(np.ones((len(times), 1)), self.at(0.0)[:, None])
-        blocks = (np.array([self.at(t) for t in times[start : start + BLOCK]]) for start in range(0, len(times), BLOCK))
+        length = len(times) if len(self.at(0.0)) <= BLOCK else BLOCK
+        blocks = (self.each(times[start : start + length]) for start in range(0, len(times), length))
         return LowRank.from_blocks(blocks, rtol)
 
 
@@ -112,7 +130,10 @@ class Target:
         if state is not None:
             desired = Signal.of("state", state, times, problem.n, "state", bool(problem.dt))
             at = partial(_image, problem.C, desired.at)
-            if callable(problem.C) or desired.degree > 1:
+            if desired.samples and (problem.dt or not callable(problem.C)):
+                lines = Piecewise.linear(times, each_times(problem.C, desired.each(times), times[-1] - times))
+                seen = Signal(lines, 1, lines)
+            elif callable(problem.C) or desired.degree > 1:
                 seen = Signal(Portable("state", at, times), 3)
             else:
                 seen = Signal(at if desired.degree else partial(_constant, at(0.0)), desired.degree)

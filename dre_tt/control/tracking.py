@@ -31,6 +31,8 @@ from .target import Signal, Target
 
 SMALLER = 0.8  # the share of the solution's basis on which the feed-forward is solved again, as a check
 LOOSER = 3.0  # the tolerance of that check, over the first
+TIGHTER = 30.0  # the tolerance of one attempt, over that of the next,
+FINEST = 1e-10  # down to this
 CHECKED_TIMES = 1000  # besides the grid
 
 Pair = tuple[Equation, Equation, Callable[[Array], Array], Effort]  # the second checks the first; see `FeedForward.on`
@@ -62,6 +64,17 @@ class Controller:
 
     def __repr__(self) -> str:
         return f"Controller({self.solution}, feed-forward of rank {self.feedforward.rank})"
+
+
+def feed_forward_at(controller: Controller, times: Array) -> Array:
+    """As `Controller.ahead`, for many times at once."""
+    rows, ahead = controller.between or (None, None)
+    if rows is controller.feedforward and isinstance(ahead, Ahead):
+        grid_times = controller.solution.times
+        return ahead.each(grid.step_starts(grid_times, times) if controller.solution.kind in STEPWISE else times)
+    if controller.feedforward.rank or ahead:
+        return np.array([*map(controller.ahead, times)])
+    return np.zeros((len(times), controller.solution.problem.m))
 
 
 def track(
@@ -118,11 +131,14 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
             closing(_pairs(solution, loop, signals.drift is None)) as pairs,
             ticking(loop.listener, "", solution.problem.n) as tick,
         ):
-            for equation, other, coordinates, effort in pairs:
+            for attempt, (equation, other, coordinates, effort) in enumerate(pairs):
+                # Where a moving feed-forward passes through zero, it needs more digits than the gain that it rests on.
+                share = max(TIGHTER**-attempt, SMALL_GAIN) if signals.watch else 1.0
+                rtol = max(share * accuracy.rtol, min(accuracy.rtol, FINEST))
                 with suppress(*BREAKDOWNS):
-                    ahead = signals.on(equation, coordinates, accuracy.at(accuracy.rtol / LOOSER), effort)
+                    ahead = signals.on(equation, coordinates, accuracy.at(rtol / LOOSER), effort)
                     tick("feed-forward")
-                    check = signals.on(other, lambda rhs: coordinates(rhs)[: len(other)], accuracy, effort)  # noqa: B023
+                    check = signals.on(other, lambda rhs: coordinates(rhs)[: len(other)], accuracy.at(rtol), effort)  # noqa: B023
                     if gain_error(check.each(checked), ahead.each(checked)) <= LOOSER * accuracy.accepted:
                         return accepted(ahead)
     except (Stalled, NotLowRank, *BREAKDOWNS) as failure:

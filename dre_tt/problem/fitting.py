@@ -44,7 +44,8 @@ def smooth(values: Values, looks: Array, breaks: Array) -> Expansion:
     t_final = float(looks[-1])
     edges = t_final - np.unique(t_final - np.union1d(breaks, [0, t_final]))[::-1]  # apart in time to go too
     starts, ends, before = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
-    seen, kept = values(looks), []
+    seen = values(looks)
+    kept: list[tuple[Array, ...]] = []
     while len(starts):
         if len(starts) + sum(len(part[0]) for part in kept) > MOST_PIECES + 2 * len(breaks):
             raise TooRough(starts[np.argmin(ends - starts)])
@@ -102,7 +103,7 @@ def _corners(values: Values, start: float, end: float, looks: Array) -> list[flo
     fourth = (np.abs(np.diff(rows, 4, axis=0)) / units).max(axis=1, initial=0)
     sides = np.maximum(fourth[:-5], fourth[5:]).clip(values.aim)  # of the five samples before a gap, and of those after
     corners: list[float] = []
-    for j in np.flatnonzero(np.maximum(fourth[2:-3], fourth[3:-2]) > 1e3 * sides) + 4:
+    for j in (np.flatnonzero(np.maximum(fourth[2:-3], fourth[3:-2]) > 1e3 * sides) + 4).tolist():
 
         def cubics(t: float, j: int = j) -> list[Array]:
             place = (t - times[j]) / (times[1] - times[0])

@@ -16,6 +16,7 @@ from ..base.limits import require_memory
 from ..sparse.constraints import Constraints
 
 NOISE = 1e-9  # of the largest response to a driver: a smaller term of an output is round-off
+SLOWER = 1e3  # terms are compared at a rate so far below the pencil's, whatever the unit of time
 ZERO = 1e-14  # the same for a term that is only set to zero, and not refused
 
 
@@ -26,7 +27,7 @@ class FreePart:
     """
 
     def __init__(self, A: Any, E: Matrix, constraints: Constraints | None) -> None:
-        self.E, self.constraints = E, constraints
+        self.A, self.E, self.constraints = A, E, constraints
         self.change = A.change() if constraints and callable(A := settled(A)) else None
         if self.change:
             self._require_deaf(self._changes(), self._changes(1).T, 0, "A varies in its constraints")
@@ -38,9 +39,16 @@ class FreePart:
         change = self.change if t is None else self.change(t)
         return settled(columns + change @ self._term(columns, 1))
 
-    def pushed(self, columns: Array, t: float) -> Array:
-        """The part of a right-hand side that acts on the free part."""
-        return self.E @ self._term(self.driver(columns, t), 0) if self.constraints else columns
+    def drivers_at(self, columns: Any, times: Array, t_final: float) -> Array:
+        """A stack with the part of some columns that acts on the free part. They may be a stack themselves."""
+        stack = stack_of(columns, t_final - times)
+        if self.change or (self.constraints and stack.ndim > 2):
+            stack = np.broadcast_to(stack, (len(times), *stack.shape[-2:]))
+            return np.array(
+                [self.E @ self._term(self.driver(part, t), 0) for part, t in zip(stack, times, strict=True)]
+            )
+        stack = self.E @ self._term(stack, 0) if self.constraints else stack
+        return np.broadcast_to(stack, (len(times), *stack.shape[-2:]))
 
     def solved(self, columns: Array) -> Array:
         """The free x for which E x is the free part of the columns."""
@@ -77,7 +85,8 @@ class FreePart:
                 output, driver = np.argwhere(share > NOISE)[0]
                 raise InputError(
                     f"Row {output} of C holds derivative {order} of {name} {driver}, through the constraints of E, so "
-                    f"the cost has no minimum. Weigh other outputs, or make that {name} a state that a new input drives."
+                    f"the cost has no minimum. Weigh other outputs, or make that {name} a state that a new input "
+                    "drives."
                 )
         passed = shares[0] > ZERO
         return settled((C @ self._term(drivers, 1)) * passed) if passed.any() else np.zeros(passed.shape)
@@ -103,7 +112,8 @@ class FreePart:
     def _shares(self, rows: Matrix, columns: Matrix) -> list[Array]:
         """The sizes of rows · Mⱼ · columns for j = 0, 1, …, over those that round-off could reach."""
         assert (constraints := self.constraints)
-        responses = constraints.terms(dense(columns))
+        rate = max(constraints.rate / SLOWER, 1.0)
+        responses = [response * rate**j for j, response in enumerate(constraints.terms(dense(columns)))]
         sizes = np.max([row_norms(response.T / constraints.units) for response in responses], axis=0)
         bounds = (row_norms(dense(rows) * constraints.units)[:, None] * sizes).clip(1e-300)
         return [np.abs(rows @ response) / bounds for response in responses[1:]] or [0 * bounds]

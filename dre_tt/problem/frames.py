@@ -1,4 +1,4 @@
-"""A function's values as rows of numbers: the entries of a small matrix, or coefficients in the span of a large one's."""
+"""A function's values as rows of numbers: a small matrix's entries, or coefficients in the span of a large one."""
 
 from collections.abc import Callable
 

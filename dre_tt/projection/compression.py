@@ -46,7 +46,7 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
             equation, stepper.coefficients if isinstance(stepper, Doubling) else equation.constant, iterate.floor[0]
         )
         view = replace(view, left=view.left @ columns, right=columns.T @ view.right)
-        first = iterate.flow and iterate.flow.factor(iterate.states[-1], equation.weights.signed)
+        first = iterate.flow.factor(iterate.states[-1], equation.weights.signed) if iterate.flow else None
         source = Checkpoints(replace(equation, metric=np.zeros((0, 0))), kind, accuracy, columns, view, first)
     else:
         source = _interpolant(iterate, columns, bool(small))
@@ -88,8 +88,8 @@ def _narrowed(iterate: Iterate, gains: Piecewise) -> tuple[Array, float]:
         [inputs / row_norms(inputs).clip(TINY)[:, None], *sketches, *some, *weighted[:20], weighted[-1]]
     )
     vectors = right_singular(np.pad(samples, ((0, max(size - len(samples), 0)), (0, 0))))[1]
-    squares = [((sketch @ vectors) ** 2).sum(axis=0) for sketch in sketches]
-    squares = np.vstack([squares, (np.tensordot(weighted, vectors, 1) ** 2).sum(axis=1)])
+    sketched = [((sketch @ vectors) ** 2).sum(axis=0) for sketch in sketches]
+    squares = np.vstack([sketched, (np.tensordot(weighted, vectors, 1) ** 2).sum(axis=1)])
     count = int(np.count_nonzero(np.cumsum(squares[:, ::-1], axis=1).max(axis=0) > accuracy.truncation**2))
     allowed = accuracy.rtol if iterate.flow else accuracy.truncation
     while count < size:

@@ -82,7 +82,7 @@ class WholeSpace:
         problem, plant = form.problem, form.plant
         if problem.constraints:
             V, chosen = form.pencil.coordinates()
-            U = np.zeros(V.shape)
+            U: Array = np.zeros(V.shape)
             U[chosen, np.arange(len(chosen))] = form.pencil.states[chosen]
             V = form.pencil.equations[:, None] * V
             U = _free_columns(form, U) if callable(plant.A) else U
@@ -90,8 +90,8 @@ class WholeSpace:
         else:
             E = dense(value_at(plant.E, problem.t_final))
             scales = power_of_two(1 / np.abs(E).max(axis=1))
-            V, U = (np.linalg.inv(scales[:, None] * E) * scales).T, np.eye(len(E))
-            rows = U
+            V = (np.linalg.inv(scales[:, None] * E) * scales).T
+            U = rows = np.eye(len(E))
         equation = self._on(form, V, U, rows)
         at = equation.at(EVEN_TIMES * problem.t_final)
         seen = np.hypot(_mean(at.H.columns, 1), np.sqrt(form.rate) * row_norms(equation.terminal.columns))

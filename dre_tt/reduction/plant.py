@@ -11,6 +11,7 @@ from ..base.expansion import generic, mapped
 from ..base.limits import memory, require_memory
 from ..problem.problem import Problem, free_matrices
 from ..riccati.weights import Weights, weight_factor
+from .penalty import without_penalty
 
 LARGEST_WEIGHT = 6000  # a full weight on more outputs than this takes over a minute to factor
 MANY_OUTPUTS = 2500  # P has at least this rank then, which no method here can handle
@@ -39,10 +40,12 @@ class Plant:
     weights: Weights
     outputs: Array | slice
     terminal_outputs: Array | slice
+    error: float = 0.0  # relative, from taking a penalty for a constraint
 
     @classmethod
     def of(cls, problem: Problem) -> "Plant":
         n, m, given = problem.n, problem.m, free_matrices(problem)
+        given, error = (given, 0.0) if problem.dt or problem.constraints else without_penalty(given)
         require_memory(3 * m * (n + m), f"The gain for {m} inputs", "use fewer inputs, or open_loop")
         outputs, Q = _weighted("Q", given["Q"], given["N"], n)
         terminal_outputs, Qf = _weighted("Qf", given["Qf"], np.zeros((given["Qf"].shape[0], 0)), n)
@@ -52,7 +55,7 @@ class Plant:
         if Q.shape[0] > FEW_OUTPUTS:
             _require_few("Q", weights.at(np.zeros(1)).outputs.columns.shape[-1], Q.shape[0], n)
         C, Cf = _rows(given["C"], outputs), _rows(given["Cf"], terminal_outputs)
-        return cls(given["A"], given["E"], given["B"], C, Cf, weights, outputs, terminal_outputs)
+        return cls(given["A"], given["E"], given["B"], C, Cf, weights, outputs, terminal_outputs, error)
 
     @property
     def varying(self) -> bool:

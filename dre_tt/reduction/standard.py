@@ -59,10 +59,10 @@ class StandardForm:
 
     @property
     def round_off(self) -> float:
-        """The relative error that inverting R leaves in the gain."""
+        """The relative error that inverting R, and cutting off penalised nodes, leave in the gain."""
         t_final, weights = self.problem.t_final, self.plant.weights
         times = np.append(EVEN_TIMES * t_final, telling_times(self.plant) if callable(weights.R) else [])
-        return weights.at(t_final - times[:100]).round_off
+        return weights.at(t_final - times[:100]).round_off + self.plant.error
 
     @cached_property
     def pencil(self) -> Pencil:

@@ -1,7 +1,7 @@
 """The Riccati equation in the coordinates of a basis."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,9 +117,7 @@ class Equation:
             return matrix + ULPS * EPS * (noise + np.copysign(0.5, noise)) * sizes
 
         parts = {"A": None, "B": -2, "C": -1, "Cf": -1}
-        changed = {
-            name: mapped(getattr(self, name), lambda M, a=axis: shaken(M, a), True) for name, axis in parts.items()
-        }  # type: ignore[misc]
+        changed = {name: mapped(getattr(self, name), partial(shaken, axis=axis), True) for name, axis in parts.items()}
         return replace(self, **changed)
 
     def solution_of(self, at: Coefficients, X: Array) -> Array:

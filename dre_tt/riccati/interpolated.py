@@ -102,7 +102,7 @@ def _aligned(factors: list[Factor]) -> Array:
     size = len(factors[0].columns)
     columns = np.array([np.pad(part.columns, ((0, 0), (0, size - part.columns.shape[1]))) for part in factors])
     vectors = np.linalg.svd(columns[len(columns) // 2])[0]
-    R = np.linalg.qr(transposed(columns) @ vectors, mode="r")
+    R = np.asarray(np.linalg.qr(transposed(columns) @ vectors, mode="r"))
     return vectors @ transposed(R * np.where(np.diagonal(R, axis1=1, axis2=2) < 0, -1.0, 1.0)[:, :, None])
 
 

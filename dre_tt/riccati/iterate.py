@@ -78,7 +78,7 @@ class Iterate:
 
     @property
     def in_layer(self) -> float:
-        """The tolerance in the layer. A terminal gain that acts within it decides the end state, and gets more digits."""
+        """The tolerance in the layer. It is tighter where the terminal gain acts within the layer."""
         driven = self.equation.at(np.zeros(1)).some(0).G.columns
         strength = norm(self.equation.terminal.columns.T @ driven) ** 2
         return IN_LAYER / max(strength * LAYER * self.accuracy.horizon, 1.0)
@@ -89,7 +89,7 @@ class Iterate:
         return max(1e-8 * float(np.median(self._slice_norms(self.compared))), TINY)
 
     def misses(self, gains: Array) -> Array:
-        """The relative errors of other rows G at its times, over the slack. They may be on a leading part of the basis."""
+        """The relative errors of other rows G at its times, over the slack. They may be on a smaller basis."""
         difference = self.gains.each(self.to_go)
         difference[:, :, : gains.shape[2]] -= gains
         return (self.norms(self.to_go, difference) / self.sizes).max(axis=1) / self.slack

@@ -68,8 +68,8 @@ class MatrixMap(RiccatiMap):
         """The map X ↦ self(first(X)). In both forms, (I + G · first.H)⁻¹F is I + change."""
         F = first.F
         if isinstance(self.G, Factor):
-            S, inverse = self._coupled(first.H)
-            S, G = inverse.mapped(S), inverse.mapped(self.G.columns)
+            coupled, inverse = self._coupled(first.H)
+            S, G = inverse.mapped(coupled), inverse.mapped(self.G.columns)
             change = self.D - G.signed @ (S.columns.T + S.columns.T @ self.D)
             G = _compressed(first.G.plus(Factor(G.columns + first.D @ G.columns, G.signs)))
             return MatrixMap(first.D + product(F, change), G, self._carried(self.F, first.H - S.matrix()))

@@ -83,7 +83,7 @@ class Stepper:
         return replace(self, equation=equation)
 
     def _on_grid(self, steps: Iterator[tuple[Array, Array]], linear: bool = False, view: View | None = None) -> Iterate:
-        """From stacks of Y and G after each step of the grid. If `linear`, they begin at t_final, and are joined by lines.
+        """From stacks of Y and G after each step of the grid. If `linear`, they begin at t_final and lines join them.
 
         The steps may end early, with an Escape.
         """

@@ -92,7 +92,7 @@ def weight_factor(weight: Array, indefinite: bool) -> Factor:
     if np.count_nonzero(weight) > np.count_nonzero(diagonal):
         return factor_of(weight, indefinite)
     sizes = np.abs(diagonal) if indefinite else diagonal.clip(0)
-    used = (sizes > 0).reshape(-1, sizes.shape[-1] or 1).any(axis=0)[: sizes.shape[-1]]
+    used = np.asarray((sizes > 0).any(axis=tuple(range(sizes.ndim - 1))))
     signs = np.where(diagonal[..., used] < 0, -1.0, 1.0) if indefinite and (diagonal < 0).any() else None
     return Factor(np.eye(len(used))[:, used] * np.sqrt(sizes[..., None, used]), signs)
 

@@ -1,7 +1,6 @@
 """The solution of the Riccati equation over the whole horizon."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base import convert, grid
-from ..base.arrays import EPS, Array, dense, row_norms, symmetrised
-from ..base.errors import Notice
+from ..base.arrays import Array, dense, symmetrised
 from ..base.limits import require_memory
 from ..base.report import Report
 from ..problem.problem import Problem
@@ -19,11 +17,11 @@ from ..riccati.discretise import STEPWISE
 from ..tensor.ttpy import as_vector
 from ..tensor.tucker import SymmetricTucker
 from . import archive
+from .forms import forms, reported
 from .gain import Gain
 from .history import History
 
 GAIN_BLOCK = 4_000_000  # numbers of K that `gains` computes at once
-LOST_DIGITS = 1e-2  # a cost that may be off by more than this share comes with a notice
 
 
 class Ranks(NamedTuple):
@@ -137,7 +135,7 @@ class Solution:
     def cost(self, x0: Any, t: float = 0.0) -> float:
         """The optimal cost to go, ½ x0ᵀEᵀP(t)E x0.
 
-        P is accurate relative to its norm. A `Notice` says when x0 is so cheap that its cost drowns in that error.
+        It is within 100 · rtol of itself. A `Notice` says when x0 is so cheap that its cost drowns in the error of P.
 
         Parameters
         ----------
@@ -146,23 +144,11 @@ class Solution:
         t : float
             The time at which the system is in that state.
         """
-        t, basis, accuracy = self.start_of(t), self.history.basis, self.report.rtol
+        t, basis, rtol = self.start_of(t), self.history.basis, self.report.rtol
         momentum = self._gain.mass(t) @ convert.vector("x0", x0, self.problem.n, "state")
-        coordinates, root = momentum @ basis, self.history.source.factor(self.times[-1] - t)
-        if root:
-            cost, sizes = root.mapped(coordinates[None]).matrix().item(), row_norms(root.columns) ** 2
-        else:
-            D = self.factors(t)[1]
-            cost, sizes = float(coordinates @ D @ coordinates), np.abs(D.diagonal())
-        if root and len(basis) == basis.shape[1]:  # no state was projected or truncated away
-            accuracy = 10 * EPS
-        else:
-            sizes = np.full_like(sizes, sizes.max(initial=0))
-        error = accuracy * float(np.einsum("ij,ij,j->i", basis, basis, sizes) @ momentum**2)
-        if error > LOST_DIGITS * abs(cost):
-            message = f"The cost {cost / 2:.3g} may be off by {error / 2:.1e}: x0 is far cheaper than other states"
-            warnings.warn(f"{message} of its size. Use a smaller rtol, or simulate.", Notice, stacklevel=2)
-        return cost / 2
+        spread = np.einsum("i,ij,ij->j", momentum**2, basis, basis)
+        twice, error = forms(self, t, momentum[None] @ basis, spread[None])
+        return reported("cost", twice / 2, error / 2, rtol, not self.problem.indefinite).item()
 
     def to_tt(self) -> list[Array]:
         """The three tensor-train cores of P[j, :, :], for all of `times`."""

@@ -9,6 +9,7 @@ import numpy as np
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array
 from ..base.expansion import Expansion
+from ..base.piecewise import last_terms, tail
 from ..base.threads import serial_blas
 from ..riccati.discretise import discretise
 from ..riccati.equation import Equation
@@ -47,6 +48,10 @@ class Checkpoints:
 
     def __call__(self, to_go: float) -> Array:
         return self.factor(to_go).matrix()
+
+    def errors(self, to_go: float, rows: Array) -> Array:
+        """Of the quadratic form of each row, from interpolation in time. Here there is none."""
+        return np.zeros(len(rows))
 
     def factor(self, to_go: float) -> Factor:
         return self.state(to_go).mapped(self.columns.T)
@@ -109,6 +114,13 @@ class Interpolant:
 
     def weights(self, to_go: float) -> Array:
         return self.slices.weights(to_go) if to_go else self.last
+
+    def errors(self, to_go: float, rows: Array) -> Array:
+        weights = self.slices.weights
+        if not to_go or self.core is not None or len(weights.nodes) < 3:
+            return np.zeros(len(rows))
+        piece = weights.values[weights.edges[1:-1].searchsorted(to_go)].reshape(-1, *self.slices.shape)
+        return tail(np.abs(last_terms(weights.nodes, ((rows @ piece) * rows).sum(axis=2))))
 
     def factor(self, to_go: float) -> None:
         """It has none that is more accurate than P itself."""

@@ -27,6 +27,7 @@ class Constraints(Protocol):
     free: int  # the number of finite eigenvalues
     index: int
     units: Array  # of the states, in which round-off is alike in all
+    rate: float  # of the pencil in these units, by which each term of the expansion is smaller than the last
 
     def terms(self, rhs: Array, transposed: bool = False) -> list[Array]:
         """E⁺ rhs, M₀ rhs, M₁ rhs and so on."""
@@ -87,6 +88,9 @@ class Structured:
             int(self.columns.sum() - self.rows.sum()),
             int(self.rows.max() + (self.columns == 0).any()),
         )
+        self.rate = largest(A) / (largest(E) or 1.0)
+        entries = np.bincount(i, minlength=n)[self.rows > 0]
+        self.pinned = bool(len(entries) and (entries == 1).all())  # whether each constraint holds one state alone
         self._factors: Factorization | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -111,4 +115,6 @@ class Structured:
 
 def described(constraints: Constraints) -> str:
     kind = KINDS.get(constraints.index) if isinstance(constraints, Structured) else None
+    if isinstance(constraints, Structured) and constraints.pinned:
+        kind = f"index {constraints.index}, from equations that each fix one state"
     return f"{kind or f'index {constraints.index}'}, with {constraints.free} of {len(constraints.units)} states free"

@@ -1,45 +1,72 @@
 """The constraints of any small regular pencil, from its Wong sequences. SciPy's QZ blurs infinite eigenvalues."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import EPS, Array, Sparse, largest
+from ..base.arrays import EPS, Array, Sparse, largest, row_norms
 from ..base.errors import InputError
 from .scaling import equilibrated
 
 LATER_RANKS = 1e-11  # relative: each step of a sequence inherits the round-off of those before
+GAP = 1e3  # between the singular values on either side of a clear rank
+SHARES_OF_A = (1.0, 1e-3, 1e-6)  # in the scaling. The entries of a circuit's E span too many orders for the first.
 
 
 class Staircase:
     """`Constraints`, in the coordinates where σE − A is diag(σI − J, σN − I) with a nilpotent N."""
 
     def __init__(self, A: Sparse, E: Sparse) -> None:
-        self.equations, self.units = equilibrated(abs(A) / (largest(A) or 1.0) + abs(E) / (largest(E) or 1.0))
-        A, E = (self.equations[:, None] * matrix.toarray() * self.units for matrix in (A, E))
-        (infinite, self.index), (left, _) = _infinite(A, E), _infinite(A.T, E.T)
-        if infinite.shape != left.shape:
-            raise InputError("E is so nearly singular that its rank is unclear; set its negligible entries to zero.")
-        finite = la.qr(A.T @ left)[0][:, left.shape[1] :]
-        self.free = finite.shape[1]
-        upper, lower = np.split(la.inv(np.hstack([E @ finite, A @ infinite])), [self.free])
-        self.factors = [(finite, upper), (-infinite, lower)]
-        for _ in range(self.index - 1):
-            self.factors.append((self.factors[-1][0] @ (lower @ E @ infinite), lower))
+        for share in SHARES_OF_A:
+            self.equations, self.units = equilibrated(
+                share * abs(A) / (largest(A) or 1.0) + abs(E) / (largest(E) or 1.0)
+            )
+            with suppress(np.linalg.LinAlgError):
+                self._split(*(self.equations[:, None] * matrix.toarray() * self.units for matrix in (A, E)))
+                return
+        raise InputError("E is so nearly singular that its rank is unclear; set its negligible entries to zero.")
 
     def terms(self, rhs: Array, transposed: bool = False) -> list[Array]:
         if transposed:
             return [self.equations[:, None] * (b.T @ (a.T @ (self.units[:, None] * rhs))) for a, b in self.factors]
         return [self.units[:, None] * (a @ (b @ (self.equations[:, None] * rhs))) for a, b in self.factors]
 
+    def _split(self, A: Array, E: Array) -> None:
+        U, values, Vt = la.svd(E)
+        values = values[: _rank(values, 10 * len(A) * EPS * values[0])]
+        (infinite, self.index), (left, _) = _infinite(A, U, values, Vt.T), _infinite(A.T, Vt.T, values, U)
+        if infinite.shape != left.shape:
+            raise np.linalg.LinAlgError
+        finite = la.qr(A.T @ left)[0][:, left.shape[1] :]
+        self.free, self.rate = finite.shape[1], largest(A) / (largest(E) or 1.0)
+        images = np.hstack([E @ finite, A @ infinite])
+        lengths = row_norms(images.T)
+        upper, lower = np.split(np.linalg.inv(images / lengths) / lengths[:, None], [self.free])
+        self.factors = [(finite, upper), (-infinite, lower)]
+        for _ in range(self.index - 1):
+            self.factors.append((self.factors[-1][0] @ (lower @ E @ infinite), lower))
 
-def _infinite(A: Array, E: Array) -> tuple[Array, int]:
-    """Orthonormal columns for the limit of W ← {x: Ex ∈ AW}, and the steps to it."""
-    W, index, size = np.zeros((len(A), 0)), 0, np.linalg.norm(E, 2)
-    while True:
-        _, values, vectors = (
-            la.svd(la.qr(A @ W)[0][:, W.shape[1] :].T @ E) if W.shape[1] < len(A) else (0, np.zeros(0), W)
-        )
-        rank = np.count_nonzero(values > (LATER_RANKS if index else 10 * len(A) * EPS) * size)
-        if len(A) - rank <= W.shape[1]:
+
+def _infinite(A: Array, U: Array, values: Array, V: Array) -> tuple[Array, int]:
+    """Orthonormal columns for the limit of W ← {x: Ex ∈ AW}, and the steps to it. E is U diag(values) Vᵀ.
+
+    The ranks are those of parts of A, so small entries of E do not blur them.
+    """
+    rank, noise = len(values), LATER_RANKS * np.linalg.norm(A, 2)
+    W, index = V[:, rank:], 1
+    while W.size:
+        images = U.T @ A @ W
+        _, sizes, directions = la.svd(images[rank:])
+        images = images[:rank] @ directions[_rank(sizes, noise) :].T
+        if len(A) - rank + images.shape[1] <= W.shape[1]:
             return W, index
-        W, index = vectors[rank:].T, index + 1
+        W, index = np.hstack([V[:, rank:], V[:, :rank] @ np.linalg.qr(images / values[:, None])[0]]), index + 1
+    return W, 0
+
+
+def _rank(values: Array, noise: float) -> int:
+    rank = int(np.count_nonzero(values > noise))
+    if 0 < rank < len(values) and values[rank - 1] < GAP * values[rank]:
+        raise np.linalg.LinAlgError
+    return rank

@@ -79,7 +79,7 @@ LARGE = {"A": -LAPLACIAN, "B": np.ones(200), "C": None, "Q": None}
         ({"A": np.ones((2, 3))}, "A is 2 x 3"),
         ({"A": np.zeros((0, 0))}, "A is 0 x 0"),
         ({"B": np.ones((1, 2))}, "B is 1 x 2.*transposed"),
-        ({"C": np.ones((1, 2, 2))}, "C is 1 x 2 x 2"),
+        ({"C": np.ones((1, 2, 2))}, "C is a stack.*Sampled"),
         ({"Cf": [1, 2, 3]}, "Cf is a vector of length 3"),
         ({"E": np.eye(3)}, "E is 3 x 3"),
         ({"E": np.eye(2, k=1), "A": np.eye(2), "dt": 1}, "E is singular, of index 2"),
