@@ -82,23 +82,23 @@ def relative(values, references, floor=0.0):
     return (misses / np.maximum(sizes, floor * sizes.max()).clip(1e-300)).max()
 
 
-def unless_noticed(read, reference):
+def unless_noticed(read, reference, definite=True):
     """The error of each value itself."""
     with warnings.catch_warnings(record=True) as notices:
         warnings.simplefilter("always", dre.Notice)
         values = np.atleast_1d(read())
     reference = np.atleast_1d(np.array(reference, float))
-    assert (values[reference > 0] > 0).all() or (reference < 0).any(), "a false zero"
+    assert (values[reference > 0] > 0).all() or not definite, "a false zero"
     return np.nan if notices else (abs(values - reference) / abs(reference).clip(1e-300)).max() / VALUE
 
 
 def of_regulator(solution, times, K, X, rng, simulated=True):
     x0 = rng.standard_normal(solution.problem.n) / np.sqrt(abs(np.array(X[0], float).diagonal()))
     starts, gains = [x0, *np.eye(len(x0))], solution.gain(times[: len(K)])
-    errors = {"gain": [relative(gains, K, 1e-3) / GAIN]}
+    errors, definite = {"gain": [relative(gains, K, 1e-3) / GAIN]}, not solution.problem.indefinite
     errors["matrix"] = [relative(np.array([*map(solution.matrix, times)]), X) / MATRIX]
     errors["cost"] = [
-        unless_noticed(lambda x=x, t=t: solution.cost(x, t), precise(x) @ P @ precise(x) / 2)
+        unless_noticed(lambda x=x, t=t: solution.cost(x, t), precise(x) @ P @ precise(x) / 2, definite)
         for t, P in [*zip(times, X, strict=True)][:: 1 + len(times) // 6]
         for x in starts
     ]

@@ -24,6 +24,7 @@ class Accuracy:
     rtol: float
     to_go: Array  # the user's grid, as times to go
     between: bool = True  # whether the gain is promised between grid times too
+    steady: bool = False  # whether the horizon is infinite; the grid is then any one step
 
     def at(self, rtol: float) -> "Accuracy":
         return replace(self, rtol=rtol)

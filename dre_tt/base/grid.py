@@ -35,7 +35,7 @@ def period(dt: Any, t_final: float) -> float | None:
     if dt is None:
         return None
     steps = t_final / (dt := convert.positive("dt", dt))
-    if not 0.5 < steps <= MAX_STEPS or abs(steps - round(steps)) > 1e-7 * steps**0.5:
+    if steps < np.inf and not (0.5 < steps <= MAX_STEPS and abs(steps - round(steps)) <= 1e-7 * steps**0.5):
         raise InputError(f"t_final / dt is {steps:.9g}; make it a whole number of steps, up to {MAX_STEPS:,}.")
     return dt
 

@@ -124,7 +124,7 @@ def _sizes(problem: Problem) -> None:
 def _describe(solution: Solution) -> None:
     problem, full = solution.problem, 8 * len(solution.times) * solution.problem.n**2
     _sizes(problem)
-    print(f"horizon {problem.t_final:g}, in {len(solution.times) - 1} steps")
+    print("infinite horizon" if problem.steady else f"horizon {problem.t_final:g}, in {len(solution.times) - 1} steps")
     print(solution.report)
     if solution.history.large:  # its tensor would take long to build
         return

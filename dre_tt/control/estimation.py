@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from ..problem.stacks import is_stack, of_steps, refuse_stack, time_first
 from ..problem.weights import square_weight
 from ..solution import archive
 from ..solution.forms import forms, reported
-from ..solution.solution import Solution
+from ..solution.solution import Solution, feedback_over
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
 from .constrained import applied, fixed_part
@@ -51,24 +51,24 @@ class Estimator:
     def report(self) -> Report:
         return self.dual.report
 
-    def gain(self, t: Any) -> Array:
+    def gain(self, t: Any = None) -> Array:
         """The n x p gain L(t), or a stack of them for an array of times."""
         if np.ndim(t):
             acting = np.vectorize(self._acting, otypes=[float])(convert.real_array("t", t))
             return self.dual.gain(acting).swapaxes(-1, -2)
         return self.dual.gain(self._acting(t)).T
 
-    def factors(self, t: float) -> tuple[Array, Array]:
+    def factors(self, t: float | None = None) -> tuple[Array, Array]:
         """L, n x space rank, and a symmetric D with Σ(t) = L D Lᵀ."""
         return self._basis(t), self.dual.factors(self._mirrored(t))[1]
 
-    def variance(self, t: float) -> Array:
+    def variance(self, t: float | None = None) -> Array:
         """The diagonal of Σ(t). Each entry is within 100 · rtol of itself, or a `Notice` says which may not be."""
         L = self._basis(t)
         values, errors = forms(self.dual, self.dual.start_of(self._mirrored(t)), L, L**2)
         return reported("variance", values, errors, self.report.rtol, True)
 
-    def covariance(self, t: float) -> Array:
+    def covariance(self, t: float | None = None) -> Array:
         """Σ(t) as a dense n x n array."""
         require_memory(2 * self.dual.problem.n**2, "covariance(t)", "use factors(t) or variance(t)")
         L, D = self.factors(t)
@@ -83,12 +83,19 @@ class Estimator:
         rtol: float = 1e-4,
         solver: SparseSolver | None = None,
         progress: bool | Listener | None = None,
+        times: Any = None,
     ) -> Array:
         """The estimates, with one row for each of `times`, from the estimate x0 (by default zero).
 
         `outputs` and `inputs` have one row for each of `times`, and are linear in between, or are functions of t. In
-        discrete time the last row plays no part, and may be left out.
+        discrete time the last row plays no part, and may be left out. An estimator of the infinite horizon takes
+        the `times` of the rows, from zero, which in discrete time follow from their number.
         """
+        if self.dual.problem.steady:
+            running = estimator_over(self, _grid_of_record(self.dual.problem.dt, outputs, times))
+            return running.filter(outputs, inputs, x0=x0, rtol=rtol, solver=solver, progress=progress)
+        if times is not None:
+            raise InputError("times is given, but an estimator of a finite horizon has its own; leave it out.")
         problem, times = self.dual.problem, self.times
 
         def signal(name: str, value: Any, size: int) -> Signal:
@@ -129,19 +136,37 @@ class Estimator:
         problem = self.dual.problem
         return f"Estimator(n={problem.n}, p={problem.m}, steps={len(self.times) - 1}, {self.dual.nbytes / 1e6:.3g} MB)"
 
-    def _basis(self, t: float) -> Array:
+    def _basis(self, t: float | None) -> Array:
         problem, L = self.dual.problem, self.dual.history.basis
         if problem.constraints and isinstance(problem.A, Expansion):  # the constraints pass on what A has changed
             return L + problem.constraints.terms(problem.A.change()(self._acting(t)).T @ L, transposed=True)[1]
         return L
 
-    def _mirrored(self, t: float) -> float:
+    def _mirrored(self, t: float | None) -> float:
+        if self.dual.problem.steady or t is None:
+            return self.dual.start_of(t)
         ends = self.dual.times if self.dual.problem.dt else self.dual.times[[0, -1]]
         return float(ends[-1]) - (grid.step_start if self.dual.problem.dt else grid.within)(ends, t)
 
-    def _acting(self, t: float) -> float:
+    def _acting(self, t: float | None) -> float:
         """The dual's time whose matrices act at t. A discrete step from t is the dual's step that ends there."""
         return max(self._mirrored(t) - (self.dual.times[1] if self.dual.problem.dt else 0.0), 0.0)
+
+
+def estimator_over(estimator: Estimator, times: Array) -> Estimator:
+    """One of the infinite horizon, to be run on a grid."""
+    return replace(estimator, dual=feedback_over(estimator.dual, times[-1] - times[::-1]))
+
+
+def _grid_of_record(dt: float | None, outputs: Any, times: Any) -> Array:
+    if times is None and dt and not callable(outputs) and np.ndim(outputs):
+        return grid.time_grid(dt * (len(outputs) - 1), len(outputs) - 1)
+    if times is None:
+        raise InputError("times is missing; with t_final = inf, give the time of each row, from 0.")
+    given = grid.time_grid(float(convert.real_array("times", times).max(initial=0)), None, times)
+    if dt and not np.allclose(np.diff(given), dt):
+        raise InputError(f"times differs from the steps that dt = {dt:g} fixes; leave it out.")
+    return given
 
 
 def kalman(
@@ -174,6 +199,8 @@ def kalman(
     problem, n = problem.resolved(times, rtol), problem.n
 
     def made(name: str, value: Any, checked: Callable[[Any], Matrix]) -> Any:
+        if problem.steady and (is_stack(value) or callable(value)):
+            raise InputError(f"t_final is inf, but {name} varies; give a finite horizon, or constant matrices.")
         if is_stack(value):
             if not problem.dt:
                 raise refuse_stack(name)
@@ -204,8 +231,8 @@ def kalman(
     except InputError as error:
         raise InputError(f"{error} {words}") from None
     try:
-        earlier = guess.dual if guess else None
-        solution = solve(dual, method, times=times[-1] - times[::-1], rtol=rtol, progress=progress, guess=earlier)
+        earlier, mirrored = guess.dual if guess else None, None if problem.steady else times[-1] - times[::-1]
+        solution = solve(dual, method, times=mirrored, rtol=rtol, progress=progress, guess=earlier)
     except ConvergenceError as error:
         raise ConvergenceError(f"{error} {words}", error.report) from None
     return Estimator(solution, problem.B)

@@ -51,7 +51,7 @@ class Ahead:
     def each(self, times: Array) -> Array:
         """At checked times, which for a scheme with steps are their starts."""
         problem, nominal = self.solution.problem, self.target.input
-        to_go = problem.t_final - times
+        to_go = self.solution.times[-1] - times
         total = np.zeros((len(times), problem.m))
         for part in self.parts:
             total += part.each(to_go) if len(times) > 1 else part(to_go[0])
@@ -90,7 +90,7 @@ class FeedForward:
         self.ahead = Ahead(solution, target, plant.weights.R, plant.weights.N, plant.outputs, D, offset)
 
         def carried(name: str, signal: Signal) -> Any:
-            return signal.at(problem.t_final)[:, None] if swept else signal.column(name, solution)
+            return signal.at(solution.times[-1])[:, None] if swept else signal.column(name, solution)
 
         self.input = carried("input", target.input) if target.input else np.zeros((problem.m, 1))
         desired = carried("output", target.output) + (offset + D @ self.input if target.input else offset) * -1.0
@@ -124,7 +124,10 @@ class FeedForward:
         self, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy
     ) -> tuple[Equation, float]:
         """For the state [x; scale]. Its input is u − input(t), or u itself where that is held."""
-        (k, m), weights, C, desired = equation.B.shape, equation.weights, equation.C, self.desired
+        (k, m), weights, C = equation.B.shape, equation.weights, equation.C
+        desired, terminal = self.desired, self.terminal
+        if equation.compression:
+            desired, terminal = mapped(desired, equation.compression.running), equation.compression.terminal(terminal)
         push = np.zeros((k, 1)) if self.drift is None else mapped(self.drift, coordinates)
         if self.kind != "hold":
             push = settled(push + equation.B @ self.input)
@@ -133,7 +136,7 @@ class FeedForward:
             joint = block([[weights.Q, weights.N], [weights.N.T, weights.R]])
             weights = replace(weights, Q=joint, N=block([[weights.N], [weights.R]]))
         duration = len(accuracy.to_go) if self.kind == "discrete" else accuracy.horizon
-        sizes = [norm(generic(part, 0)) for part in (desired, C, self.terminal, equation.Cf, push)]
+        sizes = [norm(generic(part, 0)) for part in (desired, C, terminal, equation.Cf, push)]
         scale = max(sizes[0] / (sizes[1] or 1.0), sizes[2] / (sizes[3] or 1.0), sizes[4] * duration) or 1.0
         below, corner = np.zeros((1, k)), np.full((1, 1), float(self.kind == "discrete"))
         bordered = replace(
@@ -141,7 +144,7 @@ class FeedForward:
             A=block([[equation.A, push * (1 / scale)], [below, corner]]),
             B=block([[equation.B], [np.zeros((1, m))]]),
             C=block([[C, desired * (-1 / scale)]]),
-            Cf=np.hstack([equation.Cf, -self.terminal / scale]),
+            Cf=np.hstack([equation.Cf, -terminal / scale]),
             E=equation.E and block([[equation.E, below.T], [below, np.ones((1, 1))]]),
             weights=weights,
             border=1,
@@ -162,6 +165,8 @@ class _Adjoint(AffineSystem):
     def terms(self, times: Array) -> list[Terms]:
         at, (inputs, cross, outputs, _) = self.equation.at(times), self.equation.weights.at(times)
         rest, m = self.signals.rest(times)[:, :, None], self.equation.B.shape[1]
+        if compression := self.equation.compression:
+            rest = np.hstack([compression.running(rest[:, :-m, 0].T).T[:, :, None], rest[:, -m:]])
         unmixed, gains = np.linalg.inv(at.input_map), self.gains.each(times)[:, :, :-1]
         left = transposed(unmixed @ (gains if at.mass is None else gains @ at.mass))
         pushed = inputs.all_signs[..., None] * (unmixed @ rest[:, -m:] + cross @ rest[:, :-m])

@@ -57,9 +57,9 @@ def open_loop(
     over 1 %, a `Notice` says how many steps would do.
     """
     convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
-    times, rtol = grid.time_grid(problem.t_final, steps), convert.tolerance("rtol", rtol)
-    if problem.dt or problem.indefinite:
+    if problem.dt or problem.indefinite or problem.steady:
         problem.require_ordinary("open_loop", "solve, track and simulate")
+    times, rtol = grid.time_grid(problem.t_final, steps), convert.tolerance("rtol", rtol)
     problem = problem.resolved(times, rtol)
     x0, target = convert.vector("x0", x0, problem.n, "state"), Target.of(problem, times, state, output)
     require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")

@@ -5,21 +5,30 @@ from typing import Any
 import numpy as np
 
 from ..base import convert
+from ..base.accuracy import EACH_VALUE
+from ..base.arrays import Array, largest, norm
 from ..base.errors import ConvergenceError, InputError
 from ..base.expansion import each_times
 from ..base.limits import require_memory
 from ..base.progress import ticking
 from ..base.report import Listener
 from ..base.threads import serial_blas
-from ..solution.solution import Solution
+from ..driver.solve import DEFAULT_STEPS, grid_of
+from ..problem.problem import over
+from ..riccati.discretise import STEPWISE
+from ..solution.solution import Solution, feedback_over
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
-from .estimation import Estimator
+from ..tensor.lowrank import LowRank
+from .estimation import Estimator, estimator_over
 from .integration import integrated
 from .loop import ClosedLoop
 from .target import Signal, Target
 from .tracking import Controller, feed_forward_at
 from .trajectory import Trajectory
+
+COST_STEPS = 16
+MOST_SPANS = 200  # of an infinite horizon, each longer than the last
 
 
 def simulate(
@@ -33,6 +42,8 @@ def simulate(
     estimator: Estimator | None = None,
     noise: Any = None,
     progress: bool | Listener | None = None,
+    t_final: float | None = None,
+    steps: int = DEFAULT_STEPS,
 ) -> Trajectory:
     """Integrate E x' = A x + B u + disturbance(t) from x0, where u is the controller's input, and its cost.
 
@@ -48,9 +59,16 @@ def simulate(
     controller = controller_or_solution
     solution = controller.solution if isinstance(controller, Controller) else controller
     convert.instance("controller_or_solution", solution, Solution, "pass the result of solve or track")
-    problem, times, substeps = solution.problem, solution.times, convert.count("substeps", substeps)
     if not isinstance(controller, Controller):
-        controller = Controller.regulating(solution, Target.of(problem, times))
+        controller = Controller.regulating(solution, Target.of(solution.problem, solution.times))
+    if solution.problem.steady:
+        controller = _running(controller, t_final, steps)
+    elif t_final is not None or steps != DEFAULT_STEPS:
+        raise InputError(
+            "t_final and steps are for a solution of the infinite horizon; any other runs on its own grid."
+        )
+    solution, substeps = controller.solution, convert.count("substeps", substeps)
+    problem, times = solution.problem, solution.times
     push = Signal.of(
         "disturbance", 0.0 if disturbance is None else disturbance, times, problem.n, "state", bool(problem.dt)
     )
@@ -58,11 +76,11 @@ def simulate(
     require_memory(len(times) * (problem.n + problem.p), f"The states at {len(times)} times", "solve on fewer steps")
     if estimator is not None:
         convert.instance("estimator", estimator, Estimator, "pass the result of kalman")
+        estimator = estimator_over(estimator, times) if estimator.dual.problem.steady else estimator
         own = estimator.dual.problem
         sizes = own.n, estimator.B.shape[1], own.t_final, own.dt
-        if sizes != (problem.n, problem.m, problem.t_final, problem.dt) or bool(own.constraints) != bool(
-            problem.constraints
-        ):
+        alike = bool(own.constraints) == bool(problem.constraints)
+        if sizes != (problem.n, problem.m, problem.t_final, problem.dt) or not alike:
             raise InputError(f"estimator does not fit {problem}; build it by kalman from the same problem.")
         x0 = np.append(x0, 0 * x0)
     elif noise is not None:
@@ -83,3 +101,35 @@ def simulate(
         message = f"simulate reached an error of about {change:.1e}, not rtol = {rtol:g}; use a larger rtol."
         raise ConvergenceError(message, solution=trajectory)
     return trajectory
+
+
+def _running(controller: Controller, t_final: float | None, steps: int) -> Controller:
+    """One of the infinite horizon, on a grid."""
+    if t_final is None:
+        raise InputError("t_final is missing; the solution's horizon is infinite, so say how long to run.")
+    times = grid_of(over(controller.solution.problem, convert.positive("t_final", t_final)), steps, None)
+    ahead = LowRank(np.ones((len(times), 1)), controller.ahead(0.0)[:, None])
+    return Controller(feedback_over(controller.solution, times), controller.target, ahead)
+
+
+def simulated_cost(solution: Solution, x: Array, t: float) -> float:
+    """The cost from x at time t, for a constant problem. An error of the gain enters it only squared."""
+    problem, times, rtol = solution.problem, solution.times, min(EACH_VALUE / 3 * solution.report.rtol, 1e-3)
+    rtol, stepwise = max(rtol, 1e-10), solution.kind in STEPWISE
+    if not problem.steady:
+        if t == times[-1]:
+            return float((z := problem.Cf @ x) @ (problem.Qf @ z)) / 2
+        times = times[times >= t] - t if stepwise else np.linspace(0, times[-1] - t, COST_STEPS + 1)
+        return simulate(feedback_over(solution, times), x, rtol=rtol, progress=False).cost
+    span, cost, size = COST_STEPS * (problem.dt or largest(problem.E) / (largest(problem.A) or 1.0)), 0.0, norm(x)
+    for _ in range(MOST_SPANS):
+        steps = DEFAULT_STEPS if problem.dt else COST_STEPS
+        run = simulate(solution, x, rtol=rtol, progress=False, t_final=span, steps=steps)
+        x, cost = run.states[-1], cost + run.cost
+        if run.cost <= rtol * cost and norm(x) <= np.sqrt(rtol) * size:
+            return cost
+        span = min(8 * span, problem.dt * DEFAULT_STEPS) if problem.dt else 8 * span
+    raise ConvergenceError(f"The state has not settled when the cost is {cost:.6g}; use simulate, with a long t_final.")
+
+
+Solution.simulated_cost = simulated_cost

@@ -137,9 +137,9 @@ class Target:
                 seen = Signal(Portable("state", at, times), 3)
             else:
                 seen = Signal(at if desired.degree else partial(_constant, at(0.0)), desired.degree)
-            return cls(seen, problem.at(0.0).Cf @ desired.at(problem.t_final))
+            return cls(seen, problem.at(0.0).Cf @ desired.at(times[-1]))
         seen = Signal.of("output", 0.0 if output is None else output, times, problem.p, "output", bool(problem.dt))
-        return cls(seen, _terminal(problem, seen.at(problem.t_final)))
+        return cls(seen, _terminal(problem, seen.at(times[-1])))
 
     def drawn(self, times: Array) -> LowRank | None:
         """The desired outputs on a grid, unless they are zero."""
@@ -150,7 +150,7 @@ class Target:
 def _terminal(problem: Problem, output: Array) -> Array:
     """The z that goes with an output, which exists if the weighted rows of Cf are combinations of those of C."""
     C, Cf = value_at(problem.C, problem.t_final), problem.Cf
-    if not output.any() or not largest(problem.Qf):
+    if problem.steady or not output.any() or not largest(problem.Qf):
         return np.zeros(Cf.shape[0])
     if C.shape == Cf.shape and largest(C - Cf) <= 1e-9 * largest(C) * problem.varying:
         return output

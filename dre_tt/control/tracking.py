@@ -11,6 +11,7 @@ from ..base import convert, grid
 from ..base.accuracy import LAYER, SMALL_GAIN, gain_error
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError, InputError
+from ..base.piecewise import Piecewise
 from ..base.progress import listening, ticking
 from ..base.report import Listener
 from ..base.threads import serial_blas
@@ -18,11 +19,12 @@ from ..projection.method import Projection
 from ..reduction.adapt import BasisLoop, Stalled
 from ..reduction.plant import NotLowRank
 from ..reduction.standard import StandardForm
+from ..reduction.wide import WideForm
 from ..riccati.discretise import STEPWISE
 from ..riccati.equation import Equation
 from ..riccati.stepper import BREAKDOWNS, EFFORTS, Effort
 from ..solution.solution import Solution
-from ..solution.sources import Checkpoints
+from ..solution.sources import Checkpoints, OutOfReach
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
 from ..tensor.lowrank import LowRank
@@ -58,6 +60,7 @@ class Controller:
 
     def ahead(self, t: float) -> Array:
         """The feed-forward at time t."""
+        t = self.solution.start_of(t) if self.solution.problem.steady else t
         if self.between and self.between[0] is self.feedforward:
             return self.between[1](grid.within(self.solution.times, t))
         return self.feedforward.space @ grid.interpolate(self.solution.times, self.feedforward.time, t)
@@ -72,9 +75,12 @@ def feed_forward_at(controller: Controller, times: Array) -> Array:
     if rows is controller.feedforward and isinstance(ahead, Ahead):
         grid_times = controller.solution.times
         return ahead.each(grid.step_starts(grid_times, times) if controller.solution.kind in STEPWISE else times)
-    if controller.feedforward.rank or ahead:
+    if not (controller.feedforward.rank or ahead):
+        return np.zeros((len(times), controller.solution.problem.m))
+    if ahead and rows is controller.feedforward:
         return np.array([*map(controller.ahead, times)])
-    return np.zeros((len(times), controller.solution.problem.m))
+    rows = controller.feedforward
+    return Piecewise.linear(controller.solution.times, rows.time).each(times) @ rows.space.T
 
 
 def track(
@@ -103,8 +109,12 @@ def track(
         input=None if input is None else Signal.of("input", input, times, problem.m, "input", bool(problem.dt)),
         drift=None if drift is None else Signal.of("drift", drift, times, problem.n, "state", bool(problem.dt)),
     )
+    if problem.steady and any(signal and signal.degree for signal in (target.output, target.input, target.drift)):
+        raise InputError(
+            "t_final is inf, so the target must be constant; for one that moves, solve on a finite horizon."
+        )
     with serial_blas(), np.errstate(all="ignore"), listening(progress, "tracking") as listener:
-        form = StandardForm.of(problem)
+        form = (WideForm if isinstance(solution.history.source, OutOfReach) else StandardForm).of(problem)
         if not (form.has_cost or target.input):
             return Controller.regulating(solution, target)
         method = Projection(solution.kind.replace("discrete", "exact"), solver=solver)

@@ -13,6 +13,7 @@ from ..base.progress import listening
 from ..base.report import Level, Listener
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
+from ..problem.stacks import is_stack
 from ..problem.systems import is_system, matrices_of
 from ..projection.method import Projection
 from ..solution.solution import Solution
@@ -101,7 +102,7 @@ def lqr(*arguments: Any, t_final: Any = None, E: Any = None, Qf: Any = None, N: 
 
     The matrices may be given by name too. Other options are those of `Problem` and of `solve`.
 
-    >>> lqr([[0, 1], [0, 0]], [0, 1], np.eye(2), 1, t_final=20).gain(0).round(4)
+    >>> lqr([[0, 1], [0, 0]], [0, 1], np.eye(2), 1).gain().round(4)
     array([[1.    , 1.7321]])
     """
     modelled = "system" in options or (bool(arguments) and is_system(arguments[0]))
@@ -114,11 +115,19 @@ def lqr(*arguments: Any, t_final: Any = None, E: Any = None, Qf: Any = None, N: 
     if modelled:
         matrices = matrices_of(given.pop("system"), given.pop("dt", None))[0]
         given = {name: value for name, value in matrices.items() if name != "C"} | given
+    if t_final is None and not any(map(is_stack, given.values())):
+        if Qf is not None:
+            raise InputError("Qf is given without t_final; give the horizon at which it acts, or leave Qf out.")
+        t_final = np.inf
     return solve(Problem(**given | ({} if E is None else {"E": E}), Qf=Qf, t_final=t_final), **options)
 
 
 def grid_of(problem: Problem, steps: Any, times: Any) -> Array:
-    """A discrete problem has its own."""
+    """A discrete problem has its own. For an infinite horizon one step stands for all."""
+    if problem.steady:
+        if times is not None:
+            raise InputError("times is given, but t_final is inf; leave it out, and tell simulate how long to run.")
+        return np.array([0.0, problem.dt or 1.0])
     given = grid.time_grid(problem.t_final, steps, times)
     if not problem.dt:
         return given

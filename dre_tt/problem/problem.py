@@ -85,19 +85,20 @@ class Problem:
         dt: Any = None,
         indefinite: bool = False,
     ) -> None:
-        if isinstance(t_final, float) and t_final == np.inf:
-            raise InputError("t_final is inf; give a finite horizon. On a long one, gain(0) is the steady gain.")
         if indefinite not in (True, False):
             raise InputError(f"indefinite is {indefinite!r}; give True or False.")
         given = {"A": A, "E": E, "B": B, "C": C, "Cf": Cf, "R": R, "Q": Q, "Qf": Qf, "N": N}
         stacks = [name for name in RUNNING if is_stack(given[name])]
+        steady = isinstance(t_final, float | np.floating) and t_final == np.inf
+        if steady and (varying := [name for name in RUNNING if name in stacks or callable(given[name])]):
+            raise InputError(f"t_final is inf, but {varying[0]} varies; give a finite horizon, or constant matrices.")
         if stacks and dt is None:
             raise refuse_stack(stacks[0])
         if stacks:
             t_final = _turned(given, stacks, t_final, convert.positive("dt", dt))
         if t_final is None:
             raise InputError("t_final is missing; give the horizon, or for a discrete problem a matrix for each step.")
-        own, t_final = vars(self), convert.positive("t_final", t_final)
+        own, t_final = vars(self), np.inf if steady else convert.positive("t_final", t_final)
         own.update(t_final=t_final, dt=grid.period(dt, t_final), breaks=grid.breaks(breaks, t_final))
         own.update(indefinite=bool(indefinite), _slack=weights.round_off(Q, R, N), _last={})
         times = (
@@ -189,6 +190,11 @@ class Problem:
         """Whether any matrix is a function of t."""
         return any(callable(getattr(self, name)) for name in RUNNING)
 
+    @property
+    def steady(self) -> bool:
+        """Whether the horizon is infinite."""
+        return self.t_final == np.inf
+
     @cached_property
     def structure(self) -> str:
         """What sets the problem apart from one with constant matrices, a regular E and a positive cost."""
@@ -199,6 +205,7 @@ class Problem:
     def require_ordinary(self, user: str, remedy: str) -> None:
         """Raise an InputError for `user`, with its `remedy`, if the problem is discrete, indefinite or constrained."""
         kinds = {"is discrete": self.dt, "is indefinite": self.indefinite, "has a singular E": self.constraints}
+        kinds["has t_final = inf"] = self.steady
         for kind in filter(kinds.get, kinds):
             raise InputError(f"{user} cannot solve a problem that {kind}; use {remedy}.")
 
@@ -337,3 +344,12 @@ class DualProblem(Problem):
 def free_matrices(problem: Problem) -> dict[str, Any]:
     """Those of `Problem.at`, for all times. An expansion that does not vary comes as its value."""
     return {name: settled(matrix) for name, matrix in problem._folded.items()}
+
+
+def over(problem: Problem, t_final: float) -> Problem:
+    """A constant problem on another horizon. An infinite one has no terminal cost to hand on."""
+    other = copy.copy(problem)
+    vars(other).update(t_final=t_final, dt=grid.period(problem.dt, t_final))
+    if problem.steady:
+        vars(other).update(Qf=0 * problem.Qf, _folded=problem._folded | {"Qf": 0 * problem.Qf})
+    return other

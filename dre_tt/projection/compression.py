@@ -12,7 +12,7 @@ from ..riccati.doubling import Doubling, sketch_rows
 from ..riccati.iterate import Iterate, gain_view
 from ..riccati.scanning import Scanning
 from ..solution.history import History
-from ..solution.sources import Checkpoints, Interpolant
+from ..solution.sources import Checkpoints, Interpolant, OutOfReach
 from ..tensor.collect import Piece, collect, collect_slices
 from ..tensor.svd import right_singular
 from ..tensor.truncate import SLACK, View
@@ -28,6 +28,10 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
     """For a completed iterate. Also gives the relative error that this adds to the gain."""
     space, stepper, iterate = candidate
     equation, accuracy, gains = iterate.equation, iterate.accuracy, iterate.dense or iterate.gains
+    if equation.compression:
+        columns, lost = _narrowed(iterate, gains, [])
+        gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
+        return History(times, space.lifted(columns), gains, OutOfReach()), lost
     if kind == "euler" and not (equation.varying or iterate.roots):  # its gain came from P, and can again
         view = gain_view(equation, equation.constant, iterate.floor[0])
         tensor, lost = _tensor(iterate.slices, accuracy.rtol, view)
@@ -35,9 +39,9 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
     small = (
         not equation.projected and iterate.slices and iterate.slices.nbytes <= 8 * SMALL_HISTORY and not iterate.flow
     )
-    columns, lost = (
-        (np.eye(len(iterate)), 0.0) if small or len(iterate) <= WORTH_TRUNCATING else _narrowed(iterate, gains)
-    )
+    columns, lost = np.eye(len(iterate)), 0.0
+    if not small and len(iterate) > WORTH_TRUNCATING:
+        columns, lost = _narrowed(iterate, gains, _sketches(iterate))
     if columns.shape[1] < len(iterate):
         gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
     source: Checkpoints | Interpolant
@@ -63,6 +67,9 @@ def _tensor(slices: Expansion | None, rtol: float, view: View) -> tuple[Symmetri
 def _interpolant(iterate: Iterate, columns: Array, whole: bool) -> Interpolant:
     slices, rtol, last = iterate.slices, iterate.accuracy.rtol, columns.T @ iterate.equation.terminal.matrix() @ columns
     assert slices
+    if iterate.accuracy.steady:
+        last = columns.T @ iterate.slices_at(iterate.to_go) @ columns
+        return Interpolant(Expansion.through(Piecewise.constant(iterate.accuracy.to_go, last)), last.ravel(), rtol)
     if whole:
         return Interpolant(slices, last.ravel(), rtol)
     if slices.frames is not None:
@@ -75,21 +82,20 @@ def _interpolant(iterate: Iterate, columns: Array, whole: bool) -> Interpolant:
     return Interpolant(Expansion(functions, flattened(tensor.core), last.shape), tensor.time[-1], rtol)
 
 
-def _narrowed(iterate: Iterate, gains: Piecewise) -> tuple[Array, float]:
-    """As few orthonormal columns as hold P and the gains, and the relative error that they leave in those."""
+def _narrowed(iterate: Iterate, gains: Piecewise, sketches: list[Array]) -> tuple[Array, float]:
+    """As few orthonormal columns as hold the gains and the sketches of P, and the relative error in the gains."""
     size, accuracy, rows, to_go = len(iterate), iterate.accuracy, gains.rows, gains.points
     slack = np.where(to_go < 0.99 * accuracy.layer, max(iterate.in_layer / accuracy.rtol, 1.0), 1.0)
     sizes = np.maximum(iterate.norms(to_go, rows, whole=True), iterate.floor)[:, 0] * slack
     weighted = rows * (norm(iterate.equation.gauge) / np.sqrt(size) / sizes)[:, None, None]
     inputs = iterate.equation.at(to_go[-1:]).some(0).pull
-    sketches = _sketches(iterate)
     some = weighted[:: 1 + weighted[..., 0].size // (MOST_ROWS * size)]
     samples = np.vstack(
         [inputs / row_norms(inputs).clip(TINY)[:, None], *sketches, *some, *weighted[:20], weighted[-1]]
     )
     vectors = right_singular(np.pad(samples, ((0, max(size - len(samples), 0)), (0, 0))))[1]
     sketched = [((sketch @ vectors) ** 2).sum(axis=0) for sketch in sketches]
-    squares = np.vstack([sketched, (np.tensordot(weighted, vectors, 1) ** 2).sum(axis=1)])
+    squares = np.vstack([*sketched, (np.tensordot(weighted, vectors, 1) ** 2).sum(axis=1)])
     count = int(np.count_nonzero(np.cumsum(squares[:, ::-1], axis=1).max(axis=0) > accuracy.truncation**2))
     allowed = accuracy.rtol if iterate.flow else accuracy.truncation
     while count < size:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
 from ..base import convert
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array
@@ -12,12 +14,15 @@ from ..base.report import Listener
 from ..problem.problem import Problem
 from ..reduction.adapt import MAX_RANK, BasisLoop
 from ..reduction.standard import StandardForm
+from ..reduction.wide import WideForm, can_be_wide, has_rank
 from ..riccati.discretise import STEPWISE
 from ..solution.solution import Solution
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
 from ..tensor.tucker import SymmetricTucker
 from .run import Run
+
+BLOCKS_PER_DIGIT = 1.5  # vectors of a basis for each output and digit of rtol, at the least
 
 
 @dataclass(frozen=True)
@@ -59,15 +64,22 @@ class Projection:
         """As `Method.solve`. It needs no guess."""
         require_memory(60 * len(times), f"A solution on {len(times) - 1} steps", "use fewer steps")
         loop_for = partial(self.search, to_go=times[-1] - times[::-1], rtol=rtol, listener=listener)
-        return Run(problem, times, self._kind(problem), rtol).solution(loop_for)
+        return Run(problem, times, self._kind(problem), rtol).solution(self._forms(problem, rtol), loop_for)
 
     def search(self, form: StandardForm, to_go: Array, rtol: float, listener: Listener) -> BasisLoop:
         """The loop that adapts a basis for a standard form, on the grid of times `to_go`."""
         if self.path == "dense":
             require_memory(150 * form.free**2, f"The dense path for n = {form.problem.n}", "use path='auto'")
         kind = self._kind(form.problem)
-        accuracy = Accuracy(rtol, to_go, between=kind not in STEPWISE)
+        accuracy = Accuracy(rtol, to_go, between=kind not in STEPWISE, steady=form.problem.steady)
         return BasisLoop(form, kind, accuracy, self.solver, self.path, int(self.max_rank), listener)
+
+    def _forms(self, problem: Problem, rtol: float) -> list[type[StandardForm]]:
+        """P is found wherever the largest basis may hold it. Otherwise the gain is found alone."""
+        if self.path == "dense" or problem.n <= self.max_rank or not can_be_wide(problem):
+            return [StandardForm]
+        outputs = int(self.max_rank / max(-BLOCKS_PER_DIGIT * np.log10(rtol), 4.0))
+        return [WideForm] if has_rank(problem, outputs) else [StandardForm, WideForm]
 
     def _kind(self, problem: Problem) -> str:
         if problem.dt and self.scheme != "exact":
@@ -76,4 +88,8 @@ class Projection:
             raise InputError("scheme is 'euler', but the problem is indefinite; use the default, Projection().")
         if problem.filtering and self.scheme == "hold":
             raise InputError("scheme is 'hold', which is for control and not for a filter; use Projection(), or dt.")
-        return "discrete" if problem.dt else self.scheme
+        if problem.steady and self.scheme == "hold":
+            raise InputError(
+                "scheme is 'hold', which needs the steps of a finite t_final; use that, or sample the plant."
+            )
+        return "discrete" if problem.dt else "exact" if problem.steady else self.scheme

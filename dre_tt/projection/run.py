@@ -16,6 +16,7 @@ from ..reduction.adapt import BasisLoop, Candidate, Stalled
 from ..reduction.plant import NotLowRank
 from ..reduction.standard import StandardForm
 from ..riccati.factors import Escape
+from ..riccati.obstacles import NoSteadyState
 from ..riccati.recursion import Undetermined
 from ..riccati.stepper import BREAKDOWNS
 from ..solution.solution import Solution
@@ -37,19 +38,25 @@ class Run:
         self.breakdown: Exception | None = None  # why the last candidate gave none
         self.loop: BasisLoop | None = None
 
-    def solution(self, loop_for: Callable[[StandardForm], BasisLoop]) -> Solution:
+    def solution(self, forms: list[type[StandardForm]], loop_for: Callable[[StandardForm], BasisLoop]) -> Solution:
+        """Each of the `forms` is tried where P has too high a rank for the one before."""
         with np.errstate(all="ignore"):
             try:
-                form = StandardForm.of(self.problem)
-                if not form.has_cost:
-                    zero = SymmetricTucker.zero(len(self.times), self.problem.n)
-                    return Solution(self.problem, self.times, zero, self._report("no cost", 0, 0), kind=self.kind)
-                self.loop = loop_for(form)
-                return self._accepted(self.loop)
+                for form in forms[:-1]:
+                    with suppress(NotLowRank):
+                        return self._solved(form.of(self.problem), loop_for)
+                return self._solved(forms[-1].of(self.problem), loop_for)
             except (NotLowRank, Stalled, *BREAKDOWNS) as error:
                 reason, message = self._explained(self.breakdown or error if isinstance(error, Stalled) else error)
             last = self._last_iterate(reason) if reason in ("stalled", "not of low rank") else None
         raise ConvergenceError(message, last.report if last else self._report(reason), last)
+
+    def _solved(self, form: StandardForm, loop_for: Callable[[StandardForm], BasisLoop]) -> Solution:
+        if not form.has_cost:
+            zero = SymmetricTucker.zero(len(self.times), self.problem.n)
+            return Solution(self.problem, self.times, zero, self._report("no cost", 0, 0), kind=self.kind)
+        self.loop = loop_for(form)
+        return self._accepted(self.loop)
 
     def _accepted(self, loop: BasisLoop) -> Solution:
         with closing(loop.candidates()) as candidates:
@@ -103,6 +110,9 @@ class Run:
                 f"P escapes to infinity at t = {t_final - error.args[0]:.6g}, {error.args[0]:.6g} before t_final, so "
                 "the problem has no solution on this horizon. Shorten it, or weigh the disturbance more."
             )
+        if isinstance(error, NoSteadyState):
+            remedy = "Give that mode an input and a weight, or use a finite t_final."
+            return "no steady state", f"There is no stabilising solution: {error}. {remedy}"
         if isinstance(error, Undetermined):
             step, filtering = error.args[0], self.problem.filtering
             matrix, t = ("V + CΣCᵀ", step - self.times[1]) if filtering else ("R + BᵀXB", t_final - step)

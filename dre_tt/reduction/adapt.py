@@ -24,7 +24,9 @@ from .enrichment import Enrichment
 from .galerkin import Space, WholeSpace
 from .krylov import RationalKrylov
 from .plant import NotLowRank
+from .responses import Responses
 from .standard import StandardForm
+from .wide import WideForm
 
 MAX_RANK = 1500
 SMALL = 100  # states up to which the dense path is the faster
@@ -70,6 +72,9 @@ class BasisLoop:
     def candidates(self) -> Generator[Candidate, None, None]:
         """Those whose estimated error suits the accuracy. Asking for the next one rejects the last."""
         form, free = self.form, self.form.free
+        if isinstance(form, WideForm):
+            yield from self._for_the_gain_alone(form)
+            return
         automatic = self.path == "auto" and free <= self.max_rank
         if self.path != "dense" and not (automatic and is_small(form)):
             most, outputs = min(self.max_rank, int(memory() / (32 * form.pencil.n))), form.observed.shape[1]
@@ -140,14 +145,23 @@ class BasisLoop:
                 if not (more := harder(stepper, self.kind)) and stalled:
                     raise Stalled("round-off limits the accuracy")
                 effort, changes = more or effort, []
-            elif len(changes) > 1 and changes[-2] / 2 < changes[-1] < 1e-2:  # perhaps the doing of round-off
+            elif len(changes) > 1 and changes[-2] / enrichment.least_gain < changes[-1] < 1e-2:  # perhaps the doing of round-off
                 effort = max(effort, EFFORTS[1], key=EFFORTS.index)
             repeated = stays
+
+    def _for_the_gain_alone(self, form: WideForm) -> Generator[Candidate, None, None]:
+        pencil = form.pencil
+        with (
+            pencil.shifted(self.solver, transposed=True) as self.systems,
+            pencil.shifted(self.solver, transposed=False) as own,
+        ):
+            enrichment = Responses(form, self.systems, self.systems if pencil.symmetric else own)
+            yield from self.adapt_basis(enrichment, min(self.max_rank, int(memory() / (32 * pencil.n))), ATTEMPTS)
 
     def _enrichment(self, systems: ShiftedSystems, most: int) -> Enrichment:
         form = self.form
         if not form.plant.varying:
-            waves = self.kind == "exact" and not form.plant.weights.signed
+            waves = self.kind == "exact" and not (form.plant.weights.signed or self.accuracy.steady)
             return KrylovOrChandrasekhar(form, systems, self.max_rank) if waves else RationalKrylov(form, systems)
         krylov, kind = RationalKrylov(form, systems), "discrete" if form.clock.discrete else "exact"
         start = BasisLoop(form, kind, self.accuracy.at(STARTING_RTOL), self.solver)

@@ -105,7 +105,7 @@ class ResidualDirections(Enrichment):
         driven = at.G.signed @ at.input_map.T * norm(equation.gauge) / np.sqrt(size) / iterate.sizes[j, 0]
         directions = driven @ noise[size:] + IN_P * noise[:size] / max(norm(equation.state_of(at, Y)), iterate.faintest)
         directions /= iterate.accuracy.at(1e-6).slack(s)[0]
-        for pole, band in _bands(clock, loop, directions, s[0], iterate.accuracy.horizon):
+        for pole, band in bands(clock, loop, directions, s[0], iterate.accuracy.horizon):
             moved = loop @ band if clock.discrete else band
             own = at.inverse @ band if at.inverse is not None and filtering else band  # in the coordinates of U
             adjoint = later @ (moved if filtering else mass @ moved)
@@ -128,7 +128,7 @@ class ResidualDirections(Enrichment):
         return self.form.pencil.states[:, None] * total
 
 
-def _bands(
+def bands(
     clock: Clock, loop: Array, directions: Array, to_go: float, horizon: float
 ) -> Iterator[tuple[complex, Array]]:
     """The directions, split by their rates in the closed loop."""

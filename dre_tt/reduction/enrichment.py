@@ -11,6 +11,7 @@ class Enrichment:
     """This one adds nothing, and serves the whole space."""
 
     caution = 3.0  # a round is taken to shrink the error this much less than the evidence says
+    least_gain = 2.0  # of a round; with less, round-off is suspected
 
     def __init__(self, space: Space) -> None:
         self.space = space

@@ -93,7 +93,7 @@ class WholeSpace:
             V = (np.linalg.inv(scales[:, None] * E) * scales).T
             U = rows = np.eye(len(E))
         equation = self._on(form, V, U, rows)
-        at = equation.at(EVEN_TIMES * problem.t_final)
+        at = equation.at(EVEN_TIMES * form.horizon)
         seen = np.hypot(_mean(at.H.columns, 1), np.sqrt(form.rate) * row_norms(equation.terminal.columns))
         scales = balancing_scales(_mean(at.A, 2), _mean(at.G.columns, 1), seen, form.rate)
         self.V = V / scales

@@ -13,6 +13,7 @@ from .standard import StandardForm
 
 MOST_APART = 200  # states that are given a basis vector each
 GROWING = 1.0  # Re λ · t_final, from which a mode counts as growing
+DECAYING = 0.02  # of the slowest pole
 MOST_POLES = 12
 SOLVES_PER_POLE = 4
 ROUNDS = 4  # of inverse iteration at the growing Ritz values
@@ -37,17 +38,21 @@ def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -
 
     They come from a rational Krylov space of a random vector, with the poles that are factorised already.
     """
-    pencil, scout = form.pencil, Basis(form.pencil)
-    if not form.clock.discrete and pencil.growth * horizon < GROWING:
+    pencil, scout, steady = form.pencil, Basis(form.pencil), form.problem.steady
+    if not (form.clock.discrete or steady) and pencil.growth * horizon < GROWING:
         return np.zeros((pencil.n, 0))
     start = np.random.default_rng(0).standard_normal((pencil.n, 1))
     if pencil.free < pencil.n:
         start = pencil.Et @ pencil.kept(start)
-    elif sp.issparse(pencil.A):  # a state with no path to the cost plays no part
+    elif sp.issparse(pencil.A) and not steady:  # a state with no path to the cost plays no part
         start[~reached(abs(pencil.At) + abs(pencil.E) + abs(pencil.Et), form.observed)] = 0
     poles, slow = sorted((pole for pole in systems.shifts if pole != MASS), key=abs), form.clock.pole(DETUNE / horizon)
     if len(poles) < 3:  # the others have been freed
         poles = [*dict.fromkeys([slow, *(poles or [pencil.fastest + 2 / horizon])])]
+    least = GROWING / horizon
+    if steady:  # a mode counts unless it plainly decays
+        least = -DECAYING * min(abs(form.clock.rate(pole)) for pole in poles)
+        poles = poles[:1] if pencil.symmetric and not form.clock.discrete and pencil.growth < -least else poles
     jobs = [(pole, start) for pole in poles[:: 1 + len(poles) // MOST_POLES]]
     for _ in range(ROUNDS + 1):
         for _ in range(SOLVES_PER_POLE):
@@ -57,7 +62,7 @@ def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -
             )
             jobs = [(pole, pencil.Et @ block / la.norm(block)) for (pole, _), block in zip(jobs, blocks, strict=True)]
         rates, vectors = la.eig(scout.A.T)
-        growing = (form.clock.growth(rates) * horizon > GROWING) & (rates.imag >= 0)
+        growing = (form.clock.growth(rates) > least) & (rates.imag >= 0)
         rates, modes = rates[growing], scout.combine(vectors[:, growing])
         images = pencil.Et @ modes
         misses = la.norm(pencil.At @ modes - images * rates, axis=0) / la.norm(images, axis=0)
@@ -66,6 +71,7 @@ def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -
         ]
         if not unsettled:
             break
-        jobs = [(DETUNE**0.01 * (rates[j] if rates[j].imag else rates[j].real), images[:, [j]]) for j in unsettled]
+        near = DETUNE**0.01 * rates + 1e-3 * steady * abs(least) * (form.clock.step or 1.0)
+        jobs = [(near[j] if near[j].imag else near[j].real, images[:, [j]]) for j in unsettled]
         jobs = [(pole, rhs if pole.imag else rhs.real) for pole, rhs in jobs]
     return np.hstack([modes.real, modes.imag[:, rates.imag > 0]])

@@ -54,17 +54,18 @@ class RationalKrylov(Enrichment):
     """Starts from E⁻ᵀ times all that the cost of the nominal plant observes."""
 
     def __init__(self, form: StandardForm, systems: ShiftedSystems) -> None:
-        self.form, self.systems, self.horizon = form, systems, form.problem.t_final
+        self.form, self.systems, self.horizon = form, systems, form.horizon
         self.basis = Basis(form.pencil)
         super().__init__(Subspace(form, self.basis, form.nominal))
         if len(apart := states_apart(form, self.horizon)):
             self.basis.set_apart(apart)
         self._scouted = False
         self._rates: dict[complex, complex] = {}  # of the poles; they differ in discrete time
-        self.block_size = form.observed.shape[1]
+        observed = form.observed if form.observed.size else form.pencil.Et @ form.pencil.kept(form.B)
+        self.block_size = observed.shape[1]
         fastest = 1 / form.clock.step if form.clock.discrete else form.pencil.fastest + 1 / self.horizon
         middle = Chain(DETUNE * float(np.sqrt(fastest / self.horizon)), np.eye(self.block_size), [self.block_size])
-        self._add([Chain(MASS, middle.directions, middle.widths), middle], form.observed)
+        self._add([Chain(MASS, middle.directions, middle.widths), middle], observed)
 
     def residual(self, iterate: Iterate | None) -> float:
         self._to_go = iterate.to_go[iterate.first :] if iterate else np.array([self.horizon])
@@ -74,6 +75,8 @@ class RationalKrylov(Enrichment):
         self._residual = Residual(self.basis, self._slices, self.block_size)
         if iterate is None:
             return np.inf
+        if iterate.accuracy.steady:
+            self._to_go = np.array([1e12 * self.horizon])
         norms = self._residual.norms(iterate.equation.gauge, self._slices)
         return float(norms.max() / iterate.equation.size_of_terms(self._slices[0]))
 

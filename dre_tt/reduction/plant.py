@@ -48,7 +48,8 @@ class Plant:
         given, error = (given, 0.0) if problem.dt or problem.constraints else without_penalty(given)
         require_memory(3 * m * (n + m), f"The gain for {m} inputs", "use fewer inputs, or open_loop")
         outputs, Q = _weighted("Q", given["Q"], given["N"], n)
-        terminal_outputs, Qf = _weighted("Qf", given["Qf"], np.zeros((given["Qf"].shape[0], 0)), n)
+        Qf = 0 * given["Qf"] if problem.steady else given["Qf"]
+        terminal_outputs, Qf = _weighted("Qf", Qf, np.zeros((Qf.shape[0], 0)), n)
         R, N = (matrix if callable(matrix) else dense(matrix) for matrix in (given["R"], _rows(given["N"], outputs)))
         weights = Weights(Q, R, N, weight_factor(Qf, problem.indefinite), problem.indefinite)
         _require_few("Qf", weights.terminal.columns.shape[1], len(Qf), n)

@@ -7,13 +7,15 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..base.arrays import Array, dense, row_norms
+from ..base.arrays import Array, dense, largest, row_norms
 from ..base.clock import Clock
 from ..problem.problem import Problem
 from ..sparse.descriptor import pencil_of
 from ..sparse.pencil import Pencil
 from .nominal import EVEN_TIMES, nominal, telling_times
 from .plant import Plant
+
+LONG = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +42,18 @@ class StandardForm:
     def clock(self) -> Clock:
         return Clock(self.problem.dt or 0.0)
 
+    @cached_property
+    def horizon(self) -> float:
+        """For an infinite one, a time that is long beside the plant's fastest."""
+        problem = self.problem
+        if not problem.steady:
+            return problem.t_final
+        return LONG * (problem.dt or (largest(self.plant.E) or 1.0) / (largest(self.plant.A) or 1.0))
+
     @property
     def rate(self) -> float:
         """The slowest that matters."""
-        return (self.problem.dt or 1.0) / self.problem.t_final
+        return (self.problem.dt or 1.0) / self.horizon
 
     @property
     def free(self) -> int:
@@ -53,6 +63,8 @@ class StandardForm:
     @property
     def has_cost(self) -> bool:
         """Whether the cost sees anything of the state."""
+        if self.problem.steady:  # an unstable mode must be stabilised even so
+            return bool(self.free)
         if callable(self.plant.C) or self.plant.weights.varying:
             return bool(self.plant.C.shape[0] and self.free) or bool(self.observed.size)
         return any(matrix.any() for matrix in self._whitened(self.plant)[1:])
@@ -60,7 +72,7 @@ class StandardForm:
     @property
     def round_off(self) -> float:
         """The relative error that inverting R, and cutting off penalised nodes, leave in the gain."""
-        t_final, weights = self.problem.t_final, self.plant.weights
+        t_final, weights = self.horizon, self.plant.weights
         times = np.append(EVEN_TIMES * t_final, telling_times(self.plant) if callable(weights.R) else [])
         return weights.at(t_final - times[:100]).round_off + self.plant.error
 

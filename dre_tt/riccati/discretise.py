@@ -10,6 +10,7 @@ from .maps import SCANNED
 from .radau import Radau
 from .recursion import Recursion
 from .scanning import Scanning
+from .steady import Steady, SteadySteps
 from .stepper import EFFORTS, Effort, Stepper
 from .steps import StepDoubling
 
@@ -23,7 +24,9 @@ def discretise(equation: Equation, kind: str, accuracy: Accuracy, effort: Effort
     small = len(equation) <= SCANNED and not equation.projected
     in_roots = small or (effort.roots_in_all and len(equation) <= MOST_ROOTS)
     stepper: type[Stepper]
-    if kind == "discrete":
+    if accuracy.steady:
+        stepper = SteadySteps if kind == "discrete" else Steady
+    elif kind == "discrete":
         stepper = Recursion if equation.varying or equation.weights.singular else StepDoubling
     elif kind == "euler":
         stepper = Euler if equation.varying else ProbedEuler

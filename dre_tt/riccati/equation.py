@@ -69,6 +69,7 @@ class Equation:
     filtering: bool = False  # whether P, and not EᵀPE, is what an E that varies leaves continuous
     projected: bool = True  # or else it is the whole problem, in other units
     border: int = 0  # the last so many states are constant, and their gain is a feed-forward
+    compression: Any = None  # of the outputs, if the weights have high rank. Only the gain is right then, and not P.
 
     def __len__(self) -> int:
         return self.Cf.shape[1]

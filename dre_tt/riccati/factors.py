@@ -8,6 +8,7 @@ import scipy.linalg as la
 from ..base.arrays import EPS, Array, norm, row_norms, transposed
 
 MILD = 30.0  # a coupling of at most this norm may be squared
+WIDE = 150  # columns, from which a coupling of few rows is worth its singular values
 
 
 class Escape(OverflowError):
@@ -120,6 +121,10 @@ def damped(X: Factor, S: Array, signs: Array | None) -> tuple[Factor, Array]:
     if not np.isfinite(size := norm(S)):
         raise OverflowError("P overflows")
     if X.signs is None and signs is None:
+        if size <= MILD and S.shape[1] > max(4 * len(S), WIDE):
+            left, values, right = np.linalg.svd(S, full_matrices=False)
+            roots = np.sqrt(1 + values**2)
+            return Factor(L - L @ right.T * (values**2 / roots / (1 + roots)) @ right), left * (values / roots) @ right
         if size <= MILD:
             square = S.T @ S
             square.flat[:: len(square) + 1] += 1

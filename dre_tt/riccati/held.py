@@ -28,6 +28,8 @@ from .stepper import Stepper
 from .steps import StepDoubling
 from .weights import Weights
 
+MAGNIFIED = 30.0  # about how much completing the square adds to the relative error of the cost
+
 
 class Holding:
     """`extended` is the equation for the state [x; u / units], which has no input."""
@@ -130,7 +132,7 @@ class HeldRadau(HeldRecursion):
         return False
 
     def _advance(self, extended: Equation, tolerance: float) -> Callable[[Factor, float, float], Factor]:
-        radau = Radau(extended, self.accuracy, self.effort)
+        radau, tolerance = Radau(extended, self.accuracy, self.effort), tolerance / MAGNIFIED
         marching = RadauMarch(Judge(radau, radau.nodes(tolerance), tolerance, None), None)
 
         def advance(X: Factor, start: float, end: float) -> Factor:

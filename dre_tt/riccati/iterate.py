@@ -100,7 +100,7 @@ class Iterate:
         if any(ends) and not (all(ends) and len(self.to_go) and len(other.to_go)):
             return abs(ends[0] - ends[1]) / max(ends)
         errors = self.misses(other.gains.each(self.to_go))
-        if self.slices and other.slices:
+        if self.slices and other.slices and not self.equation.compression:
             some = self.compared
             sizes = slice_sizes(np.append(self._slice_norms(some)[::-1], 0))[-2::-1].clip(self.faintest)
             errors[some] = np.maximum(

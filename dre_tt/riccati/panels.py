@@ -59,7 +59,7 @@ class Judge:
         size = np.maximum(np.maximum(sizes.min(axis=1), floor_of(sizes.swapaxes(0, 1))), self.floor)
         in_gain = (in_gain / np.maximum(size, (noise * greatest / allowed)[:, None])).max(axis=1)
         in_P = P_WEIGHT * in_P / np.maximum(norms.min(axis=1), 0.1 * greatest).clip(self.faintest)
-        return np.maximum(in_P, in_gain) / allowed
+        return np.maximum(in_P / (allowed if self.equation.projected else self.accuracy.rtol), in_gain / allowed)
 
     def noise(self, at: Coefficients) -> float:
         last = at.some(-1)

@@ -18,8 +18,9 @@ from ..tensor.truncate import View
 from .equation import LARGEST, Equation
 from .factors import Escape
 from .iterate import Iterate
+from .obstacles import NoSteadyState
 
-BREAKDOWNS = OverflowError, Unresolved, np.linalg.LinAlgError
+BREAKDOWNS = OverflowError, NoSteadyState, Unresolved, np.linalg.LinAlgError
 TIGHTER = 16.0  # the tolerance of a run, over that of the run which it checks
 KEPT_NUMBERS = 2e7  # slices beyond so many numbers are compressed as they come
 

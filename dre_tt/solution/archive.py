@@ -31,7 +31,7 @@ from ..riccati.weights import Weights
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
 from .history import History
-from .sources import Checkpoints, Interpolant
+from .sources import Checkpoints, Interpolant, OutOfReach
 from .upgrade import upgraded
 
 FORMAT_VERSION = 3
@@ -52,7 +52,7 @@ def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: Mat
         arrays |= _parts(name, getattr(problem, name))
     if known is not None:
         arrays |= _parts("known_B", known)
-    if not compact or history.gains is None:
+    if not (compact or isinstance(source, OutOfReach)) or history.gains is None:
         arrays |= {"time_factor": solution.tensor.time, "core": solution.tensor.core}
     if isinstance(source, Checkpoints):
         equation, weights = source.equation, source.equation.weights
@@ -62,12 +62,14 @@ def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: Mat
             "R": weights.R,
             "N": weights.N,
             "Qf": weights.terminal,
-            "first": source.state(problem.t_final),
+            "first": source.state(solution.times[-1]),
         }
         small |= {"columns": source.columns, "kind": source.kind, "original": source.original}
         for name, value in small.items():
             arrays |= _parts(f"small_{name}", value)
         arrays |= {f"view_{name}": value for name, value in vars(source.view).items()}
+    elif isinstance(source, OutOfReach):
+        arrays["gain_only"] = True
     elif history.gains:
         arrays |= _parts("functions", source.slices.weights) | {"last_factor": source.last}
         arrays |= {} if source.core is None else {"functions_core": source.core}
@@ -111,7 +113,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, ...]:
         arguments = {name: load() for name, load in problem_variables(arrays).items()}
         problem = (DualProblem if "filtering" in arrays else Problem)(**arguments)
         known = _matrix(arrays, "known_B") if problem.filtering else None
-        times = grid.time_grid(problem.t_final, None, arrays["times"])
+        times = grid.time_grid((problem.dt or 1.0) if problem.steady else problem.t_final, None, arrays["times"])
         report, kind = Report.from_dict(json.loads(str(arrays["report"]))), str(arrays["kind"])
         return problem, times, None, report, _history(arrays, problem, times, report.rtol), kind, known
 
@@ -120,7 +122,7 @@ def problem_variables(arrays: Stored) -> dict[str, Callable[[], Any]]:
     """What loads each argument of the problem."""
     arrays = _current(arrays)
     names = [*MATRICES, "t_final", *(name for name in OPTIONS if name in arrays)]
-    return {name: partial(_matrix, arrays, name) for name in names}
+    return {name: partial(_matrix, arrays, name) for name in names} | {"t_final": lambda: arrays["t_final"][()]}
 
 
 def _current(arrays: Stored) -> Stored:
@@ -141,8 +143,10 @@ def _history(arrays: Stored, problem: Problem, times: Array, rtol: float) -> His
         tensor = SymmetricTucker(_checked(arrays, "time_factor", len(times), len(core)), core, basis)
         if "gains_edges" not in arrays:
             return History.of(times, tensor)
-    source: Checkpoints | Interpolant
-    if "small_A" in arrays:
+    source: Checkpoints | Interpolant | OutOfReach
+    if "gain_only" in arrays:
+        source = OutOfReach()
+    elif "small_A" in arrays:
         source = _checkpoints(arrays, problem, times, rank, rtol)
     else:
         frames = None
@@ -191,7 +195,7 @@ def _checked(arrays: Stored, name: str, *shape: int | None) -> Array:
 
 def _piecewise(arrays: Stored, name: str, *shape: int | None) -> Piecewise:
     edges, nodes = _checked(arrays, f"{name}_edges", None), _checked(arrays, f"{name}_nodes", None)
-    if len(edges) < 2 or edges[0] or edges[-1] != arrays["t_final"] or not (np.diff(edges) > 0).all():
+    if len(edges) < 2 or edges[0] or edges[-1] != arrays["times"][-1] or not (np.diff(edges) > 0).all():
         raise ValueError(f"{name}_edges does not increase from 0 to t_final")
     rows, pieces = _checked(arrays, f"{name}_values", None, *shape), len(edges) - 1
     if not (np.diff(nodes) > 0).all() or len(rows) not in (pieces * len(nodes), pieces * (len(nodes) - 1) + 1):

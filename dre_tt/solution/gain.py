@@ -21,7 +21,7 @@ class Gain:
 
     def __init__(self, problem: Problem, history: History, latest: float) -> None:
         self.problem, self.history, self.latest = problem, history, latest
-        self.t_final, self.matrices = problem.t_final, free_matrices(problem)
+        self.t_final, self.matrices = float(history.times[-1]), free_matrices(problem)
         self.E, N = settled(problem.E), self.matrices["N"]
         self.crossed = callable(N) or largest(N) > 0
         constant = not any(callable(self.matrices[name]) for name in "RNC")

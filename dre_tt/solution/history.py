@@ -10,7 +10,7 @@ from ..base.expansion import Expansion
 from ..base.piecewise import Piecewise
 from ..base.threads import serial_blas
 from ..tensor.tucker import SymmetricTucker
-from .sources import Checkpoints, Interpolant
+from .sources import Checkpoints, Interpolant, OutOfReach
 
 LARGE_TENSOR = 2e7  # numbers; an oscillating P has a time rank near the number of nodes or steps
 
@@ -25,7 +25,7 @@ class History:
     times: Array
     basis: Array
     gains: Piecewise | None
-    source: Checkpoints | Interpolant
+    source: Checkpoints | Interpolant | OutOfReach
 
     @classmethod
     def of(cls, times: Array, tensor: SymmetricTucker) -> "History":
@@ -64,5 +64,7 @@ class History:
         """Whether the tensor is better left unbuilt."""
         if self.gains is None or self.source.core is not None:
             return False
+        if isinstance(self.source, OutOfReach):
+            return True
         time_rank = min(len(self.times), len(self.gains.values) * min(len(self.gains.nodes), 2))
         return time_rank * self.basis.shape[1] ** 2 > LARGE_TENSOR

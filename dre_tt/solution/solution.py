@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ..base import convert, grid
 from ..base.arrays import Array, dense, symmetrised
+from ..base.errors import InputError
 from ..base.limits import require_memory
+from ..base.piecewise import Piecewise
 from ..base.report import Report
-from ..problem.problem import Problem
+from ..problem.problem import Problem, over
 from ..riccati.discretise import STEPWISE
 from ..tensor.ttpy import as_vector
 from ..tensor.tucker import SymmetricTucker
@@ -20,6 +22,7 @@ from . import archive
 from .forms import forms, reported
 from .gain import Gain
 from .history import History
+from .sources import OutOfReach
 
 GAIN_BLOCK = 4_000_000  # numbers of K that `gains` computes at once
 
@@ -66,6 +69,9 @@ class Solution:
     history: History = None  # type: ignore[assignment]
     kind: str = ""
 
+    # Where there is no P, the cost comes from the layer that simulates, which sets this.
+    simulated_cost: ClassVar[Callable[["Solution", Array, float], float]]
+
     def __post_init__(self) -> None:
         own, history = vars(self), self.history
         tensor = own.pop("tensor")
@@ -85,15 +91,16 @@ class Solution:
         """All that the solution holds of P and K. It grows when `tensor` is built."""
         return self.history.nbytes + self.times.nbytes
 
-    def gain(self, t: Any) -> Array:
+    def gain(self, t: Any = None) -> Array:
         """The m x n feedback gain K(t), for u = −K(t) x. It costs O(n · space rank · m).
 
         Parameters
         ----------
         t : float or array
-            A time of the horizon. An array of times gives a stack of gains.
+            A time of the horizon. An array of times gives a stack of gains. If the horizon is infinite, t may be left
+            out, here and in `factors` and `matrix`.
         """
-        if isinstance(t, float | int) or not (times := dense(convert.real_array("t", t))).ndim:
+        if isinstance(t, float | int | None) or not (times := dense(convert.real_array("t", t))).ndim:
             return self._gain.at(self.start_of(t))
         shape = self.problem.m, self.problem.n
         require_memory(times.size * shape[0] * shape[1], f"The gain at {times.size} times", "loop over gains(times)")
@@ -116,17 +123,17 @@ class Solution:
 
     def inputs(self, states: Array) -> Array:
         """The optimal inputs for `states`, which has a row for each grid time."""
-        return -self._gain.products(self.times, states)
+        return -self._gain.products(np.zeros(len(states)) if self.problem.steady else self.times, states)
 
     def input(self, t: float, x: Array) -> Array:
         """The optimal input −K(t) x for the state x at time t, without forming K(t)."""
         return -self._gain.product(self.start_of(t), convert.vector("x", x, self.problem.n, "state"))
 
-    def factors(self, t: float) -> tuple[Array, Array]:
+    def factors(self, t: float | None = None) -> tuple[Array, Array]:
         """L, n x space rank, and a symmetric D with P(t) = L D Lᵀ at the time t."""
         return self.history.basis, self.history.source(self.times[-1] - self.start_of(t))
 
-    def matrix(self, t: float) -> Array:
+    def matrix(self, t: float | None = None) -> Array:
         """P at the time t, as a dense n x n array."""
         require_memory(2 * self.problem.n**2, f"matrix(t) for n = {self.problem.n}", "use factors(t) or gain(t)")
         L, D = self.factors(t)
@@ -145,6 +152,8 @@ class Solution:
             The time at which the system is in that state.
         """
         t, basis, rtol = self.start_of(t), self.history.basis, self.report.rtol
+        if isinstance(self.history.source, OutOfReach):
+            return Solution.simulated_cost(self, convert.vector("x0", x0, self.problem.n, "state"), t)
         momentum = self._gain.mass(t) @ convert.vector("x0", x0, self.problem.n, "state")
         spread = np.einsum("i,ij,ij->j", momentum**2, basis, basis)
         twice, error = forms(self, t, momentum[None] @ basis, spread[None])
@@ -170,8 +179,13 @@ class Solution:
         """
         archive.write(path, self, compact)
 
-    def start_of(self, t: float) -> float:
+    def start_of(self, t: float | None) -> float:
         """The checked time t, or if the input is constant over each step, the start of that step."""
+        if self.problem.steady:
+            convert.number("t", 0.0 if t is None else t)
+            return 0.0
+        if t is None:
+            raise InputError(f"t is missing; give a time from 0 to t_final = {self.problem.t_final:g}.")
         return (grid.step_start if self.kind in STEPWISE else grid.within)(self.times, t)
 
     def __repr__(self) -> str:
@@ -186,8 +200,17 @@ class Solution:
         return Gain(self.problem, self.history, float(self.times[-2 if self.kind in STEPWISE else -1]))
 
     def _starts_of(self, times: Any) -> Array:
-        times = grid.all_within(self.times, times)
+        times = np.zeros(len(times)) if self.problem.steady else grid.all_within(self.times, times)
         return grid.step_starts(self.times, times) if self.kind in STEPWISE else times
 
     def _worth_a_copy(self, count: int) -> bool:
         return self.problem.m * count > self.history.basis.shape[1] / 4
+
+
+def feedback_over(solution: Solution, times: Array) -> Solution:
+    """The gain of a constant problem on the grid of a shorter horizon. Nothing of the result but its gain is of use."""
+    gains = solution.history.gains
+    if gains and solution.problem.steady:
+        gains = Piecewise.constant(times[[0, -1]], gains.values[0])
+    history = replace(solution.history, times=times, gains=gains)
+    return Solution(over(solution.problem, float(times[-1])), times, None, solution.report, history, solution.kind)

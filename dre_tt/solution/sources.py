@@ -1,13 +1,14 @@
-"""The two sources of P, in the coordinates of a solution's basis, by time to go."""
+"""The sources of P, in the coordinates of a solution's basis, by time to go."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array
+from ..base.errors import InputError
 from ..base.expansion import Expansion
 from ..base.piecewise import last_terms, tail
 from ..base.threads import serial_blas
@@ -132,3 +133,17 @@ class Interpolant:
         time = np.vstack([self.slices.weights.each(to_go[:0:-1]), self.last])
         between = None if len(self.slices.weights.nodes) < 3 else self.slices.weights
         return SymmetricTucker(time, self.core, np.eye(size), between)
+
+
+class OutOfReach:
+    """Stands for a P of high rank, of which only the gain was found."""
+
+    core, nbytes = None, 0
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise InputError(
+            "P is not of low rank, because the weights are not, so only the gain was computed; use gain, cost or "
+            "simulate. For P itself weigh fewer outputs, or if memory allows pass Projection(path='dense')."
+        )
+
+    errors = factor = tensor = __call__

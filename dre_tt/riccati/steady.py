@@ -1,0 +1,163 @@
+"""The infinite horizon: the stabilising solution of the algebraic equation, in continuous or discrete time.
+
+The difference between it and any X solves an equation of the same form, whose weight is the residual of X. Doubling
+solves that one (Chu, Fan and Lin, LAA 396, 2005), so each round mends the round-off of the last, as in defect
+correction (Mehrmann and Tan, IEEE Trans. Autom. Control 33, 1988).
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.accuracy import ROUND_OFF_CAUTION
+from ..base.arrays import TINY, Array, largest, norm, symmetrised
+from ..base.expansion import Expansion
+from ..base.piecewise import Piecewise
+from .equation import Coefficients
+from .factors import Factor
+from .iterate import Iterate
+from .maps import MatrixMap
+from .obstacles import NoSteadyState, obstacle
+from .stepper import Stepper
+
+MOST_DOUBLINGS = 58
+SLOW = 22  # doublings, beyond which round-off alone may be what damps a mode
+CORRECTIONS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Steady(Stepper):
+    """For X' = 0 in continuous time."""
+
+    discrete: ClassVar[bool] = False
+
+    @property
+    def allowed(self) -> float:
+        return self.accuracy.basis
+
+    def probe(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        whole = self.equation.constant
+        at = _without_border(whole) if self.equation.border else whole
+        X, error = self._stabilising(at)
+        return self._iterate(self._bordered(whole, X) if self.equation.border else X, error)
+
+    def verified(self, iterate: Iterate) -> Iterate:
+        """The error of a small equation is how far X moves under other rounding errors."""
+        if iterate.previous:
+            return iterate
+        other, X = self.on(self.equation.perturbed(0)), iterate.slices_at(iterate.to_go)[0]
+        moved = other._iterate(X + other._correction(other.equation.constant, X)[0], 0.0)
+        error = ROUND_OFF_CAUTION * iterate.distance(moved)
+        residual = self.equation.size(self._about(self.equation.constant, X)[2]) / self.equation.size_of_terms(X)
+        return replace(iterate, error=iterate.error + error, residual=residual)
+
+    def _iterate(self, X: Array, error: float) -> Iterate:
+        at, edges = self.equation.constant, self.accuracy.to_go
+        gains = Piecewise.constant(edges, (at.input_map @ self._feedback(at, X))[None])
+        slices = Expansion.through(Piecewise.constant(edges, X[None]))
+        return Iterate(self.equation, self.accuracy, edges[1:], np.ones(1), gains, slices, False, error=error)
+
+    def _stabilising(self, at: Coefficients) -> tuple[Array, float]:
+        """X, and the relative size of its last correction, if that was needed."""
+        for attempt, start in enumerate(self._starts(at)):
+            with suppress(OverflowError, np.linalg.LinAlgError):
+                change, doublings = self._correction(at, start)
+                if doublings > SLOW and not attempt and (found := obstacle(at, self.discrete)):
+                    raise NoSteadyState(found)
+                X, size = start + change, np.inf
+                if not attempt and self._relative(at, X, self._about(at, X)[2]) < 1e-3 * self.accuracy.negligible:
+                    return X, 0.0
+                for _ in range(CORRECTIONS):
+                    change, last = self._correction(at, X)[0], size
+                    X, size = X + change, norm(change) / (norm(X + change) + TINY)
+                    if size <= self.accuracy.negligible or last / 2 < size <= self.accuracy.rtol:
+                        return X, size
+            if not attempt and (found := obstacle(at, self.discrete)):
+                raise NoSteadyState(found)
+        raise NoSteadyState(obstacle(at, self.discrete, surely=True))
+
+    def _starts(self, at: Coefficients) -> Iterator[Array]:
+        """From zero the flow tends to the least solution, and from a definite X to the stabilising one. In a game it
+        may escape from both, though there is such a solution."""
+        unit, B, H = np.eye(len(at.A)), at.G.columns, at.H.matrix()
+        yield 0 * unit
+        strength = norm(B) ** 2 + TINY**0.25
+        yield unit * (np.sqrt(norm(H) / strength) + norm(at.A) / strength + self.discrete * norm(H))
+        with suppress(ValueError):  # which includes LinAlgError
+            solve = la.solve_discrete_are if self.discrete else la.solve_continuous_are
+            yield solve(at.A, B, H, _input_weight(at))
+
+    def _relative(self, at: Coefficients, X: Array, residual: Array) -> float:
+        """Of a residual. Its terms would cancel in a stiff equation, so it is held against the weights alone."""
+        return norm(residual) / (norm(at.H.columns) ** 2 + norm(self._feedback(at, X)) ** 2 + TINY)
+
+    def _correction(self, at: Coefficients, X: Array) -> tuple[Array, int]:
+        """What X lacks, and the number of doublings. Raises OverflowError unless the sum stabilises."""
+        step = self._map(*self._about(at, X))
+        for doublings in range(MOST_DOUBLINGS):
+            if (size := largest(step.F)) * len(X) < 1e-7:
+                return step.H, doublings
+            if not size < 1e30:
+                break
+            step = step.after(step)
+        raise OverflowError("no stabilising solution")
+
+    def _feedback(self, at: Coefficients, X: Array) -> Array:
+        return at.pull @ X
+
+    def _about(self, at: Coefficients, X: Array) -> tuple[Array, Array, Array]:
+        """A, G and H of the equation for the difference from X."""
+        return at.A - at.G.columns @ self._feedback(at, X), at.G.matrix(), at.derivative(X)
+
+    def _map(self, A: Array, G: Array, H: Array) -> MatrixMap:
+        """One with the same fixed points: a Cayley transform, about the geometric mean of the Hamiltonian's rates."""
+        size = len(A)
+        hamiltonian = np.empty((2 * size, 2 * size))
+        hamiltonian[:size, :size], hamiltonian[:size, size:] = A, G
+        hamiltonian[size:, :size], hamiltonian[size:, size:] = H, -A.T
+        shift = 0.7183 * np.exp(np.linalg.slogdet(hamiltonian)[1] / (2 * size))
+        shift = max(shift, 1e-10 * largest(A))
+        hamiltonian[range(2 * size), range(2 * size)] -= np.repeat([shift, -shift], size)
+        inverse = 2 * shift * np.linalg.inv(hamiltonian)
+        return MatrixMap(inverse[:size, :size], symmetrised(inverse[:size, size:]), symmetrised(inverse[size:, :size]))
+
+    def _bordered(self, at: Coefficients, X: Array) -> Array:
+        """With the column of a constant state, which solves a linear equation. The corner grows without end."""
+        X = np.pad(X, (0, 1))
+        loop, _, residual = self._about(at, X)
+        X[:-1, -1] = X[-1, :-1] = -np.linalg.solve(
+            loop[:-1, :-1].T - self.discrete * np.eye(len(X) - 1), residual[:-1, -1]
+        )
+        return X
+
+
+class SteadySteps(Steady):
+    """For an X that a discrete step leaves as it is."""
+
+    discrete = True
+
+    def _feedback(self, at: Coefficients, X: Array) -> Array:
+        rows = at.G.columns.T @ X
+        return np.linalg.solve(_input_weight(at) + rows @ at.G.columns, rows @ at.A)
+
+    def _about(self, at: Coefficients, X: Array) -> tuple[Array, Array, Array]:
+        B, R, K = at.G.columns, _input_weight(at), self._feedback(at, X)
+        loop = at.A - B @ K
+        residual = at.H.matrix() + K.T @ R @ K + loop.T @ X @ loop - X
+        return loop, B @ np.linalg.solve(R + B.T @ X @ B, B.T), symmetrised(residual)
+
+    def _map(self, A: Array, G: Array, H: Array) -> MatrixMap:
+        return MatrixMap(A - np.eye(len(A)), G, H)
+
+
+def _input_weight(at: Coefficients) -> Array:
+    return np.diag(at.G.all_signs * (1 if at.weighted is None else at.weighted[:, 0]))
+
+
+def _without_border(at: Coefficients) -> Coefficients:
+    G, H = (Factor(factor.columns[:-1], factor.signs) for factor in (at.G, at.H))
+    return at._replace(A=at.A[:-1, :-1], G=G, H=H)
