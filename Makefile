@@ -2,11 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --editable
 SCRIPTS := open_loop_1d low_rank distributed_heat boundary_control convection_diffusion convection_tight \
-	swing_up cart_pole controlled_flow output_feedback
+	swing_up cart_pole controlled_flow output_feedback plate_sensors
 PYTEST := -q --numprocesses auto --maxprocesses 4
 OUTPUT ?= results
 
-.PHONY: demo test test-ttpy test-petsc lint figures baselines bench
+.PHONY: demo test test-ttpy test-petsc test-oldest lint figures baselines bench
 
 demo: .venv/installed
 	mkdir -p $(OUTPUT)
@@ -20,6 +20,9 @@ test-ttpy: .venv-ttpy/installed
 
 test-petsc: .venv-petsc/installed
 	.venv-petsc/bin/python -m pytest -q --require-petsc tests/sparse/test_petsc.py
+
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python -m pytest -q tests/base/test_hosts.py tests/problem tests/projection/test_wide.py
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -55,4 +58,10 @@ bench: .venv/installed-bench
 .venv-petsc/installed: setup.cfg scripts/install_petsc.sh
 	scripts/install_petsc.sh .venv-petsc
 	.venv-petsc/bin/python $(INSTALL) . pytest numpy==1.26.4 'scipy<1.14'
+	touch $@
+
+# The least versions that setup.cfg allows. They have wheels for Python 3.12 and older.
+.venv-oldest/installed: setup.cfg
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python $(INSTALL) . pytest numpy==1.26.0 scipy==1.12.0 scikit-fem==9.0.0 threadpoolctl==3.5.0 tqdm==4.60.0
 	touch $@

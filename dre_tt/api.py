@@ -3,13 +3,16 @@
 from . import models, plots
 from .base.errors import ConvergenceError, InputError, Notice
 from .base.report import Level, Report, Step
-from .control.estimation import Estimator, kalman
+from .control.bridge import to_control
+from .control.kalman import Estimator, kalman
 from .control.openloop import open_loop
 from .control.simulation import simulate
 from .control.tracking import Controller, track
 from .control.trajectory import Trajectory
 from .driver.newton import NewtonKleinman
 from .driver.solve import Method, lqr, solve, solve_nested
+from .estimation.estimate import estimate
+from .estimation.estimates import Estimates
 from .io.export import export_gains
 from .io.reader import read_problem
 from .io.saved import load
@@ -31,6 +34,7 @@ __all__ = [
     "Cholmod",
     "Controller",
     "ConvergenceError",
+    "Estimates",
     "Estimator",
     "Factorization",
     "InputError",
@@ -52,6 +56,7 @@ __all__ = [
     "SuperLU",
     "Trajectory",
     "TtpyAmen",
+    "estimate",
     "export_gains",
     "kalman",
     "load",
@@ -63,5 +68,6 @@ __all__ = [
     "simulate",
     "solve",
     "solve_nested",
+    "to_control",
     "track",
 ]

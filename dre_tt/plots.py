@@ -1,6 +1,6 @@
 """Figures. Each function draws on the axes `ax`, or on new ones, and returns them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +9,9 @@ from .base import convert
 from .base.arrays import Array, row_norms
 from .base.errors import InputError
 from .base.report import Report
-from .control.estimation import Estimator
+from .control.kalman import Estimator
 from .control.trajectory import Trajectory
+from .estimation.estimates import Estimates
 from .models import Model
 from .models.patches import Ball
 from .solution.solution import Solution
@@ -63,10 +64,18 @@ def singular_values(source: Solution | Trajectory | Mapping[str, Array], ax: "Ax
     return _labelled(ax, "index", "singular value / largest")
 
 
-def gains(solution: Solution, ax: "Axes | None" = None) -> "Axes":
-    """The norm of each input's row of K(t)."""
-    times = _some(solution.times, MOST_TIMES)
-    ax, norms = _axes(ax), np.array([row_norms(solution.gain(t)) for t in times])
+def gains(solution: Solution, ax: "Axes | None" = None, *, entries: Sequence[tuple[int, int]] = ()) -> "Axes":
+    """The norm of each input's row of K(t), or the `entries` (input, state) of K(t), which count from zero."""
+    times, (m, n) = _some(solution.times, MOST_TIMES), (solution.problem.m, solution.problem.n)
+    if wrong := [(i, j) for i, j in entries if not (0 <= i < m and 0 <= j < n)]:
+        raise InputError(f"entries asks for K_{wrong[0][0] + 1}_{wrong[0][1] + 1}, but K is {m} x {n}.")
+    ax = _axes(ax)
+    if len(entries):
+        values = np.array([K[tuple(np.transpose(entries))] for K in solution.gains(times)])
+        for (i, j), curve in zip(entries, values.T, strict=True):
+            ax.plot(times, curve, label=f"K_{i + 1}_{j + 1}")
+        return _labelled(ax, "time t", "entries of K(t)")
+    norms = np.array([*map(row_norms, solution.gains(times))])
     if norms.max() > SPIKE * np.median(norms.max(axis=1)) > 0:
         ax.set_yscale("log")
     return _curves(ax, times, norms, "input", "norm of row of K(t)")
@@ -103,6 +112,17 @@ def variance(estimator: Estimator, ax: "Axes | None" = None) -> "Axes":
     ax.plot(times, values.max(axis=1), label="largest")
     ax.plot(times, values.mean(axis=1), label="mean")
     return _labelled(ax, "time t", "variance of the error")
+
+
+def estimates(result: Estimates, ax: "Axes | None" = None, *, kind: str = "smoothed") -> "Axes":
+    """Each output's readings, its estimate, and a band of two standard deviations about that."""
+    ax, (means, variances) = _axes(ax), result.measured(kind)
+    for j in _drawn(means):
+        colour = ax.plot(result.times, means[:, j], label=f"y {j + 1}")[0].get_color()
+        width = 2 * np.sqrt(variances[:, j])
+        ax.fill_between(result.times, means[:, j] - width, means[:, j] + width, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(result.times, result.outputs[:, j], ".", color=colour, markersize=3)
+    return _labelled(ax, "time t", f"{kind} outputs")
 
 
 def field(model: Model, values: Any, ax: "Axes | None" = None, *, label: str = "state", **style: Any) -> "Axes":

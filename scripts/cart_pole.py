@@ -12,7 +12,7 @@ from paper.run import Run
 CART, POLE, LENGTH, GRAVITY = 1.0, 0.2, 0.5, 9.81
 HORIZON, UPRIGHT = 3.0, np.array([0, np.pi, 0, 0])  # position, angle from hanging, and their rates
 Q, R, QF = np.array([1.0, 1, 0.1, 0.1]), 0.1, 1e3  # the first two for each second
-MOST_ITERATIONS, SETTLED = 100, 1e-5  # the share of the cost that an iteration must still save
+MOST_ITERATIONS, SETTLED = 200, 1e-3  # the share of the cost that an iteration must still save
 
 
 def slope(x: Array, u: Array) -> Array:

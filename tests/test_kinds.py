@@ -23,6 +23,10 @@ KINDS = {
     "discrete, time-varying": dre.Problem(**PLAIN | {"A": lambda t: (1 + t / 3) * A}, dt=0.02),
     "indefinite": dre.Problem(**PLAIN, R=-4, indefinite=True),
     "indefinite, time-varying": dre.Problem(**PLAIN, R=lambda t: -4 - t, indefinite=True),
+    "singular E, time-varying": dre.Problem(**PLAIN | {"A": lambda t: A + np.diag([t, 0])}, E=np.diag([1, 0])),
+    "singular E, discrete": dre.Problem(**PLAIN | {"A": A + np.diag([1.6, 0])}, E=np.diag([1, 0]), dt=0.02),
+    "singular E, indefinite": dre.Problem(**PLAIN, E=np.diag([1, 0]), R=-40, indefinite=True),
+    "discrete, indefinite": dre.Problem(**PLAIN, R=-40, indefinite=True, dt=0.02),
 }
 X0, STEPS = np.array([1.0, 0.5]), 50
 METHODS = {
@@ -57,7 +61,11 @@ def check(work, problem, folder):
         ]
         assert pushed[0] - pushed[1] == pytest.approx(pushed[2] - pushed[1], rel=1e-2)
     elif work == "kalman":
-        run = dre.simulate(best, X0, estimator=dre.kalman(problem, P0=100.0, V=1e-4, steps=STEPS))
+        run = dre.simulate(
+            best,
+            X0,
+            estimator=dre.kalman(problem, G=[1, 0] if problem.constraints else None, P0=100.0, V=1e-4, steps=STEPS),
+        )
         assert np.linalg.norm(run.estimates[-1] - run.states[-1]) < 0.05 * np.linalg.norm(X0)
     else:
         best.save(folder / "s.npz")

@@ -20,6 +20,7 @@ LAYERS = [
     ["projection", "newton"],
     ["driver"],
     ["control"],
+    ["estimation"],
     ["models", "io"],
     ["plots"],
     ["cli"],

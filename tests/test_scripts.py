@@ -18,6 +18,7 @@ SCRIPTS = [
     "cart_pole",
     "controlled_flow",
     "output_feedback",
+    "plate_sensors",
 ]
 
 

@@ -11,7 +11,6 @@ from .errors import InputError
 
 MAX_STATES = 100_000_000
 MAX_STEPS = 10_000_000
-ASSUMED_MEMORY = 16e9  # where the system does not tell
 GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -54,9 +53,12 @@ def _address_limit() -> float:
 
 @functools.cache
 def _machine() -> float:
-    total = ASSUMED_MEMORY
-    with suppress(AttributeError, ValueError, OSError):
+    try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows
+        import psutil
+
+        total = psutil.virtual_memory().total
     return min([total, *_group_limits()])
 
 

@@ -83,6 +83,8 @@ class Piecewise:
         if count == 1:
             return self.values[i, 0]
         place = 1.0 if s >= edges[i + 1] - self._snap else (s - edges[i]) / (edges[i + 1] - edges[i])
+        if place == 0 and not self.nodes[0]:  # so that a zero at t_final is one
+            return self.values[i, 0].copy()
         weights = self._barycentric / (place - self.nodes + ON_NODE)
         value = weights.dot(self.values[i].reshape(count, -1)) / sum(weights.tolist())
         return value.reshape(self.values.shape[2:])
@@ -145,7 +147,9 @@ def points_of(edges: Array, nodes: Array) -> Array:
 def lagrange(nodes: Array, places: Array | float) -> Array:
     """The weights of the nodes in the value at each place."""
     weights = _barycentric(tuple(nodes)) / (np.subtract.outer(places, nodes) + ON_NODE)
-    return weights / weights.sum(axis=-1, keepdims=True)
+    weights /= weights.sum(axis=-1, keepdims=True)
+    weights[np.abs(weights) < ON_NODE**0.7] = 0
+    return weights
 
 
 def chebyshev(places: Array | float, count: int) -> Array:

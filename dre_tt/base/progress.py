@@ -1,10 +1,12 @@
 """Progress bars: the only place where the library writes to the terminal."""
 
+import functools
 import sys
+import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
 from .errors import InputError
 from .ranks import leads
@@ -24,10 +26,8 @@ def listening(progress: bool | Listener | None, title: str = "solving") -> Itera
     elif progress not in (None, True, False):
         raise InputError(f"progress is {progress!r}; give True, False, None or a function of one Step.")
     elif (progress and leads()) or (progress is None and _watched()):
-        from tqdm import tqdm
-
         layout = "{desc}: step {n} [{elapsed}{postfix}]"
-        with tqdm(
+        with _bar()(
             desc=title, bar_format=layout, delay=0 if progress else QUIET_SECONDS, leave=False, miniters=1
         ) as bar:
 
@@ -59,10 +59,20 @@ def counted(items: Collection[T], title: str) -> Iterable[T]:
     """The items, with a bar on a terminal if they take long."""
     if not _watched():
         return items
+    return _bar()(items, title, delay=QUIET_SECONDS, leave=False)
+
+
+@functools.cache
+def _bar() -> Any:
+    """tqdm's own lock is one of multiprocessing, and making that would fix the start method."""
     from tqdm import tqdm
 
-    return tqdm(items, title, delay=QUIET_SECONDS, leave=False)
+    bar = type("Bar", (tqdm,), {})
+    bar.set_lock(getattr(tqdm, "_lock", None) or threading.RLock())  # type: ignore[attr-defined]
+    return bar
 
 
 def _watched() -> bool:
-    return leads() and sys.stderr is not None and sys.stderr.isatty()
+    with suppress(AttributeError, ValueError):  # a stream that can only write, or is closed
+        return leads() and sys.stderr.isatty()
+    return False

@@ -4,8 +4,9 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,39 @@ _limit = ExitStack()
 _users = 0
 
 
+class Workers:
+    """Threads that run tasks in turn. A `ThreadPoolExecutor` refuses all work once the main thread has ended."""
+
+    def __init__(self, count: int) -> None:
+        self._tasks: SimpleQueue[Any] = SimpleQueue()
+        self._threads = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]
+        for thread in self._threads:
+            thread.start()
+
+    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        self._tasks.put((future, functools.partial(task, *arguments)))
+        return future
+
+    def shutdown(self) -> None:
+        for _ in self._threads:
+            self._tasks.put(None)
+        for thread in self._threads:
+            thread.join()
+
+    def _work(self) -> None:
+        for future, task in iter(self._tasks.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(task())
+                except BaseException as error:
+                    future.set_exception(error)
+            del future, task  # they may hold large arrays
+
+
 def cores() -> int:
     """That may be used."""
-    if spare_addresses() < THREAD_ADDRESSES:
+    if spare_addresses() < THREAD_ADDRESSES or not threading.main_thread().is_alive():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -128,6 +159,6 @@ def _wide(left: Array, right: Array) -> Array:
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> Workers:
     """A fork has no threads, and needs its own."""
-    return ThreadPoolExecutor(MOST_CORES - 1)
+    return Workers(MOST_CORES - 1)

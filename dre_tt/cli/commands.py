@@ -9,21 +9,30 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import models, plots
 from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError
+from ..control.simulation import simulate
+from ..control.tracking import track
+from ..control.trajectory import Trajectory
 from ..driver.newton import NewtonKleinman
 from ..driver.solve import Method, solve_nested
 from ..driver.solve import solve as solve_problem
 from ..io import saved
+from ..io.containers import matrix_in
+from ..io.entry import Entry
 from ..io.export import export_gains, write_csv
 from ..io.names import OVERRIDES
 from ..io.reader import Contents
+from ..io.tables import Table
 from ..newton.ttpy_amen import TtpyAmen
 from ..problem.problem import Problem
 from ..projection.method import Projection
 from ..solution.archive import is_solution
 from ..solution.solution import Solution
+from ..solution.sources import OutOfReach
 from ..sparse.automatic import Automatic
 from ..sparse.direct import Cholmod, SuperLU
 from ..sparse.multigrid import Multigrid
@@ -47,12 +56,13 @@ def say(message: str) -> None:
 
 def solve(options: Namespace) -> None:
     """Solve the problem in a file, and save the solution."""
-    _check_output(options.output, options.file)
+    check_output(options.output, options.file)
     if Path(options.output).suffix.lower() in (".mat", ".csv"):
         raise InputError(
             f"--output is {options.output}, but a solution is an .npz file; 'dre-tt gain' exports from that."
         )
-    contents, method = _contents(options), METHODS[options.method](solver=SOLVERS[options.solver]())
+    contents, method = contents_of(options), METHODS[options.method](solver=SOLVERS[options.solver]())
+    contents = contents.on_the_state() if options.state_weights else contents
     problem = contents.problem()
     say(f"Read {options.file}:\n{contents}")
     solution = solve_problem(problem, method, steps=options.steps, rtol=options.rtol)
@@ -65,7 +75,7 @@ def info(options: Namespace) -> None:
     if is_solution(options.file):
         _describe(getattr(found := saved.load(options.file), "dual", found))
     else:
-        print(contents := _contents(options))
+        print(contents := contents_of(options))
         _sizes(problem := contents.problem(unbounded=True))
         print(problem.structure, end="\n" * bool(problem.structure))
 
@@ -79,22 +89,49 @@ def samples(options: Namespace) -> None:
 
 
 def gain(options: Namespace) -> None:
-    """Print or export K(t), at one time or at all."""
+    """Print or export the gain: at some times, at all, or as a C header."""
+    times = _typed(options.time)
+    times = times[0] if isinstance(times, list) and len(times) == 1 else times
     if options.output is None:
-        write_csv(_solution(options.file), sys.stdout, options.time)
+        write_csv(saved.load(options.file), sys.stdout, times, options.rtol)
     else:
-        _check_output(options.output, options.file)
-        export_gains(_solution(options.file), options.output, options.time)
+        check_output(options.output, options.file)
+        export_gains(saved.load(options.file), options.output, times, rtol=options.rtol)
         say(f"Wrote {options.output}.")
 
 
 def plot(options: Namespace) -> None:
-    """Draw the gains, the singular values and the convergence of a saved solution."""
-    solution = _solution(options.file)
+    """Draw the gains, the singular values and the convergence of a saved solution, or entries of K, or a simulation."""
+    solution = saved_solution(options.file)
     output = options.output or str(options.file.with_suffix(".png"))
     _check_figure(output, options.file)
-    history = [plots.newton_history] if len(solution.report.steps) > 1 else []
-    _draw(solution, [plots.gains, plots.singular_values, *history], output)
+    entries = np.atleast_2d(_typed(options.entries)) if options.entries else np.zeros((0, 2))
+    if entries.dtype != float or entries.shape[1] != 2 or (entries % 1).any():
+        raise InputError(f"--entries is {options.entries!r}; write pairs of an input and a state, like '1,1;1,2'.")
+    panels: list[Callable[..., Any]] = [partial(plots.gains, entries=(entries.astype(int) - 1).tolist())]
+    if options.x0 is not None:
+        run = simulated(solution, options)
+        panels += [lambda _, ax, what=what: plots.trajectory(run, ax, what=what) for what in ("outputs", "inputs")]
+    elif not len(entries):
+        panels += [plots.singular_values] * (not isinstance(solution.history.source, OutOfReach))
+        panels += [plots.newton_history] * (len(solution.report.steps) > 1)
+    _draw(solution, panels, output)
+
+
+def simulated(solution: Solution, options: Namespace) -> Trajectory:
+    x0, controller = matrix_of(options.x0), solution
+    if options.target is not None:
+        controller = track(solution, output=matrix_of(options.target))  # type: ignore[assignment]
+    x0 = np.full(solution.problem.n, np.ravel(x0)[0]) if np.size(x0) == 1 else x0
+    return simulate(controller, x0, t_final=options.t_final, steps=options.steps)
+
+
+def matrix_of(option: str | None) -> Any:
+    """The numbers in an option, or in the file that it names."""
+    if not isinstance(value := _typed(option), str):
+        return value
+    found = matrix_in(Entry(Path(value).expanduser()))
+    return found.values if isinstance(found, Table) else found
 
 
 def demo(options: Namespace) -> None:
@@ -106,13 +143,13 @@ def demo(options: Namespace) -> None:
     _draw(solution, [plots.newton_history, plots.ranks], options.output)
 
 
-def _solution(path: Path) -> Solution:
+def saved_solution(path: Path) -> Solution:
     if not isinstance(solution := saved.load(path), Solution):
         raise InputError(f"{path} holds an estimator, not a feedback; read it in Python, with dre_tt.load.")
     return solution
 
 
-def _contents(options: Namespace) -> Contents:
+def contents_of(options: Namespace) -> Contents:
     given = {name: value for name, value in vars(options).items() if name in OVERRIDES and value is not None}
     return Contents.at(options.file.expanduser(), {name: _typed(value) for name, value in given.items()})
 
@@ -136,7 +173,7 @@ def _draw(solution: Solution, panels: Sequence[Callable[..., Any]], output: str)
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(4.5 * len(panels), 3.6), layout="constrained")
-    for panel, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
+    for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         panel(solution, ax)
     with replacing(output) as file:
         figure.savefig(file, format=Path(output).suffix[1:].lower(), dpi=110)
@@ -146,10 +183,10 @@ def _draw(solution: Solution, panels: Sequence[Callable[..., Any]], output: str)
 def _check_figure(output: str, source: Path | None = None) -> None:
     if Path(output).suffix[1:].lower() not in FIGURE_FORMATS:
         raise InputError(f"--output is {output}; end its name with .{', .'.join(FIGURE_FORMATS)}.")
-    _check_output(output, source)
+    check_output(output, source)
 
 
-def _check_output(output: str, source: Path | None) -> None:
+def check_output(output: str, source: Path | None) -> None:
     require_writable(output)
     if source and source.exists() and os.path.exists(output) and source.samefile(output):
         raise InputError(f"--output is {output}, the input file itself; choose another name.")

@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from . import commands
+from . import commands, running
 
 EXAMPLES = {
     "samples": "dre-tt samples",
     "solve": "dre-tt solve model.mat --t-final 10 --R 1e-4 --Q 1,1,0 --output solution.npz",
     "info": "dre-tt info model.mat\n  dre-tt info solution.npz",
-    "gain": "dre-tt gain solution.npz --time 0\n  dre-tt gain solution.npz --output gains.mat",
+    "gain": "dre-tt gain solution.npz --time 0\n  dre-tt gain solution.npz --output gains.mat\n"
+    "  dre-tt gain solution.npz --output rig.h",
+    "simulate": "dre-tt simulate solution.npz --x0 1,0 --output run.csv",
+    "estimate": "dre-tt estimate model.mat data.csv --W 1 --V 0.01 --P0 10 --output states.csv",
     "plot": "dre-tt plot solution.npz --output solution.png",
     "demo": "dre-tt demo",
 }
@@ -58,15 +61,19 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     solve = command(commands.solve, "a file of matrices, a folder or archive of them, or one of name.A, name.B, ...")
-    for sub in (solve, command(commands.info, "a saved solution, or a problem as for solve")):
-        sub.add_argument("--t-final", type=float, metavar="T", help="the horizon; options override the file")
+    info = command(commands.info, "a saved solution, or a problem as for solve")
+    estimate = command(running.estimate, "a model, as for solve")
+    for sub in (solve, info, estimate):
         sub.add_argument("--dt", type=float, metavar="T", help="the sampling time of a discrete system")
-        sub.add_argument("--indefinite", action="store_true", default=None, help="allow weights of either sign")
+        sub.add_argument("--t-final", type=float, metavar="T", help="the horizon, or inf; options override the file")
         for name in "ABCE":
             sub.add_argument(f"--{name}", metavar="NAME", help=f"the file or variable that holds {name}")
+    for sub in (solve, info):
+        sub.add_argument("--indefinite", action="store_true", default=None, help="allow weights of either sign")
         for name, meaning in {"Q": "output", "R": "input", "N": "cross", "Qf": "terminal"}.items():
             text = f"{meaning} weight: 2, a diagonal 1,2, '2,1;1,2', or a file or variable"
             sub.add_argument(f"--{name}", metavar="W", help=text)
+    solve.add_argument("--state-weights", action="store_true", help="Q, N and Qf weigh the state, and not y = C x")
     solve.add_argument("--steps", type=float, default=1000, metavar="N", help="equal time steps (default 1000)")
     solve.add_argument("--rtol", type=float, default=1e-6, metavar="X", help="accuracy of the gain (default 1e-6)")
     solve.add_argument(
@@ -82,10 +89,34 @@ def parser() -> argparse.ArgumentParser:
     samples = command(commands.samples)
     samples.add_argument("-o", "--output", default="samples", help="the folder to create (default samples)")
     gain = command(commands.gain, "a saved solution")
-    gain.add_argument("-t", "--time", type=float, metavar="T", help="one time (default: all grid times)")
-    gain.add_argument("-o", "--output", help="a .mat or .csv file (default: CSV on standard output)")
-    plot = command(commands.plot, "a saved solution")
+    gain.add_argument("-t", "--time", metavar="T", help="one time, several as 0,1,2, or adaptive (default: the grid)")
+    gain.add_argument(
+        "--rtol", type=float, default=1e-3, metavar="X", help="of a header or adaptive times (default 1e-3)"
+    )
+    gain.add_argument("-o", "--output", help="a .mat, .csv or .h file (default: CSV on standard output)")
+
+    simulate, plot = command(running.simulate, "a saved solution"), command(commands.plot, "a saved solution")
+    for sub in (simulate, plot):
+        sub.add_argument(
+            "--x0", required=sub is simulate, metavar="X", help="the state to simulate from: 1,0 or a file"
+        )
+        sub.add_argument("--target", metavar="Y", help="desired outputs, in the same way")
+        sub.add_argument("--t-final", type=float, metavar="T", help="how long to run, if the horizon is infinite")
+        sub.add_argument("--steps", type=float, default=1000, metavar="N", help="of that run (default 1000)")
+    plot.add_argument("--entries", metavar="I,J", help="entries of K to draw, from 1, like '1,1;1,2'")
     plot.add_argument("-o", "--output", help="a .png, .pdf or .svg file (default: FILE with the suffix .png)")
+
+    estimate.add_argument(
+        "data", type=Path, metavar="DATA", help="columns t, outputs and any inputs; empty cells are gaps"
+    )
+    meanings = {"G": "where the noise acts (default B)", "W": "its intensity or covariance (default 1)"}
+    meanings |= {"V": "the covariance of a sample (default 1)", "x0": "the first state's mean (default 0)"}
+    meanings |= {"P0": "its covariance is Z0 P0 Z0' (default 0)", "Z0": "see --P0 (default the identity)"}
+    for name, meaning in meanings.items():
+        estimate.add_argument(f"--{name}", metavar="M", help=f"{meaning}: numbers or a file")
+    estimate.add_argument("--rtol", type=float, default=1e-6, metavar="X", help="accuracy (default 1e-6)")
+    for sub in (simulate, estimate):
+        sub.add_argument("-o", "--output", help="a .csv file (default: standard output)")
     demo = command(commands.demo)
     demo.add_argument("-o", "--output", default="demo.png", help="the figure to write (default demo.png)")
     demo.add_argument("--quick", action="store_true", help="coarser meshes and fewer steps")

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..base.arrays import Array
 from ..base.expansion import terms_of
@@ -26,6 +25,8 @@ def low_rank(rows: Array) -> LowRank:
 def fixed_part(free: FreePart, times: Array, states: Any, driving: LowRank, held: LowRank | None = None) -> LowRank:
     """What the constraints add to the free `states`. Derivatives of the `driving` right-hand side come from a spline
     on the grid, and a `held` one has none."""
+    from scipy.interpolate import CubicSpline
+
     assert free.constraints
     every = driving + held if held else driving
     if free.change:

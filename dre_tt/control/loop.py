@@ -11,8 +11,8 @@ from ..problem.folding import FreePart
 from ..problem.problem import free_matrices
 from ..tensor.lowrank import LowRank
 from .constrained import applied, fixed_part
-from .estimation import Estimator
 from .integration import System
+from .kalman import Estimator
 from .observer import Observer
 from .sweep import Terms
 from .target import Signal

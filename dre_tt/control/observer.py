@@ -54,4 +54,6 @@ class Filtering(System):
     def terms(self, times: Array) -> list[Terms]:
         (L, B, C), inputs = self.observer.ports(times), self.inputs.each(times)
         outputs = self.outputs.each(times) - self.observer.passed(inputs, times, inputs=True)
+        if (D := self.observer.estimator.D) is not None:
+            outputs -= each_times(D, inputs, self.times[-1] - times)
         return [*map(Terms, L, C, (B @ inputs[:, :, None] + L @ outputs[:, :, None])[:, :, 0])]

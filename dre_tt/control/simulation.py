@@ -20,8 +20,8 @@ from ..solution.solution import Solution, feedback_over
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
 from ..tensor.lowrank import LowRank
-from .estimation import Estimator, estimator_over
 from .integration import integrated
+from .kalman import Estimator, estimator_over
 from .loop import ClosedLoop
 from .target import Signal, Target
 from .tracking import Controller, feed_forward_at

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..base import convert, grid
-from ..base.accuracy import LAYER, SMALL_GAIN, gain_error
-from ..base.arrays import Array
+from ..base.accuracy import LAYER, SMALL_GAIN, floor_of
+from ..base.arrays import Array, row_norms
 from ..base.errors import ConvergenceError, InputError
 from ..base.piecewise import Piecewise
 from ..base.progress import listening, ticking
@@ -149,12 +149,21 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
                     ahead = signals.on(equation, coordinates, accuracy.at(rtol / LOOSER), effort)
                     tick("feed-forward")
                     check = signals.on(other, lambda rhs: coordinates(rhs)[: len(other)], accuracy.at(rtol), effort)  # noqa: B023
-                    if gain_error(check.each(checked), ahead.each(checked)) <= LOOSER * accuracy.accepted:
+                    if _difference(check, ahead, checked) <= LOOSER * accuracy.accepted:
                         return accepted(ahead)
     except (Stalled, NotLowRank, *BREAKDOWNS) as failure:
         cause = str(failure)
     message = f"The feed-forward misses rtol = {accuracy.rtol:g} ({cause}); use a larger rtol."
     raise ConvergenceError(message, solution.report)
+
+
+def _difference(check: Ahead, ahead: Ahead, times: Array) -> float:
+    """By the gain's measure. One that is zero until t_final is held against that for the target's last value."""
+    values, last = ahead.each(times), ahead.parts[0].each(times[-1] - times[:-1])
+    floor = floor_of(row_norms(values[:-1]))
+    if len(ahead.parts) > 1 and floor < SMALL_GAIN * floor_of(row_norms(last)):
+        floor = floor_of(row_norms(last))
+    return float((row_norms(check.each(times) - values) / np.maximum(row_norms(values), floor)).max())
 
 
 def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair, None, None]:

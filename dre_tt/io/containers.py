@@ -9,7 +9,7 @@ from typing import Any
 from ..base.errors import InputError
 from ..base.npz import Arrays, read_array, reading
 from ..solution.archive import problem_variables
-from . import harwell, market, matlab, numpy_files, octave, text, workbook
+from . import abaqus, harwell, market, matlab, numpy_files, octave, text, workbook
 from .entry import ZIP, Entry
 from .numerals import decoded
 from .variables import Variables, text_variable
@@ -31,14 +31,14 @@ MATRIX_SUFFIXES = (
 )
 
 
-def variables_in(entry: Entry, files: ExitStack) -> Variables | None:
+def variables_in(entry: Entry, files: ExitStack, tabulate: text.Tabulate = text.table) -> Variables | None:
     """None unless the file holds named variables. What stays open for them is entered in `files`."""
     start = entry.start()
     if start.startswith(ZIP) or entry.suffix in (".npz", ".xlsx", ".xlsm"):
         file = files.enter_context(entry.open())
         archive = files.enter_context(zipfile.ZipFile(file))
         if "[Content_Types].xml" in archive.namelist():
-            return workbook.variables(file, files)
+            return workbook.variables(file, files, tabulate)
         arrays = Arrays(archive)
         return problem_variables(arrays) if "format_version" in arrays else numpy_files.variables(arrays, entry.name)
     if start.startswith((HDF5, b"MATLAB 7.3")) or start[512:].startswith(HDF5):
@@ -57,10 +57,12 @@ def variables_in(entry: Entry, files: ExitStack) -> Variables | None:
     return octave.variables(decoded(entry.content())) if octave.START.search(decoded(start)) else None
 
 
-def matrix_in(entry: Entry, usual_separator: Callable[[], str | None] = lambda: None) -> Any:
+def matrix_in(
+    entry: Entry, usual_separator: Callable[[], str | None] = lambda: None, tabulate: text.Tabulate = text.table
+) -> Any:
     """What a file of one matrix holds. `usual_separator` tells that of the files that it came with."""
     with reading(entry.path, "a matrix that dre_tt reads"), ExitStack() as files:
-        if (variables := variables_in(entry, files)) is not None:
+        if (variables := variables_in(entry, files, tabulate)) is not None:
             loaders = [load for load in variables.values() if load is not text_variable]
             if len(loaders) != 1:
                 raise InputError(f"it holds {len(loaders)} variables; a file for one matrix must hold one.")
@@ -68,11 +70,13 @@ def matrix_in(entry: Entry, usual_separator: Callable[[], str | None] = lambda: 
         if entry.start().startswith(NPY) or entry.suffix == ".npy":
             return read_array(files.enter_context(entry.open()), entry.name)
         content = decoded(entry.content())
+        if entry.suffix == ".mtx" and abaqus.ENTRY.match(content[:4000]):
+            return abaqus.parse(content)
         if market.BANNER.match(content) or entry.suffix in (".mtx", ".mm"):
             return market.parse(content, str(entry.path))
         if harwell.HEADER.match(content[:1000]) or entry.suffix in HARWELL_SUFFIXES:
             return harwell.parse(content)
-        return text.parse(content, usual_separator)
+        return text.parse(content, usual_separator, tabulate)
 
 
 def is_numeric(entry: Entry) -> bool:

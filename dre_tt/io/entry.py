@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import posixpath
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 ZIP = b"PK\x03\x04"
 MOST_BYTES = 1e9  # of text or of unpacked data, if a twenty-fifth of the memory is not less
 MOST_MEMBERS = 100_000
+MOST_LINKS = 8  # in a row
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +82,12 @@ def members(archive: Entry, files: ExitStack) -> list[Entry] | None:
             return None
         if "mimetype" in names:
             raise InputError("this is an OpenDocument file; save it as .xlsx, or each sheet as .csv.")
-        found = {item.filename: partial(zipped.open, item) for item in zipped.infolist() if not item.is_dir()}
+        found = {item.filename.replace("\\", "/"): partial(zipped.open, item) for item in zipped.infolist()}
+        found = {name: opener for name, opener in found.items() if not name.endswith("/")}
     elif start[257:262] == b"ustar":
         tarred = files.enter_context(tarfile.open(fileobj=files.enter_context(archive.open()), mode="r:"))  # noqa: SIM115
-        found = {item.name: partial(tarred.extractfile, item) for item in tarred if item.isfile()}
+        items = {posixpath.normpath(item.name): item for item in tarred}
+        found = {item.name: partial(_linked, tarred, items, item) for item in items.values() if _is_file(items, item)}
         tarred.fileobj.seek(tarred.offset)
         if tarred.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):  # tarfile takes that for the end
             raise ValueError("it is cut short")
@@ -92,3 +96,22 @@ def members(archive: Entry, files: ExitStack) -> list[Entry] | None:
     if len(found) > MOST_MEMBERS:
         raise InputError(f"it holds over {MOST_MEMBERS:,} files; pack one model.")
     return [Entry(archive.path / name.lstrip("/"), opener) for name, opener in found.items() if "__MACOSX" not in name]
+
+
+def _target(items: dict[str, tarfile.TarInfo], item: tarfile.TarInfo | None) -> tarfile.TarInfo | None:
+    """What a link leads to within its archive."""
+    for _ in range(MOST_LINKS):
+        if item is None or not (item.islnk() or item.issym()):
+            return item
+        item = items.get(posixpath.normpath(posixpath.join(posixpath.dirname(item.name) * item.issym(), item.linkname)))
+    return None
+
+
+def _is_file(items: dict[str, tarfile.TarInfo], item: tarfile.TarInfo) -> bool:
+    return (target := _target(items, item)) is None or target.isfile()
+
+
+def _linked(archive: tarfile.TarFile, items: dict[str, tarfile.TarInfo], item: tarfile.TarInfo) -> Any:
+    if (target := _target(items, item)) is None:
+        raise InputError(f"it is a link to {item.linkname}, which the archive lacks; pack it with tar -h.")
+    return archive.extractfile(target)

@@ -1,65 +1,122 @@
-"""Gains for MATLAB, Simulink and spreadsheets."""
+"""Gains for C, MATLAB, Simulink and spreadsheets."""
 
 import io
 import math
 import os
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
 
 from ..base import convert
-from ..base.arrays import Array
+from ..base.arrays import Array, dense
 from ..base.atomic import as_path, replacing
-from ..base.errors import InputError
+from ..base.errors import InputError, Notice
 from ..base.limits import require_memory
-from ..solution.solution import Solution
+from .header import header_of
+from .knots import Law, Sampler, knots_of
 
 LARGEST_MAT = 2**31 - 1024  # bytes of one variable in a version 5 file
+MISLEADING = 1e-2  # the error of interpolating a table, above which there is a notice
 
 
-def export_gains(solution: Solution, path: str | os.PathLike[str], t: Any = None) -> None:
-    """Write K at all grid times, or at the one time `t`, to a `.mat` or `.csv` file.
+def export_gains(solution: Any, path: str | os.PathLike[str], t: Any = None, *, rtol: float = 1e-3) -> None:
+    """Write the gain for other programs, whole or not at all. docs/formats.md describes the files.
 
-    A `.mat` file holds `t` and the m x n x times array `K`. A CSV file for one time is the plain m x n matrix. For all
-    times it has a header, and then rows t, K_1_1, K_1_2, … with K row by row.
+    Parameters
+    ----------
+    solution : Solution, Controller or Estimator
+        A controller brings its feed-forward.
+    path : str or path
+        A table ends in `.csv` or `.mat`. A path such as `rig.h` gives a C99 header with the function `rig_input`.
+    t : float, array or "adaptive", optional
+        The times of a table. By default they are the grid's, with a `Notice` if lines between those would be over
+        1 % off. "adaptive" chooses times between which lines are within `rtol`, as a header always does.
+    rtol : float
+        By the gain's measure, for those.
     """
-    convert.instance("solution", solution, Solution, "pass the result of solve")
-    suffix = as_path(path).suffix.lower()
-    if suffix not in (".mat", ".csv"):
-        raise InputError(f"Cannot tell the format of {path}; end its name with .mat or .csv.")
-    with replacing(path) as file:
-        if suffix == ".mat":
-            scipy.io.savemat(file, _matlab_variables(solution, t))
+    law, suffix, rtol = Law.of(solution), as_path(path).suffix.lower(), convert.tolerance("rtol", rtol, 1e-8)
+    if suffix not in (".mat", ".csv", ".h"):
+        raise InputError(f"Cannot tell the format of {path}; end its name with .mat or .csv, or for C with .h.")
+    if suffix == ".h" and (law.name == "L" or not (t is None or isinstance(t, str))):
+        raise InputError(f"{path} is a header, which holds a controller at all times; for a table, use .csv or .mat.")
+    if suffix == ".mat":
+        import scipy.io
+
+        variables = _matlab_variables(law, _times(law, t, rtol))
+        with replacing(path) as file:
+            scipy.io.savemat(file, variables)
+        return
+    with writing(path) as text:
+        if suffix == ".h":
+            text.write(header_of(law, as_path(path).stem, rtol))
         else:
-            text = io.TextIOWrapper(file, "ascii", newline="\n")
-            write_csv(solution, text, t)
+            write_csv(solution, text, t, rtol)
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str]) -> Iterator[IO[str]]:
+    """A text file, whole or not at all."""
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, "ascii", newline="\n")
+        try:
+            yield text
+        finally:
             text.detach()
 
 
-def write_csv(solution: Solution, file: IO[str], t: Any = None) -> None:
-    def write(values: Array) -> None:
-        file.write(",".join(map(repr, values.tolist())) + "\n")
+def write_rows(file: IO[str], names: Iterable[str], rows: Iterable[Array]) -> None:
+    if header := ",".join(names):
+        file.write(header + "\n")
+    for row in rows:
+        file.write(",".join(map(repr, row.tolist())) + "\n")
 
-    if t is not None:
-        for row in solution.gain(t):
-            write(row)
+
+def write_csv(source: Any, file: IO[str], t: Any = None, rtol: float = 1e-3) -> None:
+    law = Law.of(source)
+    times = _times(law, t, rtol)
+    if not times.ndim:
+        gain = law.gain(times)
+        write_rows(file, [], np.hstack([gain, law.ahead(times[None]).T]) if law.ahead else gain)
         return
-    names = (f"K_{i + 1}_{j + 1}" for i, j in np.ndindex(solution.problem.m, solution.problem.n))
-    file.write(",".join(["t", *names]) + "\n")
-    for time in solution.times:
-        write(np.append(time, solution.gain(time)))
+    names = ["t", *(f"{law.name}_{i + 1}_{j + 1}" for i, j in np.ndindex(law.shape))]
+    names += [f"feedforward_{i + 1}" for i in range(law.shape[0]) if law.ahead]
+    rows = (np.hstack([t, law.gain(t).ravel(), law.ahead(t[None])[0] if law.ahead else []]) for t in times)
+    write_rows(file, names, rows)
 
 
-def _matlab_variables(solution: Solution, t: Any) -> dict[str, Array]:
+def _times(law: Law, t: Any, rtol: float) -> Array:
+    if isinstance(t, str):
+        convert.choice("t", t, "adaptive")
+        return law.grid if law.stepwise else knots_of(law, rtol)
     if t is not None:
-        return {"K": solution.gain(t), "t": np.array(float(t))}
-    shape = solution.problem.m, solution.problem.n, len(solution.times)
-    remedy = "export one time, or solve on fewer steps"
+        times = dense(convert.real_array("t", t))
+        if not times.size:
+            raise InputError("t is empty; give a time, several, or 'adaptive'.")
+        return times.ravel() if times.ndim else times
+    if len(law.grid) > 1 and not law.stepwise:
+        errors = Sampler(law).misses(law.grid[:-1], law.grid[1:], np.array([0.5, 0.97 if law.name == "K" else 0.03]))
+        if errors.max() > MISLEADING:
+            message = (
+                f"Interpolating this table would be {errors.max():.0%} off after t = {law.grid[errors.argmax()]:g}"
+            )
+            warnings.warn(
+                f"{message}; for one that may be interpolated, ask for the times 'adaptive'.", Notice, stacklevel=4
+            )
+    return law.grid
+
+
+def _matlab_variables(law: Law, times: Array) -> dict[str, Array]:
+    ahead = {"feedforward": law.ahead(np.atleast_1d(times))} if law.ahead else {}
+    if not times.ndim:
+        return {law.name: law.gain(times), "t": times} | ahead
+    shape, remedy = (*law.shape, len(times)), "export fewer times"
     if 8 * math.prod(shape) > LARGEST_MAT:
         raise InputError(f"K at all times has the shape {shape}, over the 2 GB that a .mat file holds; {remedy}.")
     require_memory(2 * math.prod(shape), "K at all times", remedy)
-    K = np.empty(shape, order="F")
-    for j, time in enumerate(solution.times):
-        K[:, :, j] = solution.gain(time)
-    return {"K": K, "t": solution.times[:, None]}
+    gains, done = np.empty(shape, order="F"), 0
+    for block in law.blocks(times):
+        gains[:, :, done : (done := done + len(block))] = np.moveaxis(law.gain(block), 0, 2)
+    return {law.name: gains, "t": times[:, None]} | ahead

@@ -13,6 +13,7 @@ from .variables import from_triplets
 
 HEADER = re.compile(r".*\n[ \d]+\n([RIPC])([SURZH])([AE]) +(\d+) +(\d+) +(\d+).*\n(.*\(.*)\n", re.IGNORECASE)
 FORMAT = re.compile(r"\((?:([+-]?\d+)P,?)?(\d*)\(?(?:[+-]?\d+P,?)?(?:I|ES|[EDFG])(\d+)", re.IGNORECASE)
+EXPONENTIAL = re.compile(r"[+-]?\d\.\d+[EeDd][+-]\d{2,3}(?![\d.])")  # SciPy's fields are narrower than it declares
 SYMMETRIES = {"S": 1, "H": 1, "Z": -1}
 
 
@@ -39,6 +40,8 @@ def _section(lines: Iterator[str], count: int, scale: str, repeats: str, width: 
     each, size = int(repeats or 1), int(width)
     block = list(islice(lines, -(-count // each)))
     text = " ".join(block)
+    if len(text.split()) != count and len(found := EXPONENTIAL.findall(text)) == count:
+        text = " ".join(found)
     if len(text.split()) != count:
         text = " ".join(line[start : start + size] for line in block for start in range(0, len(line[:200]), size))
     if len(values := numbers(text, 5)) != count:

@@ -22,12 +22,15 @@ CANONICAL = {name.lower(): name for name in (*NAMES, *ALSO)} | {
     "time": "t",
     "times": "t",
 }
+COMSOL = {"A": "MA", "B": "MB", "E": "Mc"}
 DECORATION = re.compile(r"^matrix[_ ]|[_ ]?mat(rix)?$", re.IGNORECASE)
 
 
 def by_name(keys: Iterable[str]) -> dict[str, str]:
     """The key of each variable that matters, by its proper name; from inside a struct if that is where A is."""
-    places = [key.rpartition(".")[::2] for key in keys]
+    keys = set(keys)
+    aliases = dict(_aliases(keys))
+    places = [key.rpartition(".")[::2] for key in sorted(keys - {*aliases.values()} | {*aliases})]
     owners = sorted({owner for owner, field in places if field in ("A", "a")})
     owners = owners or sorted({owner for owner, field in places if field == "K"})
     if len(owners) > 1 and "" not in owners:
@@ -39,7 +42,16 @@ def by_name(keys: Iterable[str]) -> dict[str, str]:
             if name in found:
                 raise InputError(f"{name} is both inside the struct {owner} and beside it; remove one.")
             found[name] = f"{owner}.{field}" if owner else field
-    return found
+    return {name: aliases.get(key, key) for name, key in found.items()}
+
+
+def _aliases(keys: set[str]) -> Iterator[tuple[str, str]]:
+    """Pairs of a usual key and that of another program: of COMSOL's mphstate, and of Octave's ss."""
+    for key in keys:
+        if (key == "MA" or key.endswith(".MA")) and f"{(owner := key[:-2])}A" not in keys:
+            yield from ((owner + name, owner + own) for name, own in COMSOL.items() if owner + own in keys)
+        if key.endswith(".lti.tsam"):
+            yield key.removesuffix("lti.tsam") + "Ts", key
 
 
 def _spellings(keys: list[str], capitals: bool) -> Iterator[tuple[str, str]]:
@@ -83,6 +95,9 @@ def interpreted(values: dict[str, Any], given: set[str], path: Path) -> dict[str
         )
     if any(np.ndim(value) == 3 for value in values.values()) and "t" in values:
         roles["t"] = "t"
+    for name in ("E", "M", "K", "mass", "stiffness"):
+        if name in values and _is_one_triangle(values[name]):
+            notice(f"{path}: {name} is read as triangular. If it is one triangle of a symmetric matrix, add the other.")
     if "A" not in values:
         aliases = {"mass": "M", "damping": "D", "stiffness": "K", "m": "M", "k": "K", "C": "Cp"}
         roles |= {name: name for name in SECOND_ORDER if name in values}
@@ -102,6 +117,17 @@ def interpreted(values: dict[str, Any], given: set[str], path: Path) -> dict[str
     elif "S" in values and "N" not in values:
         aside("S is left aside; a cross weight must be named N.", "S")
     return roles
+
+
+def _is_one_triangle(value: Any) -> bool:
+    if (
+        np.ndim(value) != 2
+        or (shape := np.shape(value))[0] != shape[1]
+        or np.dtype(getattr(value, "dtype", "O")).kind not in "iuf"
+    ):
+        return False
+    rows, columns = value.nonzero()
+    return bool((rows > columns).any() != (rows < columns).any())
 
 
 def _scalar(value: Any) -> float:

@@ -12,6 +12,7 @@ from .variables import Variables, from_triplets, require_shape, text_variable
 
 START = re.compile(r"^[#%] name: *(.*)\n[#%] type: *(?:global )?(.*)\n?", re.MULTILINE)
 KEY = re.compile(r"^[#%] (\w+): *(\d+) *$", re.MULTILINE)
+CAPTURED = "@"
 PLAIN = re.compile(r"(float |u?int\d+ |bool )?(scalar|matrix)|bool|null_matrix")
 
 
@@ -26,14 +27,18 @@ def variables(text: str) -> Variables:
         if owners:
             owner, left = owners.pop()
             name, owners = f"{owner}.{name}", owners + [(owner, left - 1)] * (left > 1)
-        if kind in ("scalar struct", "struct", "class", "cell"):
+        if kind == "function handle":  # what it has captured follows as its parts
+            keys, name = {key: int(value) for key, value in KEY.findall(body)}, f"{CAPTURED}{name}"
+        if kind in ("scalar struct", "struct", "class", "cell", "function handle"):
             count = keys.get("length", keys.get("rows", 0) * keys.get("columns", 0))
             owners += [(name, count)] * (count > 0)
-        if kind != "scalar struct":
+        if kind != "scalar struct" and not name.startswith(CAPTURED):
             found[name] = text_variable if "string" in kind else partial(_value, name, kind, body, keys, line)
     if owners or not text.endswith("\n"):
         raise ValueError("it is cut short")
-    if starts and PLAIN.fullmatch(starts[-1][2]):  # only the last can show that later ones are missing
+    if (
+        starts and PLAIN.fullmatch(starts[-1][2]) and name in found
+    ):  # only the last can show that later ones are missing
         found[name]()
     return found
 

@@ -1,9 +1,9 @@
 """A problem from a file or a folder."""
 
 import os
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -29,6 +29,7 @@ from .variables import Variables, notice, text_variable
 
 KIND = "a file of matrices that dre_tt reads"
 DEFAULTS = {"C": "the identity", "E": "the identity", "Q": "1", "R": "1", "N": "0", "Qf": "0", "Cf": "C"}
+WEIGHTS = ("Q", "R", "N", "Qf")
 MOST_LISTED = 12
 
 
@@ -78,12 +79,12 @@ class Contents:
         )
 
     def problem(self, unbounded: bool = False) -> Problem:
-        """If `unbounded`, any horizon will do where the file gives none."""
-        with reading(self.path, KIND):
+        """If `unbounded`, the horizon is infinite where the file gives none."""
+        with reading(self.path, KIND), self._naming_origins():
             arguments = _with_samples(dict(self.arguments), self.path.suffix.lower() == ".mat")
             stepwise = any(map(is_stack, arguments.values()))
             if unbounded and not stepwise:
-                arguments.setdefault("t_final", arguments.get("dt", 1.0))
+                arguments.setdefault("t_final", np.inf)
             for name in ("M", "K", "B") if "A" not in arguments and arguments.keys() & {"M", "K"} else ("A", "B"):
                 if name not in arguments:
                     found = ", ".join(self.arguments) or "other names"
@@ -101,11 +102,27 @@ class Contents:
             )
             return Problem.from_system(system, **arguments)
 
+    def on_the_state(self) -> "Contents":
+        """Without outputs, so that the weights are those of the state."""
+        kept = {name: value for name, value in self.arguments.items() if name not in ("C", "Cf", "Cp", "Cv")}
+        return replace(self, arguments={name: value for name, value in kept.items() if name != "D" or "A" not in kept})
+
+    @contextmanager
+    def _naming_origins(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            name = str(error).partition(" ")[0]
+            if type(error) is not InputError or name not in self.origins:
+                raise
+            raise InputError(f"{error} {name} is from {self.origins[name]}.") from None
+
     def __str__(self) -> str:
         lines = []
         for name in dict.fromkeys([*NAMES, *self.arguments]):
             if name in self.arguments:
-                lines.append(f"{name:8}{_described(self.arguments[name]):24} from {self.origins[name]}")
+                described = _weight(value) if name in WEIGHTS and size(value := self.arguments[name]) <= 16 else ""
+                lines.append(f"{name:8}{described or _described(self.arguments[name]):24} from {self.origins[name]}")
             elif name in DEFAULTS and not ("K" in self.arguments and name in "CE"):
                 lines.append(f"{name:8}{DEFAULTS[name]:24} by default")
         return "\n".join(lines)
@@ -164,3 +181,12 @@ def _described(value: Any) -> str:
     if size(value) == 1 and not sp.issparse(value):
         return str(np.asarray(value).item())
     return " x ".join(map(str, np.shape(value))) + ", sparse" * sp.issparse(value)
+
+
+def _weight(value: Any) -> str:
+    """Its entries, if they are plain numbers."""
+    array = np.asarray(dense(value) if sp.issparse(value) else value).squeeze()
+    if array.dtype.kind not in "iuf" or not 0 < array.ndim < 3:
+        return ""
+    rows = "; ".join(", ".join(f"{entry:g}" for entry in row) for row in np.atleast_2d(array))
+    return f"diag({rows})" if array.ndim == 1 else f"[{rows}]"

@@ -47,7 +47,9 @@ def _listed(folder: Path) -> list[Entry]:
 
 def _member(entry: Entry) -> tuple[str, str, bool] | None:
     """The stem and the matrix in A.csv, model.A, model_A.mtx.gz and the like, and whether it is named as a copy."""
-    name = entry.name.rsplit(".", 1)[0] if entry.suffix in containers.MATRIX_SUFFIXES else entry.name
+    stem = entry.name.rsplit(".", 1)[0]
+    code = entry.name.endswith(".m") and MEMBER.fullmatch(stem) and re.search(rb"= *\[", entry.start())  # as in A.m
+    name = stem if code or entry.suffix in containers.MATRIX_SUFFIXES else entry.name
     match = MEMBER.fullmatch(COPY.sub("", name))
     if not match or name.startswith((".", "~")) or (entry.suffix == ".m" and not containers.is_numeric(entry)):
         return None

@@ -13,6 +13,7 @@ from .variables import from_triplets, notice
 TRIPLET_HEADER = re.compile(
     r"(i|r|rows?|row.?(idx|index)),(j|c|cols?|columns?|col\w*.?(idx|index)),[^,]*", re.IGNORECASE
 )
+POSITION = re.compile(r"([xyzr]|pos\w*|coord\w*)( ?[\[(].*)?", re.IGNORECASE)
 CONVINCING = 3  # a count that is shorter, such as 0, 1, is more likely data
 SQUARE = ("A", "K", "M", "E")
 
@@ -23,6 +24,7 @@ Shape = tuple[int | None, int | None]
 class Table:
     values: Array
     header: tuple[str, ...] = ()
+    separator: str | None = None
 
     def readings(self, shape: Shape, base: int) -> Iterator[tuple[Matrix, str]]:
         """Those of the given shape, the likeliest first, with what each assumes."""
@@ -41,7 +43,9 @@ class Table:
                 and all(want in (None, own) for want, own in zip(shape, cut.shape, strict=True))
             ):
                 yield cut, meaning
-        if (matrix := self._triplets(shape, base)) is not None:
+        # Triplets list what is not zero.
+        plausible = declared or 2 * np.count_nonzero(values[:, -1]) >= len(values)
+        if plausible and (matrix := self._triplets(shape, base)) is not None:
             yield matrix, "it holds triplets of row, column and value"
 
     def suggests(self, reading: Matrix, meaning: str) -> bool:
@@ -51,6 +55,20 @@ class Table:
         places = {*zip(reading.row, reading.col, strict=True)}
         filled = len({*reading.row}) == reading.shape[0] or len({*reading.col}) == reading.shape[1]
         return len(places) == reading.nnz >= CONVINCING and filled and bool(self.base)
+
+    def oddities(self, name: str) -> Iterator[str]:
+        """What speaks against reading an input or output matrix whole."""
+        values = self.values if name == "B" else self.values.T
+        line, other = ("column", "row") if name == "B" else ("row", "column")
+        if len(values) < CONVINCING or values.shape[1] < 2 or counts(first := values[:, 0]):
+            return
+        steps, named = np.diff(first), name == "B" and POSITION.fullmatch("".join(self.header[:1]))
+        numbers = not (first % 1).any() and first.min() > np.abs(values[:, 1:]).max()
+        if named or ((steps > 0).all() and (numbers or np.ptp(steps) <= 1e-3 * steps[0])):
+            yield f"its first {line} holds the number or the position of each {other}"
+        pairs = name == "B" and self.separator == "," and values.shape[1] == 2 and not self.header
+        if pairs and not (values % 1).any() and (values[:, 1] > 0).all() and (values[:, 1] % 10).all():
+            yield "it is one column with decimal commas"
 
     @property
     def base(self) -> int:
@@ -86,6 +104,12 @@ def settle(values: dict[str, Any], source: Callable[[str], str]) -> None:
         found = [reading for shape in shapes for reading in table.readings(shape, base)]
         values[name], taken = found[0] if found else (table.values, "")
         doubts = [meaning for other, meaning in found[1:] if not taken and table.suggests(other, meaning)]
+        if not taken and found and name in ("B", "C"):
+            doubts += table.oddities(name)
+        if "triplets" in taken and not table.header and n in (2, 4) and len(table.values) <= n:
+            notice(
+                f"{source(name)} is read as triplets of row, column and value; as {name} itself it has a wrong shape."
+            )
         if doubts:
             notice(f"{source(name)} is read whole as {name}, but perhaps {', or '.join(doubts)}; if so, add a header.")
 

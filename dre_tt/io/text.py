@@ -3,13 +3,16 @@
 import csv
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.limits import require_memory
 from ..base.progress import counted
 from .numerals import plain
+from .printed import unprinted
 from .tables import TRIPLET_HEADER, Table
 
 NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|\d*\.\d+[+-]\d{3}|nan|inf(inity)?)", re.IGNORECASE)
@@ -21,9 +24,12 @@ NAME = re.compile(
     re.IGNORECASE,
 )
 INDEX = re.compile(r"|#|i|id|idx|index|no\.?|nr\.?|row|state|node|dof|unnamed: 0", re.IGNORECASE)  # heads a count
+MISSING = re.compile(r"#?n/a|null", re.IGNORECASE)
+UNIT = re.compile(r"[\[(]?(1|-|%|1/[^\W\d].*|(?!(?i:nan|inf|pi|eps)\b|[lIO][.,]\d)([^\W\d]|°)[\w/^*·° -]{0,11})[\])]?")
 TYPESET = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 Row = tuple[int, list[str]]  # a line number and its cells
+Tabulate = Callable[[list[Row], str | None], Table]
 
 
 def separator_of(text: str) -> str | None:
@@ -41,19 +47,27 @@ def _lines(text: str) -> list[tuple[int, str]]:
     ]
 
 
-def parse(text: str, usual_separator: Callable[[], str | None]) -> Table:
+def parse(text: str, usual_separator: Callable[[], str | None], tabulate: Tabulate) -> Table:
     """`usual_separator` tells that of the files it came with, should this one leave it open."""
+    text, scale = unprinted(text)
     lines = _lines(text)
     separator = _separator([line for _, line in lines])
     if separator == "," and _is_one_column(
         [line.strip() for _, line in lines if not WORD.search(line)], usual_separator
     ):
         separator = ";"
-    return table([(number, _cells(line, separator)) for number, line in counted(lines, "splitting lines")], separator)
+    found = tabulate(
+        [(number, _cells(line, separator)) for number, line in counted(lines, "splitting lines")], separator
+    )
+    return replace(found, values=scale * found.values)
 
 
 def table(rows: list[Row], separator: str | None) -> Table:
     header, rows = _without_labels(rows)
+    return Table(numbers_of(rows, separator), tuple(header), separator)
+
+
+def numbers_of(rows: list[Row], separator: str | None) -> Array:
     _check_decimal_marks(rows, separator)
     values: list[float] = []
     for number, cells in counted(rows, "reading lines"):
@@ -63,10 +77,10 @@ def table(rows: list[Row], separator: str | None) -> Table:
         if len(cells) != len(rows[0][1]):
             raise InputError(
                 f"line {number} has {len(cells)} entries but line {rows[0][0]} has {len(rows[0][1])}; "
-                "give every row as many, and use semicolons between numbers with decimal commas."
+                "give every row as many, with 0 for each blank cell, and semicolons between decimal commas."
             )
         values += map(float, plain(" ".join(cells).replace(",", ".")).split())
-    return Table(np.reshape(values, (len(rows), -1)), tuple(header))
+    return np.reshape(values, (len(rows), -1))
 
 
 def _separator(lines: list[str]) -> str | None:
@@ -116,6 +130,10 @@ def _without_labels(rows: list[Row]) -> tuple[list[str], list[Row]]:
     def is_heading(cells: list[str]) -> bool:
         """A row of names, or a title with a number in it. A data row with a typing error is neither."""
         filled, last = [cell for cell in cells if cell], rows[-1][1]
+        if any(map(MISSING.fullmatch, filled)):
+            return False
+        if first and not is_label(last[0]) and all(UNIT.fullmatch(cell) for cell in filled) and {*filled} != {"1"}:
+            return True
         if not any(map(NUMBER.fullmatch, filled)):
             return 2 * sum(map(is_label, filled)) > len(filled) or not any(re.search(r"\d|pi", cell) for cell in filled)
         if is_label(cells[0]) and len(cells) == len(last) and _counts(cells[1:]) and len(rows) > first + 1:
@@ -133,6 +151,14 @@ def _without_labels(rows: list[Row]) -> tuple[list[str], list[Row]]:
         header, rows = rows[0][1], rows[1:]
     while all(len(cells) > 1 and is_label(cells[0]) for _, cells in rows):
         header, rows = header[1:], [(number, cells[1:]) for number, cells in rows]
+    numbers = [cells[0] for _, cells in rows]
+    indexed = len(header) == len(rows[0][1]) > 1 and INDEX.fullmatch(header[0]) and all(map(str.isdigit, numbers))
+    if indexed and len({*numbers}) == len(rows) and not TRIPLET_HEADER.fullmatch(",".join(header)):
+        if (np.diff([*map(int, numbers)]) < 0).any():
+            raise InputError(
+                f"its first column, {header[0]!r}, numbers the rows out of order; sort them, or remove it."
+            )
+        return [], [(number, cells[1:]) for number, cells in rows]
     if (
         len(rows[0][1]) > 1
         and _counts([cells[0] for _, cells in rows])

@@ -16,7 +16,6 @@ from ..base.limits import require_memory
 from ..sparse.constraints import Constraints
 
 NOISE = 1e-9  # of the largest response to a driver: a smaller term of an output is round-off
-SLOWER = 1e3  # terms are compared at a rate so far below the pencil's, whatever the unit of time
 ZERO = 1e-14  # the same for a term that is only set to zero, and not refused
 
 
@@ -53,6 +52,10 @@ class FreePart:
     def solved(self, columns: Array) -> Array:
         """The free x for which E x is the free part of the columns."""
         return self._term(columns, 0)
+
+    def fixed(self, columns: Any) -> Any:
+        """The part of the state that the constraints fix, under a right-hand side that does not change."""
+        return self._term(columns, 1)
 
     def kept(self, states: Array) -> Array:
         """The free part of each row."""
@@ -112,7 +115,7 @@ class FreePart:
     def _shares(self, rows: Matrix, columns: Matrix) -> list[Array]:
         """The sizes of rows · Mⱼ · columns for j = 0, 1, …, over those that round-off could reach."""
         assert (constraints := self.constraints)
-        rate = max(constraints.rate / SLOWER, 1.0)
+        rate = max(constraints.rate, 1.0)
         responses = [response * rate**j for j, response in enumerate(constraints.terms(dense(columns)))]
         sizes = np.max([row_norms(response.T / constraints.units) for response in responses], axis=0)
         bounds = (row_norms(dense(rows) * constraints.units)[:, None] * sizes).clip(1e-300)

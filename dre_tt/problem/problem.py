@@ -62,6 +62,7 @@ class Problem:
     dt: float | None
     indefinite: bool
 
+    D: Any  # of a model's y = C x + D u, or None. The weights hold it already; a filter needs it.
     constraints: Constraints | None  # of a singular E
     _last: dict[str, Matrix]  # the matrices at t_final
     _slack: float
@@ -85,6 +86,7 @@ class Problem:
         dt: Any = None,
         indefinite: bool = False,
     ) -> None:
+        dt = None if isinstance(dt, int | float) and dt == 0 else dt  # as in python-control
         if indefinite not in (True, False):
             raise InputError(f"indefinite is {indefinite!r}; give True or False.")
         given = {"A": A, "E": E, "B": B, "C": C, "Cf": Cf, "R": R, "Q": Q, "Qf": Qf, "N": N}
@@ -100,7 +102,7 @@ class Problem:
             raise InputError("t_final is missing; give the horizon, or for a discrete problem a matrix for each step.")
         own, t_final = vars(self), np.inf if steady else convert.positive("t_final", t_final)
         own.update(t_final=t_final, dt=grid.period(dt, t_final), breaks=grid.breaks(breaks, t_final))
-        own.update(indefinite=bool(indefinite), _slack=weights.round_off(Q, R, N), _last={})
+        own.update(D=None, indefinite=bool(indefinite), _slack=weights.round_off(Q, R, N), _last={})
         times = (
             grid.time_grid(t_final, round(t_final / own["dt"]))
             if dt and (stacks or any(map(callable, given.values())))
@@ -153,7 +155,10 @@ class Problem:
         matrices, D = matrices_of(system, options.pop("dt", None))
         signed = options.get("indefinite", False)
         given = {"Q": Q, "R": R, "N": N} if D is None else weights.with_feed_through(D, Q, R, N, signed)
-        return cls(**matrices, t_final=t_final, Qf=Qf, Cf=Cf, **given, **options)
+        problem = cls(**matrices, t_final=t_final, Qf=Qf, Cf=Cf, **given, **options)
+        if D is not None:
+            vars(problem)["D"] = D if callable(D) else convert.frozen(np.atleast_2d(dense(convert.real_array("D", D))))
+        return problem
 
     @classmethod
     def second_order(

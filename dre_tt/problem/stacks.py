@@ -16,7 +16,7 @@ from .fitting import LAST_PIECE
 from .weights import LARGEST_DENSE, ROUND_OFF, stored
 
 WEIGHTS = ("Q", "R", "N", "W", "V")
-STATE_AXES = {"B": 0, "G": 0, "C": 1}  # the others, but for N, are square
+STATE_AXES = {"B": 0, "G": 0, "C": 1}  # the others, but for D and N, are square
 
 
 @contextmanager
@@ -84,7 +84,7 @@ def time_first(name: str, stack: Any, n: int, steps: int | None) -> Any:
         return stack
 
     def fits(count: int, *shape: int) -> tuple[bool, bool]:
-        shaped = shape[STATE_AXES[name]] == n if name in STATE_AXES else name == "N" or shape[0] == shape[1]
+        shaped = shape[STATE_AXES[name]] == n if name in STATE_AXES else name in "DN" or shape[0] == shape[1]
         return shaped, steps is None or count - steps in (0, 1)
 
     turned = np.moveaxis(stack, 2, 0)

@@ -20,13 +20,21 @@ def is_system(value: Any) -> bool:
 def matrices_of(system: Any, dt: Any = None) -> tuple[dict[str, Any], Matrix | None]:
     """Return A, B, C, E and dt by name, and the feed-through D, or None if that is zero."""
     period = getattr(system, "dt", getattr(system, "sampling_time", None))
+    open_base = period is None and hasattr(system, "ninputs")  # python-control's dt = None fits any
     if period is True or (not period and any(kind.__name__ == "dlti" for kind in type(system).__mro__)):
-        if dt is None:
+        if not dt:
             raise InputError("system is a discrete-time model without a sampling time; give it one, or pass dt.")
-    elif dt is not None and not (period and np.isclose(period, dt, rtol=1e-9, atol=0)):
+    elif (
+        dt is not None
+        and (dt or period)
+        and not open_base
+        and not (period and np.isclose(period, dt, rtol=1e-9, atol=0))
+    ):
         raise InputError(
             f"dt is {dt}, but system has the sampling time {period or 0}; to hold inputs, use the scheme 'hold'."
         )
+    if getattr(system, "tau", None) is not None:
+        raise InputError("system has delays; replace them by a Padé approximation first.")
     if getattr(system, "parametric", False):
         raise InputError("system depends on parameters; fix their values first.")
     try:
@@ -51,7 +59,7 @@ def matrices_of(system: Any, dt: Any = None) -> tuple[dict[str, Any], Matrix | N
             "pass a linear model of python-control, scipy.signal or pyMOR."
         )
     zero = D is None or not (callable(D) or largest(sp.csc_array(D) if sp.issparse(D) else np.asarray(D)))
-    return {"A": A, "B": B, "C": C, "E": E, "dt": period or None if dt is None else dt}, None if zero else D
+    return {"A": A, "B": B, "C": C, "E": E, "dt": dt or period or None}, None if zero else D
 
 
 def first_order(M: Any, D: Any, K: Any, B: Any, Cp: Any, Cv: Any) -> dict[str, Any]:

@@ -63,9 +63,9 @@ def square_weight(
     return sp.csc_array(weight) if sp.issparse(weight) else weight
 
 
-def cross_weight(value: Any, p: int, m: int) -> Matrix:
+def cross_weight(value: Any, p: int, m: int, name: str = "N", items: str = "outputs by inputs") -> Matrix:
     shape = p, m
-    N = convert.real_array("N", 0.0 if value is None else value)
+    N = convert.real_array(name, 0.0 if value is None else value)
     if not largest(N) and N.shape in ((), (1,), (1, 1)):
         return np.zeros(shape) if min(shape) <= LARGEST_DENSE else sp.csc_array(shape)
     if N.shape != shape:
@@ -74,7 +74,7 @@ def cross_weight(value: Any, p: int, m: int) -> Matrix:
         elif p == m and N.shape in ((), (1,), (1, 1), (p,)):
             N = diagonal(np.broadcast_to(dense(N).ravel(), p).copy())
         else:
-            raise InputError(f"N is {convert.shape_of(N)}; it must be {p} x {m}, outputs by inputs.")
+            raise InputError(f"{name} is {convert.shape_of(N)}; it must be {p} x {m}, {items}.")
     return stored(N)
 
 

@@ -112,7 +112,7 @@ class Run:
             )
         if isinstance(error, NoSteadyState):
             remedy = "Give that mode an input and a weight, or use a finite t_final."
-            return "no steady state", f"There is no stabilising solution: {error}. {remedy}"
+            return "no steady state", f"No stabilising solution was found: {error}. {remedy}"
         if isinstance(error, Undetermined):
             step, filtering = error.args[0], self.problem.filtering
             matrix, t = ("V + CΣCᵀ", step - self.times[1]) if filtering else ("R + BᵀXB", t_final - step)

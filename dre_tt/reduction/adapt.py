@@ -145,7 +145,9 @@ class BasisLoop:
                 if not (more := harder(stepper, self.kind)) and stalled:
                     raise Stalled("round-off limits the accuracy")
                 effort, changes = more or effort, []
-            elif len(changes) > 1 and changes[-2] / enrichment.least_gain < changes[-1] < 1e-2:  # perhaps the doing of round-off
+            elif (
+                len(changes) > 1 and changes[-2] / enrichment.least_gain < changes[-1] < 1e-2
+            ):  # perhaps the doing of round-off
                 effort = max(effort, EFFORTS[1], key=EFFORTS.index)
             repeated = stays
 

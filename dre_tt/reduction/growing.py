@@ -55,7 +55,7 @@ def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -
         poles = poles[:1] if pencil.symmetric and not form.clock.discrete and pencil.growth < -least else poles
     jobs = [(pole, start) for pole in poles[:: 1 + len(poles) // MOST_POLES]]
     for _ in range(ROUNDS + 1):
-        for _ in range(SOLVES_PER_POLE):
+        for _ in range(SOLVES_PER_POLE * (3 if steady and len(scout) == 0 else 1)):
             blocks = systems.solve_each(jobs)
             scout.extend(
                 np.hstack([part(block) for block in blocks for part in (np.real, np.imag) if part(block).any()])

@@ -128,7 +128,7 @@ class Responses(Enrichment):
         running, terminal = (norm(M.matrix()) / np.sqrt(len(equation)) for M in (at.H, equation.terminal))
         samples: dict[complex, list[tuple[Array, Array]]] = defaultdict(list)
         for j in probes:
-            to_go, X = iterate.to_go[j], iterate.slices_at(iterate.to_go[j : j + 1])[0]
+            to_go, X = float(iterate.to_go[j]), iterate.slices_at(iterate.to_go[j : j + 1])[0]
             feedback = np.linalg.solve(at.input_map, iterate.gains(to_go)) if clock.discrete else at.pull @ X
             loop, pushed = at.A - at.G.columns @ feedback, at.G.columns @ at.input_map.T
             pushed = pushed * norm(equation.gauge) / np.sqrt(len(equation)) / iterate.sizes[j, 0]

@@ -38,7 +38,7 @@ def has_rank(problem: Problem, rank: int) -> bool:
         return False
     states = states[np.unique(np.linspace(0, len(states) - 1, rank + rank // 4 + 1).astype(int))]
     blocks = [dense(C[:, states].T @ (Q @ C[:, states])) for C, Q in parts]
-    return factor_of(sum(block / (largest(block) or 1.0) for block in blocks)).columns.shape[1] > rank
+    return factor_of(np.sum([block / (largest(block) or 1.0) for block in blocks], axis=0)).columns.shape[1] > rank
 
 
 def _weights_of_states(C: Any, Q: Any) -> Array:

@@ -149,6 +149,23 @@ def scan(maps: MatrixMap, X: Array, count: int) -> Array:
     return states
 
 
+def linear_scan(F: Array, added: Array, start: Array) -> Array:
+    """The same for steps x ↦ F x + added of a vector, or X ↦ F X Fᵀ + added of a matrix."""
+
+    def moved(F: Array, states: Array) -> Array:
+        return (F @ states[..., None])[..., 0] if start.ndim == 1 else F @ states @ transposed(F)
+
+    count, states = len(added), np.empty(added.shape)
+    if count > 3 and len(start) <= SCANNED:
+        pairs = F[1::2] @ F[: count - 1 : 2], moved(F[1::2], added[: count - 1 : 2]) + added[1::2]
+        states[1::2] = linear_scan(*pairs, start)
+        states[::2] = moved(F[::2], np.concatenate([start[None], states[1:-1:2]])) + added[::2]
+        return states
+    for j in range(count):
+        start = states[j] = moved(F[j], start) + added[j]
+    return states
+
+
 def _plus_identity(matrices: Array) -> Array:
     return matrices + np.eye(matrices.shape[-1])
 

@@ -7,6 +7,7 @@ from ..base.arrays import TINY, Array, norm, row_norms
 from .equation import Coefficients
 
 LOST = 1e-13  # relative: a mode that is driven or seen less than this is so by round-off alone
+LOST_ON_A_BASIS = 1e-11
 NEAR = 1e-4  # the same for the modes that are worth the test
 
 
@@ -14,7 +15,7 @@ class NoSteadyState(ArithmeticError):
     """Its argument names the mode that is the cause."""
 
 
-def obstacle(at: Coefficients, discrete: bool, surely: bool = False) -> str:
+def obstacle(at: Coefficients, discrete: bool, projected: bool, surely: bool = False) -> str:
     """The cause, if there is a plain one. Where there `surely` is no solution, it is the likeliest."""
     values, left, right = la.eig(at.A, left=True)
     scale, boundary = norm(at.A) + TINY**0.5, "the unit circle" if discrete else "the imaginary axis"
@@ -23,8 +24,10 @@ def obstacle(at: Coefficients, discrete: bool, surely: bool = False) -> str:
     B, C = (M.T / row_norms(M.T).clip(TINY)[:, None] for M in (at.G.columns, at.H.columns))
     driven, seen = np.linalg.norm(B @ left, axis=0), np.linalg.norm(C @ right, axis=0)
 
+    lost = LOST_ON_A_BASIS if projected else LOST
+
     def is_lost(A: Array, rows: Array, value: complex) -> bool:
-        return bool(la.svdvals(np.vstack([(A - value * np.eye(len(A))) / scale, rows]))[-1] <= LOST)
+        return bool(la.svdvals(np.vstack([(A - value * np.eye(len(A))) / scale, rows]))[-1] <= lost)
 
     for j in np.flatnonzero((growth > -NEAR) & (values.imag >= 0) & (np.minimum(driven, seen) < NEAR**0.5)):
         value = values[j] if growth[j] > 0 else on_boundary[j]
@@ -36,13 +39,16 @@ def obstacle(at: Coefficients, discrete: bool, surely: bool = False) -> str:
     if not surely:
         return ""
     if at.G.signs is not None or at.H.signs is not None:
-        return f"the weights leave the closed loop a mode on {boundary}{_critical(at, discrete)}"
-    j = int(np.argmin(np.where(growth > -LOST, np.where(growth < NEAR, np.minimum(driven, seen), driven), 2 - growth)))
-    return f"the mode with the eigenvalue {_named(values[j])} is too weakly driven or seen for double precision"
+        value = _named(slowest_mode(at, discrete))
+        return f"the weights leave the closed loop a mode on {boundary}, with the eigenvalue {value}"
+    weakest = int(
+        np.argmin(np.where(growth > -LOST, np.where(growth < NEAR, np.minimum(driven, seen), driven), 2 - growth))
+    )
+    return f"the mode with the eigenvalue {_named(values[weakest])} is too weakly driven or seen for double precision"
 
 
-def _critical(at: Coefficients, discrete: bool) -> str:
-    """The eigenvalue of the optimality system that is nearest to the boundary."""
+def slowest_mode(at: Coefficients, discrete: bool) -> complex:
+    """The optimality system's eigenvalue nearest to the boundary. It or its mirror is one of the closed loop."""
     unit, G, H = np.eye(len(at.A)), at.G.matrix(), at.H.matrix()
     if discrete:
         values = la.eigvals(np.block([[at.A, 0 * G], [-H, unit]]), np.block([[unit, G], [0 * H, at.A.T]]))
@@ -50,9 +56,9 @@ def _critical(at: Coefficients, discrete: bool) -> str:
     else:
         values = la.eigvals(np.block([[at.A, -G], [-H, -at.A.T]]))
         distances = np.abs(values.real)
-    return f", with the eigenvalue {_named(values[np.nanargmin(distances)])}"
+    return complex(values[np.nanargmin(distances)])
 
 
 def _named(value: complex) -> str:
-    real, imag = (0.0 if abs(part) < 1e-9 * abs(value) else part for part in (value.real, abs(value.imag)))
+    real, imag = (0.0 if abs(part) < 1e-8 * abs(value) else part for part in (value.real, abs(value.imag)))
     return f"{real + 0.0:.6g} ± {imag:.6g}i" if imag else f"{real + 0.0:.6g}"

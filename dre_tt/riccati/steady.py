@@ -15,13 +15,16 @@ import scipy.linalg as la
 
 from ..base.accuracy import ROUND_OFF_CAUTION
 from ..base.arrays import TINY, Array, largest, norm, symmetrised
+from ..base.clock import Clock
 from ..base.expansion import Expansion
 from ..base.piecewise import Piecewise
 from .equation import Coefficients
 from .factors import Factor
+from .flow import DiscreteFlow, Flow
 from .iterate import Iterate
 from .maps import MatrixMap
-from .obstacles import NoSteadyState, obstacle
+from .obstacles import NoSteadyState, obstacle, slowest_mode
+from .recursion import step_in_roots
 from .stepper import Stepper
 
 MOST_DOUBLINGS = 58
@@ -36,10 +39,18 @@ class Steady(Stepper):
     discrete: ClassVar[bool] = False
 
     @property
+    def roots(self) -> bool:
+        equation = self.equation
+        wanted = self.effort.roots_in_all or (self.effort.roots_in_maps and not equation.projected)
+        return wanted and not (equation.border or equation.weights.signed or equation.weights.singular)
+
+    @property
     def allowed(self) -> float:
         return self.accuracy.basis
 
     def probe(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        if self.roots:
+            return self._in_roots()
         whole = self.equation.constant
         at = _without_border(whole) if self.equation.border else whole
         X, error = self._stabilising(at)
@@ -50,23 +61,45 @@ class Steady(Stepper):
         if iterate.previous:
             return iterate
         other, X = self.on(self.equation.perturbed(0)), iterate.slices_at(iterate.to_go)[0]
-        moved = other._iterate(X + other._correction(other.equation.constant, X)[0], 0.0)
+        moved = (
+            other._in_roots() if self.roots else other._iterate(X + other._correction(other.equation.constant, X)[0])
+        )
         error = ROUND_OFF_CAUTION * iterate.distance(moved)
         residual = self.equation.size(self._about(self.equation.constant, X)[2]) / self.equation.size_of_terms(X)
         return replace(iterate, error=iterate.error + error, residual=residual)
 
-    def _iterate(self, X: Array, error: float) -> Iterate:
+    def _iterate(self, X: Array, error: float = 0.0, feedback: Array | None = None) -> Iterate:
         at, edges = self.equation.constant, self.accuracy.to_go
-        gains = Piecewise.constant(edges, (at.input_map @ self._feedback(at, X))[None])
+        feedback = self._feedback(at, X) if feedback is None else feedback
+        gains = Piecewise.constant(edges, (at.input_map @ feedback)[None])
         slices = Expansion.through(Piecewise.constant(edges, X[None]))
-        return Iterate(self.equation, self.accuracy, edges[1:], np.ones(1), gains, slices, False, error=error)
+        return Iterate(self.equation, self.accuracy, edges[1:], np.ones(1), gains, slices, self.roots, error=error)
+
+    def _in_roots(self) -> Iterate:
+        """The flow from a definite X, until the slowest mode of the closed loop has died away."""
+        at = self.equation.constant
+        if found := obstacle(at, self.discrete, self.equation.projected):
+            raise NoSteadyState(found)
+        clock = Clock(float(self.discrete))
+        unit = clock.step or 1 / (norm(at.A) + norm(at.G.columns) * norm(at.H.columns))
+        flow = (DiscreteFlow if self.discrete else Flow)(at.A, at.G, at.H, unit)
+        decay = abs(clock.growth(slowest_mode(at, self.discrete)))
+        X = Factor(np.sqrt(self._scale(at)) * np.eye(len(at.A)))
+        with suppress(OverflowError, np.linalg.LinAlgError):
+            for span in unit * 2.0 ** np.arange(MOST_DOUBLINGS - 8):
+                X, before = flow.advance(X, span), X.matrix()
+                feedback = step_in_roots(at, X)[0] if self.discrete else X.rows(at.pull)
+                change = norm(X.matrix() - before) / (norm(before) + TINY)
+                if decay * span > 20 and change < self.accuracy.rtol:
+                    return self._iterate(X.matrix(), change, feedback)
+        raise NoSteadyState(obstacle(at, self.discrete, self.equation.projected, surely=True))
 
     def _stabilising(self, at: Coefficients) -> tuple[Array, float]:
         """X, and the relative size of its last correction, if that was needed."""
         for attempt, start in enumerate(self._starts(at)):
             with suppress(OverflowError, np.linalg.LinAlgError):
                 change, doublings = self._correction(at, start)
-                if doublings > SLOW and not attempt and (found := obstacle(at, self.discrete)):
+                if doublings > SLOW and not attempt and (found := obstacle(at, self.discrete, self.equation.projected)):
                     raise NoSteadyState(found)
                 X, size = start + change, np.inf
                 if not attempt and self._relative(at, X, self._about(at, X)[2]) < 1e-3 * self.accuracy.negligible:
@@ -76,20 +109,24 @@ class Steady(Stepper):
                     X, size = X + change, norm(change) / (norm(X + change) + TINY)
                     if size <= self.accuracy.negligible or last / 2 < size <= self.accuracy.rtol:
                         return X, size
-            if not attempt and (found := obstacle(at, self.discrete)):
+            if not attempt and (found := obstacle(at, self.discrete, self.equation.projected)):
                 raise NoSteadyState(found)
-        raise NoSteadyState(obstacle(at, self.discrete, surely=True))
+        raise NoSteadyState(obstacle(at, self.discrete, self.equation.projected, surely=True))
 
     def _starts(self, at: Coefficients) -> Iterator[Array]:
         """From zero the flow tends to the least solution, and from a definite X to the stabilising one. In a game it
         may escape from both, though there is such a solution."""
         unit, B, H = np.eye(len(at.A)), at.G.columns, at.H.matrix()
         yield 0 * unit
-        strength = norm(B) ** 2 + TINY**0.25
-        yield unit * (np.sqrt(norm(H) / strength) + norm(at.A) / strength + self.discrete * norm(H))
+        yield self._scale(at) * unit
         with suppress(ValueError):  # which includes LinAlgError
             solve = la.solve_discrete_are if self.discrete else la.solve_continuous_are
             yield solve(at.A, B, H, _input_weight(at))
+
+    def _scale(self, at: Coefficients) -> float:
+        """About the size of X."""
+        strength, seen = norm(at.G.columns) ** 2 + TINY**0.25, norm(at.H.columns) ** 2
+        return float(np.sqrt(seen / strength) + norm(at.A) / strength + self.discrete * seen)
 
     def _relative(self, at: Coefficients, X: Array, residual: Array) -> float:
         """Of a residual. Its terms would cancel in a stiff equation, so it is held against the weights alone."""

@@ -41,8 +41,8 @@ SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 Stored = Mapping[str, Any]
 
 
-def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: Matrix | None = None) -> None:
-    """`known` is the B of an estimator."""
+def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: tuple[Any, Any] | None = None) -> None:
+    """`known` has B and D of an estimator."""
     problem, history, source = solution.problem, solution.history, solution.history.source
     arrays = {"format_version": FORMAT_VERSION, "kind": solution.kind, "basis": history.basis}
     arrays |= {"t_final": problem.t_final, "times": solution.times}
@@ -51,7 +51,9 @@ def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: Mat
     for name in MATRICES:
         arrays |= _parts(name, getattr(problem, name))
     if known is not None:
-        arrays |= _parts("known_B", known)
+        arrays |= _parts("known_B", known[0]) | ({} if known[1] is None else _parts("known_D", known[1]))
+    if isinstance(problem.D, np.ndarray):
+        arrays["feed_through"] = problem.D
     if not (compact or isinstance(source, OutOfReach)) or history.gains is None:
         arrays |= {"time_factor": solution.tensor.time, "core": solution.tensor.core}
     if isinstance(source, Checkpoints):
@@ -109,10 +111,18 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, ...]:
     """The fields of a `Solution`, and `known`."""
     path = as_path(path)
     with reading(path, "a saved solution"), zipfile.ZipFile(path) as archive:
-        arrays = _current(Arrays(archive))
+        if "format_version" not in (stored := Arrays(archive)):
+            raise InputError("it is not a saved solution, but perhaps a model; solve it first, as by 'dre-tt solve'.")
+        arrays = _current(stored)
         arguments = {name: load() for name, load in problem_variables(arrays).items()}
         problem = (DualProblem if "filtering" in arrays else Problem)(**arguments)
-        known = _matrix(arrays, "known_B") if problem.filtering else None
+        if "feed_through" in arrays:
+            vars(problem)["D"] = _checked(arrays, "feed_through", problem.p, problem.m)
+        known = [
+            _matrix(arrays, name) for name in ("known_B", "known_D") if name in arrays or f"{name}_shape" in arrays
+        ]
+        if problem.filtering and not known:
+            raise KeyError("known_B")
         times = grid.time_grid((problem.dt or 1.0) if problem.steady else problem.t_final, None, arrays["times"])
         report, kind = Report.from_dict(json.loads(str(arrays["report"]))), str(arrays["kind"])
         return problem, times, None, report, _history(arrays, problem, times, report.rtol), kind, known

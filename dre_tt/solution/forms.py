@@ -1,7 +1,7 @@
 """Costs and variances, which are quadratic forms of P, with a `Notice` where they may miss the contract."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +9,10 @@ from ..base.accuracy import EACH_VALUE
 from ..base.arrays import EPS, TINY, Array, row_norms
 from ..base.errors import Notice
 
-if TYPE_CHECKING:
-    from .solution import Solution
-
 ON_A_BASIS = 10.0  # the error of a variance over rtol times the largest, as measured on the model problems
 
 
-def forms(solution: "Solution", t: float, rows: Array, spreads: Array) -> tuple[Array, Array]:
+def forms(solution: Any, t: float, rows: Array, spreads: Array) -> tuple[Array, Array]:
     """For the `rows` xᵀV on the basis V: each xᵀP x, and about its error.
 
     `spreads` has the rows (x²)ᵀV², which are the squares of the others if no terms cancel.
@@ -42,7 +39,7 @@ def reported(name: str, values: Array, errors: Array, rtol: float, definite: boo
     unsure = errors > max(EACH_VALUE * rtol, 1e-12) * np.abs(values)
     if unsure.any():
         value, error = np.abs(values[unsure]).max(), errors[unsure].max()
-        subject = f"The {name} {value:.3g}" if len(values) == 1 else f"Each {name} up to {value:.3g}"
+        subject = f"The {name} {value:.3g}" if values.size == 1 else f"Each {name} up to {value:.3g}"
         warnings.warn(
             f"{subject} may be off by {error:.1e}: it belongs to a state that is far cheaper, or better known, than "
             "others of its size. A smaller rtol lowers that error.",

@@ -1,6 +1,5 @@
 """The choice of a sparse solver."""
 
-import importlib.util
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,7 +8,7 @@ from ..base.limits import memory
 from .direct import Cholmod, dissectable, lu
 from .dissection import dissection
 from .multigrid import Multigrid
-from .solvers import BYTES_PER_ENTRY, Factorization, looks_definite
+from .solvers import BYTES_PER_ENTRY, Factorization, available, looks_definite
 
 MEMORY_SHARE = 0.2  # that one factorisation may fill; several are alive at once
 WIDEST = {False: 1900, True: 3500}  # separator of a 3D mesh up to which factorising is faster; more with CHOLMOD
@@ -24,9 +23,8 @@ class Automatic:
     def factorize(self, matrix: Sparse) -> Factorization:
         if not (dissectable(matrix) and looks_definite(matrix)):
             return lu(matrix)
-        plan, cholmod = dissection(matrix), importlib.util.find_spec("sksparse") is not None
-        if BYTES_PER_ENTRY * plan.entries > MEMORY_SHARE * memory() or (
-            plan.solid and plan.separator > WIDEST[cholmod]
-        ):
+        plan, cholmod = dissection(matrix), available("sksparse.cholmod")
+        large = BYTES_PER_ENTRY * plan.entries > MEMORY_SHARE * memory()
+        if (large or (plan.solid and plan.separator > WIDEST[cholmod])) and available("pyamg"):
             return Multigrid().factorize(matrix)
         return Cholmod().factorize(matrix) if cholmod and plan.solid else lu(matrix)

@@ -15,11 +15,12 @@ from ..base.graph import reached
 from .definite import condition_number
 from .direct import lu
 from .scaling import equilibrated, scaled
-from .solvers import Factorization
+from .solvers import Factorization, narrow
 from .staircase import Staircase
 
 NEARLY_SINGULAR = 1e14
 LARGEST_DENSE = 2000  # states, for which the staircase takes about a minute
+SLOWER = 1e3  # the margin of a rate that comes from unscaled entries
 KINDS = {1: "index 1", 2: "index 2, as of incompressible flow", 3: "index 3, as of constrained mechanics"}
 
 
@@ -35,7 +36,7 @@ class Constraints(Protocol):
 
 def constraints_of(A: Sparse, E: Sparse) -> Constraints:
     """From the pattern of zeros if that shows them, and otherwise by dense algebra."""
-    if (maximum_bipartite_matching(sp.csr_array(abs(A) + abs(E))) >= 0).all():
+    if (maximum_bipartite_matching(narrow(sp.csc_array(abs(A) + abs(E))).tocsr()) >= 0).all():
         if condition_number((structured := Structured(A, E)).levels[0]) < NEARLY_SINGULAR:
             return structured
         rate = (largest(A) or 1.0) / (largest(E) or 1.0)
@@ -70,7 +71,7 @@ class Structured:
             np.maximum.at(self.columns, j, self.rows[i] + orders)
             level = self.columns[j] - self.rows[i] - orders
             leading = sp.csr_array((np.ones(len(i))[level == 0], (i[level == 0], j[level == 0])), shape=A.shape)
-            owners = maximum_bipartite_matching(leading, "row")
+            owners = maximum_bipartite_matching(narrow(leading.tocsc()).tocsr(), "row")
             unmatched = ~np.isin(np.arange(n), owners)
             if not unmatched.any():
                 break
@@ -88,7 +89,7 @@ class Structured:
             int(self.columns.sum() - self.rows.sum()),
             int(self.rows.max() + (self.columns == 0).any()),
         )
-        self.rate = largest(A) / (largest(E) or 1.0)
+        self.rate = largest(A) / (largest(E) or 1.0) / SLOWER
         entries = np.bincount(i, minlength=n)[self.rows > 0]
         self.pinned = bool(len(entries) and (entries == 1).all())  # whether each constraint holds one state alone
         self._factors: Factorization | None = None

@@ -14,7 +14,7 @@ from ..base.arrays import Array, Sparse
 from ..base.limits import OutOfMemory, memory
 from .dissection import dissection
 from .scaling import saddle_scales, scaled
-from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, extra, looks_definite, narrow
+from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, available, extra, looks_definite, narrow
 
 STRONG = 0.05  # a diagonal entry's share of its column, from which the pivots can stay on the diagonal
 SYMMETRIC_MODE = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
@@ -40,11 +40,12 @@ class SuperLU:
             *parts, singular = la.get_lapack_funcs("getrf", dtype=matrix.dtype)(matrix.toarray())
             if singular:
                 raise RuntimeError("The matrix is singular.")
-            return Factors(
-                lambda rhs, how="N": la.lu_solve(parts, rhs, "NT".index(how), check_finite=False),
-                parts[0].size,
-                "dense LU",
-            )
+
+            def solve(rhs: Array, how: str = "N") -> Array:
+                # SciPy changes the pivots while it solves, so threads must not share them.
+                return la.lu_solve((parts[0], parts[1].copy()), rhs, "NT".index(how), check_finite=False)
+
+            return Factors(solve, parts[0].size, "dense LU")
         # A symmetric ordering halves the fill.
         factors = (
             splu(matrix, "MMD_AT_PLUS_A", relax=4, panel_size=4, **SYMMETRIC_MODE) if _strong(matrix) else splu(matrix)
@@ -103,6 +104,8 @@ def dissectable(matrix: Sparse) -> bool:
     n, filled = matrix.shape[0], np.flatnonzero(matrix.diagonal())
     if n < WORTH_DISSECTING[len(filled) < n or matrix.nnz > 10 * n] or not 4 * n < matrix.nnz <= DENSE_FILL * n**2:
         return False
+    if not available("pymetis"):
+        return False
     if len(filled) == n:
         return _strong(matrix)
     pattern = matrix != 0
@@ -113,7 +116,7 @@ def dissectable(matrix: Sparse) -> bool:
 def splu(matrix: Sparse, *arguments: Any, **options: Any) -> Any:
     """SciPy's, which reports a lack of memory in three ways, one of them as it does a singular matrix."""
     try:
-        return spla.splu(sp.csc_array(matrix), *arguments, **options)
+        return spla.splu(narrow(sp.csc_array(matrix)), *arguments, **options)
     except (MemoryError, RuntimeError, SystemError) as error:
         if isinstance(error, RuntimeError) and not re.search("alloc|memory", str(error), re.IGNORECASE):
             raise

@@ -4,7 +4,11 @@ import bisect
 import ctypes
 import hashlib
 import importlib
+import os
+import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +17,10 @@ from scipy.sparse.csgraph import connected_components
 
 from ..base.arrays import Array, Sparse
 from ..base.limits import OutOfMemory
+from .solvers import narrow
 
 METIS_OK = 1
+RESTORING = 1e-3  # seconds, for which METIS may hold SIGTERM
 REMEMBERED = 4  # patterns; all shifts of a pencil share one
 
 _lock = threading.Lock()  # METIS keeps its random numbers in a global
@@ -57,9 +63,34 @@ def _ordered(graph: Sparse) -> Array:
     if metis is None:
         return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*parts[1:]))[0])
     order, inverse = np.empty((2, graph.shape[0]), parts[0].dtype)
-    if metis(*(part.ctypes for part in parts), None, None, order.ctypes, inverse.ctypes) != METIS_OK:
+    with _keeping_sigterm():
+        status = metis(*(part.ctypes for part in parts), None, None, order.ctypes, inverse.ctypes)
+    if status != METIS_OK:
         raise OutOfMemory(f"ordering {graph.shape[0]:,} unknowns", "allow more memory")
     return order
+
+
+@contextmanager
+def _keeping_sigterm() -> Iterator[None]:
+    """METIS takes that signal over as it starts, with a handler that crashes in other threads. This takes it back."""
+    if os.name != "posix":
+        yield
+        return
+    sigaction, usual, done = ctypes.CDLL(None).sigaction, ctypes.create_string_buffer(256), threading.Event()
+    sigaction(int(signal.SIGTERM), None, usual)
+
+    def restore() -> None:
+        while not done.wait(RESTORING):
+            sigaction(int(signal.SIGTERM), usual, None)
+
+    watcher = threading.Thread(target=restore, daemon=True)
+    with suppress(RuntimeError):  # no thread starts while the interpreter shuts down
+        watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        sigaction(int(signal.SIGTERM), usual, None)
 
 
 def _dissected(matrix: Sparse) -> Dissection:
@@ -76,7 +107,7 @@ def _dissected(matrix: Sparse) -> Dissection:
     def is_cut(count: int) -> bool:
         """Whether the graph falls apart without its last vertices."""
         rest = order[: n - count]
-        return bool(np.bincount(connected_components(graph[rest][:, rest], directed=False)[1]).max() <= 0.8 * n)
+        return bool(np.bincount(connected_components(narrow(graph[rest][:, rest]), directed=False)[1]).max() <= 0.8 * n)
 
     counts = np.unique(np.geomspace(np.sqrt(n), n / 5 + 1, 32).astype(int))
     return Dissection(order, int(counts[min(bisect.bisect_left(counts, True, key=is_cut), len(counts) - 1)]))

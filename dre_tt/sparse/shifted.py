@@ -1,7 +1,6 @@
 """Solves with σE − A for many shifts σ, with cached factorisations and on several cores."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -10,7 +9,7 @@ import scipy.sparse as sp
 
 from ..base.arrays import Array, Sparse, is_diagonal
 from ..base.limits import memory
-from ..base.threads import MOST_CORES, cores
+from ..base.threads import MOST_CORES, Workers, cores
 from .halved import for_pencil
 from .solvers import BYTES_PER_ENTRY, Factorization, SparseSolver
 
@@ -35,10 +34,10 @@ class ShiftedSystems:
     def __init__(self, A: Sparse, E: Sparse, solver: SparseSolver) -> None:
         self.A, self.E, self.solver = sp.csc_array(A), sp.csc_array(E), for_pencil(solver, A, E)
         parallel = getattr(solver, "concurrent", False) and A.shape[0] >= PARALLEL_SIZE and cores() > 1
-        self._lanes = [ThreadPoolExecutor(1) for _ in range(min(cores(), MOST_CORES) if parallel else 0)]
+        self._lanes = [Workers(1) for _ in range(min(cores(), MOST_CORES) if parallel else 0)]
         self._factors: dict[complex, Factorization] = {}  # the least recently used first
         self.mass: Solve | None = None  # stands in for the solve with a singular E
-        self._makers: dict[complex, ThreadPoolExecutor | None] = {}
+        self._makers: dict[complex, Workers | None] = {}
         self._largest = 0.0  # the bytes of a factorisation
         self.names: set[str] = set()  # of the solvers that did the work
 
@@ -90,7 +89,7 @@ class ShiftedSystems:
             waiting.put(index)
         stopped = False
 
-        def work(lane: ThreadPoolExecutor | None) -> None:
+        def work(lane: Workers | None) -> None:
             while (index := waiting.get()) is not None and not stopped:
                 shift, job = jobs[index]
                 results[index] = job(self._solver_for(shift, lane))
@@ -119,7 +118,7 @@ class ShiftedSystems:
         else:
             lane.submit(self._factors.__delitem__, shift).result()
 
-    def _solver_for(self, shift: complex, lane: ThreadPoolExecutor | None) -> Solve:
+    def _solver_for(self, shift: complex, lane: Workers | None) -> Solve:
         if shift == MASS and self.mass:
             return self.mass
         if shift == MASS and is_diagonal(self.E):

@@ -1,6 +1,8 @@
 """The interface behind every large sparse solve."""
 
+import functools
 import importlib
+from contextlib import suppress
 from types import ModuleType
 from typing import Protocol, runtime_checkable
 
@@ -43,10 +45,18 @@ def narrow(matrix: Sparse) -> Sparse:
     return sp.csc_matrix(parts, shape=matrix.shape)
 
 
+@functools.cache
+def available(module: str) -> bool:
+    """Whether an optional library is installed, and works."""
+    with suppress(InputError):
+        return bool(extra(module, ""))
+    return False
+
+
 def extra(module: str, name: str) -> ModuleType:
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    except Exception as error:  # one that was built for another NumPy raises ValueError
         raise InputError(
             f"This solver needs {module}, which cannot be imported ({error}). "
             f"Install dre_tt with the extra [{name}], as by pip install '.[{name}]', or leave the solver out."

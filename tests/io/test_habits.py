@@ -122,7 +122,7 @@ def test_what_is_in_doubt_is_named(files, named, tmp_path):
         ({"model.mat": mat(SYSTEM) + mat_object("R")}, "R is a MATLAB object"),
         ({"model.mat": octave(SYSTEM)[:-30]}, "cut short"),
         ({"model.tar": tarred(MARKET, "w")[:3072]}, "cut short"),
-        ({"model.xlsx": workbook(SYSTEM | {"C": [*C, ["=1+1"] * 5]})}, "sheet C, line 3 has a formula"),
+        ({"model.xlsx": workbook(SYSTEM | {"C": [*C, ["=1+1"] * 5]})}, "sheet C, the cell A3 has a formula"),
     ],
 )
 def test_what_would_be_misread_is_refused(files, message, tmp_path):

@@ -96,7 +96,7 @@ LARGE = {"A": -LAPLACIAN, "B": np.ones(200), "C": None, "Q": None}
         ({"N": 1}, "N is a scalar"),
         ({"Q": 0, "N": [1e-9, 0]}, "N.*too large"),
         ({"t_final": 0}, "t_final is 0"),
-        ({"t_final": np.inf}, "t_final is inf.*steady gain"),
+        ({"t_final": -np.inf}, "t_final holds -inf"),
         ({"t_final": [1, 2]}, "t_final is a vector"),
         ({"A": sp.coo_array((10**10, 10**10))}, "A is 10000000000 x"),
         ({"A": np.broadcast_to(0.0, (10**7, 10**7))}, "A.*memory"),

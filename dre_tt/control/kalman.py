@@ -1,9 +1,8 @@
 """The Kalman filter, which is the control problem of the transposed system, backwards in time."""
 
 import os
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,6 @@ from ..base.progress import ticking
 from ..base.report import Listener, Report
 from ..base.threads import serial_blas
 from ..driver.solve import DEFAULT_STEPS, Method, grid_of, solve
-from ..problem import shapes
-from ..problem.functions import expanded
-from ..problem.problem import DualProblem, Problem
-from ..problem.stacks import is_stack, of_steps, refuse_stack, time_first
-from ..problem.weights import square_weight
 from ..solution import archive
 from ..solution.forms import forms, reported
 from ..solution.solution import Solution, feedback_over
@@ -29,19 +23,21 @@ from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
 from .constrained import applied, fixed_part
 from .integration import integrated
-from .observer import Filtering, Observer, transposed_back
+from .noise import DUAL_WORDS, Noise, problem_of
+from .observer import Filtering, Observer
 from .target import Signal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimator:
-    """E x̂' = A x̂ + B u + L(t) (y − C x̂), or in discrete time E x̂₊ = the same. Σ is the covariance of x − x̂.
+    """E x̂' = A x̂ + B u + L(t) (y − C x̂ − D u), or in discrete time E x̂₊ = the same. Σ is the covariance of x − x̂.
 
     `dual` has Σ(t) for its P(t_final − t).
     """
 
     dual: Solution
     B: Any
+    D: Any = None
 
     @property
     def times(self) -> Array:
@@ -62,10 +58,17 @@ class Estimator:
         """L, n x space rank, and a symmetric D with Σ(t) = L D Lᵀ."""
         return self._basis(t), self.dual.factors(self._mirrored(t))[1]
 
-    def variance(self, t: float | None = None) -> Array:
-        """The diagonal of Σ(t). Each entry is within 100 · rtol of itself, or a `Notice` says which may not be."""
-        L = self._basis(t)
-        values, errors = forms(self.dual, self.dual.start_of(self._mirrored(t)), L, L**2)
+    def variance(self, t: Any = None) -> Array:
+        """The diagonal of Σ(t), or a row of them for each of an array of times.
+
+        Each entry is within 100 · rtol of itself, or a `Notice` says which may not be.
+        """
+        times = convert.real_array("t", t) if np.ndim(t) else np.array(t)
+        found = []
+        for time in times.ravel().tolist():
+            L = self._basis(time)
+            found.append(forms(self.dual, self.dual.start_of(self._mirrored(time)), L, L**2))
+        values, errors = np.reshape(np.swapaxes(found, 0, 1) if found else [], (2, *times.shape, self.dual.problem.n))
         return reported("variance", values, errors, self.report.rtol, True)
 
     def covariance(self, t: float | None = None) -> Array:
@@ -91,6 +94,8 @@ class Estimator:
         discrete time the last row plays no part, and may be left out. An estimator of the infinite horizon takes
         the `times` of the rows, from zero, which in discrete time follow from their number.
         """
+        if has_gaps(outputs):
+            raise InputError("outputs has gaps, which a gain that is fixed in advance cannot heed; use estimate.")
         if self.dual.problem.steady:
             running = estimator_over(self, _grid_of_record(self.dual.problem.dt, outputs, times))
             return running.filter(outputs, inputs, x0=x0, rtol=rtol, solver=solver, progress=progress)
@@ -130,7 +135,7 @@ class Estimator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained `.npz` file, which `load` reads."""
-        archive.write(path, self.dual, compact=True, known=self.B)
+        archive.write(path, self.dual, compact=True, known=(self.B, self.D))
 
     def __repr__(self) -> str:
         problem = self.dual.problem
@@ -158,6 +163,12 @@ def estimator_over(estimator: Estimator, times: Array) -> Estimator:
     return replace(estimator, dual=feedback_over(estimator.dual, times[-1] - times[::-1]))
 
 
+def has_gaps(outputs: Any) -> bool:
+    with suppress(TypeError, ValueError):
+        return bool(np.ma.is_masked(outputs) or np.isnan(np.asarray(outputs, float)).any())
+    return False
+
+
 def _grid_of_record(dt: float | None, outputs: Any, times: Any) -> Array:
     if times is None and dt and not callable(outputs) and np.ndim(outputs):
         return grid.time_grid(dt * (len(outputs) - 1), len(outputs) - 1)
@@ -170,7 +181,7 @@ def _grid_of_record(dt: float | None, outputs: Any, times: Any) -> Array:
 
 
 def kalman(
-    problem: Problem,
+    problem: Any,
     method: Method | None = None,
     *,
     G: Any = None,
@@ -184,55 +195,50 @@ def kalman(
     rtol: float = 1e-6,
     progress: bool | Listener | None = None,
     guess: Estimator | None = None,
+    D: Any = None,
+    N: Any = None,
+    t_final: float | None = None,
 ) -> Estimator:
-    """The filter for E x' = A x + B u + G w and y = C x + v, where w and v are white, of intensities W and V.
+    """The filter for E x' = A x + B u + G w and y = C x + D u + v, where w and v are white.
 
-    Σ(0) = Z0 P0 Z0ᵀ. G is by default B, C that of the problem, W, V and Z0 the identity, and P0 zero. The first four
-    may be functions of t. For a discrete problem W and V are covariances, and the filter is the one-step predictor.
-    The other arguments are those of `solve`, whose contract holds for the gain, with the layer at t = 0.
+    For a discrete problem it is the one-step predictor. The contract of `solve` holds for its gain, with the layer at
+    t = 0. To filter a record with gaps or uneven stamps, use `estimate`.
 
+    Parameters
+    ----------
+    problem : Problem or a model of python-control, scipy.signal or pyMOR
+        Its weights play no part.
+    G, C, D : matrix, optional
+        By default G is B, C is the problem's, and D is zero or that of the model. These and the next three may vary,
+        as the matrices of a `Problem` may.
+    W, V, N : weight, optional
+        The intensities of w and v, or in discrete time their covariances, and E[w vᵀ]. By default I, I and zero.
+    P0, Z0 : optional
+        The covariance at t = 0 is Z0 P0 Z0ᵀ. By default Z0 is the identity, and P0 zero.
+    t_final : float, optional
+        The horizon of a model, by default infinite.
+    method, steps, times, rtol, progress, guess : optional
+        As for `solve`.
+
+    References
+    ----------
+    Kalman and Bucy, J. Basic Eng. 83 (1961).
+
+    Examples
+    --------
+    >>> from dre_tt import Problem
     >>> round(kalman(Problem(A=0, B=1, C=1, t_final=2)).gain(2.0).item(), 5)  # tanh(2)
     0.96403
     """
-    convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
+    problem = problem_of(problem, t_final)
     times, rtol = grid_of(problem, steps, times), convert.tolerance("rtol", rtol)
-    problem, n = problem.resolved(times, rtol), problem.n
-
-    def made(name: str, value: Any, checked: Callable[[Any], Matrix]) -> Any:
-        if problem.steady and (is_stack(value) or callable(value)):
-            raise InputError(f"t_final is inf, but {name} varies; give a finite horizon, or constant matrices.")
-        if is_stack(value):
-            if not problem.dt:
-                raise refuse_stack(name)
-            return of_steps(name, time_first(name, value, n, len(times) - 1), times, checked)
-        if not callable(value):
-            return checked(value)
-        return expanded(name, value, checked, times, None if problem.dt else np.array(problem.breaks), rtol)
-
-    G = problem.B if G is None else made("G", G, partial(shapes.port, "G", n=n, axis=0))
-    C = problem.C if C is None else made("C", C, partial(shapes.port, "C", n=n, axis=1))
-    W = made("W", 1.0 if W is None else W, partial(square_weight, "W", size=G.shape[1], item="columns of G"))
-    V = made(
-        "V",
-        1.0 if V is None else V,
-        partial(square_weight, "V", size=C.shape[0], item="outputs", definite=not problem.dt),
-    )
-    first = value_at(problem.E, 0.0)
-    spread = first if Z0 is None else first @ shapes.port("Z0", Z0, n, axis=0)
-    P0 = square_weight("P0", 0.0 if P0 is None else P0, spread.shape[1], "columns of Z0, by default of states,")
-    matrices = {"A": problem.A, "E": problem.E, "B": C, "C": G, "Q": W, "R": V}
-    matrices = {name: transposed_back(M) for name, M in matrices.items()}
-    start = {"Cf": spread.T, "Qf": P0} if largest(P0) else {"Cf": np.zeros(n)}
+    problem, given = problem.resolved(times, rtol), {"G": G, "W": W, "V": V, "C": C, "D": D, "N": N, "P0": P0, "Z0": Z0}
+    noise = Noise.of(problem, times, rtol, bool(problem.dt), given)
     if guess is not None:
         convert.instance("guess", guess, Estimator, "pass the result of an earlier kalman")
-    words = "For the filter, P is Σ, B is Cᵀ, C is Gᵀ, Q is W, R is V, and Qf is P0, whose rank Z0 can lower."
+    earlier, mirrored = guess.dual if guess else None, None if problem.steady else times[-1] - times[::-1]
     try:
-        dual = DualProblem(**matrices, **start, t_final=problem.t_final, dt=problem.dt)
-    except InputError as error:
-        raise InputError(f"{error} {words}") from None
-    try:
-        earlier, mirrored = guess.dual if guess else None, None if problem.steady else times[-1] - times[::-1]
-        solution = solve(dual, method, times=mirrored, rtol=rtol, progress=progress, guess=earlier)
+        solution = solve(noise.dual(problem), method, times=mirrored, rtol=rtol, progress=progress, guess=earlier)
     except ConvergenceError as error:
-        raise ConvergenceError(f"{error} {words}", error.report) from None
-    return Estimator(solution, problem.B)
+        raise ConvergenceError(f"{error} {DUAL_WORDS}", error.report) from None
+    return Estimator(solution, problem.B, noise.D if callable(noise.D) or largest(noise.D) else None)

@@ -1,0 +1,1 @@
+"""States from recorded data: the filter, the smoother and the likelihood."""
