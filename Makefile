@@ -6,7 +6,7 @@ SCRIPTS := open_loop_1d low_rank distributed_heat boundary_control convection_di
 PYTEST := -q --numprocesses auto --maxprocesses 4
 OUTPUT ?= results
 
-.PHONY: demo test test-ttpy test-petsc test-oldest lint figures baselines bench
+.PHONY: demo test test-ttpy test-petsc test-oldest lint figures baselines bench races
 
 demo: .venv/installed
 	mkdir -p $(OUTPUT)
@@ -40,6 +40,9 @@ baselines:
 # FLAGS=--full for the full set; see scripts/benchmark.py --help.
 bench: .venv/installed-bench
 	$(BIN)/python scripts/benchmark.py --output $(OUTPUT) $(FLAGS)
+
+races: .venv/installed-bench
+	$(BIN)/python scripts/races.py $(FLAGS)
 
 .venv/installed: setup.cfg
 	$(PYTHON) -m venv .venv

@@ -51,10 +51,25 @@ def open_loop(
 ) -> Trajectory:
     """The optimal input from x0 towards a target (as for `track`; by default zero), without a Riccati equation.
 
-    B and C may have as many columns and rows as there are states. It stops when the estimated relative Frobenius errors
-    of states, adjoint and inputs are within `rtol`. inputs[j] acts from times[j − 1] to times[j], and row 0 of the
-    inputs and of the adjoint repeats row 1. The scheme is implicit Euler; where that is likely to miss the cost by
-    over 1 %, a `Notice` says how many steps would do.
+    The scheme is implicit Euler: inputs[j] acts from times[j − 1] to times[j], and row 0 of the inputs and of the
+    adjoint repeats row 1.
+
+    Parameters
+    ----------
+    problem : Problem
+        B and C may have as many columns and rows as there are states.
+    x0 : array
+    state, output : signal, optional
+    steps : int
+        Where so few are likely to miss the cost by over 1 %, a `Notice` says how many would do.
+    rtol : float
+        Of the states, the adjoint and the inputs, in the Frobenius norm.
+    solver, progress : optional
+        As for `Projection` and `solve`.
+
+    References
+    ----------
+    Stoll and Breiten, SIAM J. Sci. Comput. 37 (2015).
     """
     convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
     if problem.dt or problem.indefinite or problem.steady:

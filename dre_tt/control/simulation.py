@@ -47,14 +47,27 @@ def simulate(
 ) -> Trajectory:
     """Integrate E x' = A x + B u + disturbance(t) from x0, where u is the controller's input, and its cost.
 
-    `disturbance` has one entry per state: a constant, one row per grid time, or a function of t. For one that acts
-    like the inputs, pass B times it. The steps adapt, and the run is repeated more tightly until two agree to `rtol`
-    in the cost and in the states, relative to the largest. A function is looked at in every step of the grid, or
-    `substeps` times in each; a pulse that is shorter than that can be missed.
+    A discrete problem takes its steps, and the scheme "hold" holds its input.
 
-    A discrete problem takes its steps, and the scheme "hold" holds its input. With an `estimator` the controller acts
-    on the estimate, which starts at zero, and `noise` is added to what it measures. Where E is singular, only the
-    free part of x0 counts.
+    Parameters
+    ----------
+    controller_or_solution : Controller or Solution
+    x0 : array
+        Where E is singular, only its free part counts.
+    disturbance : signal, optional
+        With one entry per state: a constant, one row per grid time, or a function of t. For one that acts like the
+        inputs, pass B times it.
+    substeps : int
+        How often a function is looked at in each step of the grid. A shorter pulse can be missed.
+    rtol : float
+        The run is repeated with tighter steps until two agree to this: in the cost, and in the states relative to
+        the largest.
+    estimator, noise : Estimator and signal, optional
+        The controller then acts on the estimate, which starts at zero. The noise is added to what is measured.
+    t_final, steps : optional
+        The grid of the run, for a solution of the infinite horizon.
+    solver, progress : optional
+        As for `Projection` and `solve`.
     """
     controller = controller_or_solution
     solution = controller.solution if isinstance(controller, Controller) else controller

@@ -95,10 +95,22 @@ def track(
 ) -> Controller:
     """The optimal controller for the cost with y − y_desired in place of y, and likewise at t_final.
 
-    The target is a desired `state` or `output`: a constant, samples with one row for each of `solution.times`
-    (linear in between), or a function of t. The feed-forward follows the solution's time scheme, and
-    meets its rtol: for the exact scheme between grid points too.
-    The cost weighs u − `input`, and `drift` is added to A x + B u. Both are given as targets are.
+    The feed-forward follows the solution's time scheme, and meets its rtol as the gain does.
+
+    Parameters
+    ----------
+    solution : Solution
+    state, output : signal, optional
+        The target, as one or the other. A signal is a constant, samples with one row for each of `solution.times`
+        (linear in between), or a function of t. On an infinite horizon it must be constant.
+    input, drift : signal, optional
+        The cost weighs u − input, and the drift is added to A x + B u.
+    solver, progress : optional
+        As for `Projection` and `solve`.
+
+    References
+    ----------
+    Anderson and Moore, Optimal Control: Linear Quadratic Methods (1990), chapter 4.
     """
     convert.instance("solution", solution, Solution, "pass the result of solve")
     if all(given is None for given in (state, output, input, drift)):

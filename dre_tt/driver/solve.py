@@ -43,15 +43,29 @@ def solve(
 ) -> Solution:
     """Solve −EᵀP'E = AᵀPE + EᵀPA + CᵀQC − KᵀRK, K = R⁻¹(BᵀPE + NᵀC), from EᵀP(t_final)E = CfᵀQf Cf.
 
-    The grid has `steps` equal intervals, or is `times`, increasing from 0 to t_final. At every grid time the
-    gain's relative Frobenius error is at most 10 · rtol, against the scheme of the `method`: by default
-    `Projection()`, which is exact in time. A gain below a thousandth of the largest before t_final counts as that
-    thousandth. The default method meets this at every t ≤ 0.999 · t_final too, and 1 % after that, whatever the
-    grid. A method that misses its contract raises ConvergenceError.
+    Parameters
+    ----------
+    problem : Problem
+    method : Method, optional
+        By default `Projection()`, which is exact in time.
+    steps, times : int or array, optional
+        The grid: so many equal intervals, or times that increase from 0 to t_final. A discrete problem has its own.
+    rtol : float
+        At every grid time the gain's relative Frobenius error is at most 10 · rtol, against the method's scheme. A
+        gain below a thousandth of the largest before t_final counts as that thousandth. The default method meets
+        this at every t ≤ 0.999 · t_final too, and 1 % after that, whatever the grid.
+    progress : bool or function, optional
+        By default a bar if standard error is a terminal. A function receives each `Step`.
+    guess : Solution, optional
+        With as many states, from which `NewtonKleinman` starts.
 
-    `progress` is None (a bar if standard error is a terminal), True, False, or a function that receives each
-    `Step`. `guess` is a solution with as many states, from which `NewtonKleinman` starts.
+    Raises
+    ------
+    ConvergenceError
+        If the method misses `rtol`.
 
+    Examples
+    --------
     >>> solution = solve(Problem(A=0, B=1, C=1, t_final=2), steps=20)
     >>> round(solution.gain(0.0).item(), 5)  # tanh(2)
     0.96403
@@ -73,8 +87,16 @@ def solve_nested(
 ) -> Solution:
     """Solve from the coarsest mesh to the finest, each from the last one's solution, by default with `NewtonKleinman`.
 
-    `prolongations[i]` maps states of level i to level i + 1. Returns the finest solution, whose report covers all
-    levels. `guess` belongs to the coarsest level; the other arguments are those of `solve`.
+    Returns the finest solution, whose report covers all levels.
+
+    Parameters
+    ----------
+    problems : list of Problem
+        From coarse to fine.
+    prolongations : list of matrices
+        Number i maps states of level i to level i + 1.
+    method, steps, times, rtol, progress, guess : optional
+        As for `solve`. The guess belongs to the coarsest level.
     """
     method = NewtonKleinman() if method is None else method
     convert.instance("method", method, Method, "pass one such as Projection() or NewtonKleinman()")
@@ -100,8 +122,17 @@ def solve_nested(
 def lqr(*arguments: Any, t_final: Any = None, E: Any = None, Qf: Any = None, N: Any = None, **options: Any) -> Solution:
     """`lqr(A, B, Q, R, N=None)` or `lqr(system, Q, R, N=None)`, where Q, N and Qf weigh the state, as in MATLAB.
 
-    The matrices may be given by name too. Other options are those of `Problem` and of `solve`.
+    Parameters
+    ----------
+    *arguments
+        The matrices, or a model of python-control, scipy.signal or pyMOR and the weights. They may be named too.
+    t_final : float, optional
+        By default infinite, or for stacks of matrices their number of steps times `dt`.
+    E, Qf, N, **options
+        Those of `Problem` and of `solve`.
 
+    Examples
+    --------
     >>> lqr([[0, 1], [0, 0]], [0, 1], np.eye(2), 1).gain().round(4)
     array([[1.    , 1.7321]])
     """

@@ -116,7 +116,7 @@ def _matlab_variables(law: Law, times: Array) -> dict[str, Array]:
     if 8 * math.prod(shape) > LARGEST_MAT:
         raise InputError(f"K at all times has the shape {shape}, over the 2 GB that a .mat file holds; {remedy}.")
     require_memory(2 * math.prod(shape), "K at all times", remedy)
-    gains, done = np.empty(shape, order="F"), 0
-    for block in law.blocks(times):
-        gains[:, :, done : (done := done + len(block))] = np.moveaxis(law.gain(block), 0, 2)
+    gains = np.empty(shape, order="F")
+    for j, t in enumerate(times):
+        gains[:, :, j] = law.gain(t)
     return {law.name: gains, "t": times[:, None]} | ahead

@@ -36,9 +36,15 @@ MOST_LISTED = 12
 def read_problem(path: str | os.PathLike[str], **overrides: Any) -> Problem:
     """Read the arguments of `Problem` by their names, in either letter case. `overrides` replace or add to them.
 
-    `path` is a file of named variables, a folder or an archive with one file for each matrix, or one file or the
-    common stem of a set such as name.A, name.B, name.C. An override that is a string or a path names the variable or
-    file to use, as in E="Mc". A `Notice` names all that is numeric and left aside. docs/formats.md has the details.
+    A `Notice` names all that is numeric and left aside. docs/formats.md has the details.
+
+    Parameters
+    ----------
+    path : str or path
+        A file of named variables, a folder or an archive with one file for each matrix, or one file or the common
+        stem of a set such as name.A, name.B, name.C.
+    **overrides
+        Arguments of `Problem`. A string or a path names the variable or file to use, as in E="Mc".
     """
     return Contents.at(as_path(path), overrides).problem()
 

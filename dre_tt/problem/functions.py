@@ -29,8 +29,17 @@ STRIDE = 0.3  # the change of E, relative to itself, over which it cannot have b
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Sampled:
-    """The function of t that is linear between `values[j]` at `times[j]`. The values may be dense or sparse.
+    """The function of t that is linear between `values[j]` at `times[j]`.
 
+    Parameters
+    ----------
+    times : array
+        At least two, increasing. In a discrete problem N samples may serve N steps.
+    values : array or list
+        A dense or sparse matrix for each, time first.
+
+    Examples
+    --------
     >>> Sampled([0, 2], [[1, 0], [3, 0]])(0.5)
     array([1.5, 0. ])
     """

@@ -33,16 +33,30 @@ class Problem:
 
         E x' = A x + B u,    y = C x,    z = Cf x(t_final).
 
-    C, E, Q and R default to the identity, N and Qf to zero, and Cf to C(t_final). A weight may be a scalar (times the
-    identity), a vector (the diagonal) or a matrix. All but Qf and Cf may be functions of t, which jump at `breaks`.
-    A constant E may be singular. R must be positive definite, and Qf and [[Q, N], [Nᵀ, R]] positive semidefinite;
-    with `indefinite` they need only be symmetric, and R regular.
-
-    With `dt` the system is E x₊ = A x + B u, the integral is a sum, and functions are taken at k · dt.
-
     The problem keeps read-only copies in double precision. A and E are sparse. The others are dense, unless they
     came sparse, or by default, with over 100 rows and columns.
 
+    Parameters
+    ----------
+    A, B, C, E : matrix
+        Dense or sparse. C and E are by default the identity, and a constant E may be singular. These and the next
+        three may be functions of t, `Sampled`, or for a discrete problem a stack with a matrix for each step.
+    Q, R, N : weight
+        A scalar (times the identity), a vector (the diagonal) or a matrix; by default 1, 1 and 0. [[Q, N], [Nᵀ, R]]
+        must be positive semidefinite, and in continuous time R definite.
+    Qf, Cf : weight and matrix
+        By default 0 and C(t_final).
+    t_final : float
+        The horizon, or `numpy.inf` for the algebraic equation. Stacks make it optional.
+    breaks : array, optional
+        Times at which functions jump.
+    dt : float, optional
+        Makes the system E x₊ = A x + B u and the integral a sum. Functions are taken at k · dt.
+    indefinite : bool
+        Whether the weights need only be symmetric, and R regular, as in a game.
+
+    Examples
+    --------
     >>> Problem([[0, 1], [-2, -3]], [0, 1], t_final=2, R=0.1)
     Problem(n=2, m=1, p=2, t_final=2)
     """

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import TINY, Array, largest, row_norms, transposed
+from ..base.arrays import EPS, TINY, Array, largest, norm, row_norms, transposed
 from .equation import Coefficients
 from .factors import Escape, Factor, eliminated, thinned
 from .iterate import Iterate, blocks_of
@@ -78,6 +78,20 @@ class Recursion(Stepper):
             if not (iterate := self._on_grid(self._in_matrices())).escape:
                 return iterate
         return replace(self, effort=Effort(True)).probe(tolerance)
+
+    def _round_off_bound(self, iterate: Iterate) -> float:
+        """A step of the loop rounds each of its terms, and the errors of the steps add up as independent ones do."""
+        equation, slices = self.equation, iterate.slices
+        plain = not (equation.weights.varying or callable(equation.C) or equation.E or iterate.roots)
+        if not (plain and slices and slices.frames is None and len(equation) > FEW_STATES):
+            return np.inf
+        size = max(row_norms(slices.weights.values).max(), norm(equation.terminal.columns) ** 2)
+        A, B = (row_norms(M.table).max() if callable(M) else norm(M) for M in (equation.A, equation.B))
+        at = equation.at(np.zeros(1), dynamics=False).some(0)
+        if at.F.any():
+            return np.inf
+        terms = A**2 / len(equation) * size * (1 + B * norm(at.input_map) * np.sqrt(size))
+        return self._from_residual(iterate, np.sqrt(len(iterate.to_go)) * EPS * terms, size)
 
     def _blocks(self) -> Iterator[tuple[Coefficients, int]]:
         ends = self.accuracy.to_go[1:]

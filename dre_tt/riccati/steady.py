@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.accuracy import ROUND_OFF_CAUTION
-from ..base.arrays import TINY, Array, largest, norm, symmetrised
+from ..base.arrays import EPS, TINY, Array, largest, norm, symmetrised
 from ..base.clock import Clock
 from ..base.expansion import Expansion
 from ..base.piecewise import Piecewise
@@ -60,13 +60,23 @@ class Steady(Stepper):
         """The error of a small equation is how far X moves under other rounding errors."""
         if iterate.previous:
             return iterate
-        other, X = self.on(self.equation.perturbed(0)), iterate.slices_at(iterate.to_go)[0]
-        moved = (
-            other._in_roots() if self.roots else other._iterate(X + other._correction(other.equation.constant, X)[0])
+        equation, at, X = self.equation, self.equation.constant, iterate.slices_at(iterate.to_go)[0]
+        loop, _, residual = self._about(at, X)
+        terms = (norm(at.A) + norm(loop)) ** (1 + self.discrete) * norm(X) + norm(at.H.columns) ** 2
+        error = (
+            np.inf if equation.weights.singular else self._from_residual(iterate, norm(residual) + EPS * terms, norm(X))
         )
-        error = ROUND_OFF_CAUTION * iterate.distance(moved)
-        residual = self.equation.size(self._about(self.equation.constant, X)[2]) / self.equation.size_of_terms(X)
-        return replace(iterate, error=iterate.error + error, residual=residual)
+        if not error <= self.accuracy.interpolation:
+            other = self.on(equation.perturbed(0))
+            moved = (
+                other._in_roots()
+                if self.roots
+                else other._iterate(X + other._correction(other.equation.constant, X)[0])
+            )
+            error = ROUND_OFF_CAUTION * iterate.distance(moved)
+        return replace(
+            iterate, error=iterate.error + error, residual=equation.size(residual) / equation.size_of_terms(X)
+        )
 
     def _iterate(self, X: Array, error: float = 0.0, feedback: Array | None = None) -> Iterate:
         at, edges = self.equation.constant, self.accuracy.to_go

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..base.accuracy import Accuracy
-from ..base.arrays import Array, flattened, largest
+from ..base.arrays import Array, flattened, largest, norm
 from ..base.expansion import Expansion
 from ..base.limits import require_memory
 from ..base.march import Unresolved
@@ -77,8 +77,28 @@ class Stepper:
         """
         if iterate.previous:
             return iterate
+        if (bound := self._round_off_bound(iterate)) <= self.accuracy.interpolation:
+            return replace(iterate, error=iterate.error + bound)
         again = self.on(self.equation.perturbed(0)).probe(self.accuracy.rtol / TIGHTER, iterate)
         return replace(again, error=again.distance(iterate), residual=iterate.residual)
+
+    def _round_off_bound(self, iterate: Iterate) -> float:
+        """For a scheme with no other error, where a bound is cheaper than a second run."""
+        return np.inf
+
+    def _from_residual(self, iterate: Iterate, residual: float, size: float) -> float:
+        """The relative error that residuals of this norm leave, where X has at most this `size`.
+
+        X is the closed loop's sum of weights that are at least H. So residuals below ε H leave an error below ε X.
+        """
+        at = self.equation.at(np.zeros(1), dynamics=False).some(0)
+        if self.equation.weights.signed or self.equation.border or at.H.columns.shape[1] < len(self.equation):
+            return np.inf
+        if not (least := np.linalg.eigvalsh(at.H.matrix())[0]) > 0:
+            return np.inf
+        reach = size * norm(at.G.columns) if iterate.accuracy.between else np.sqrt(size)
+        in_gain = reach * norm(at.input_map) * largest(self.equation.gauge) / iterate.sizes.min()
+        return float(residual / least * max(in_gain, 1.0))
 
     def on(self, equation: Equation) -> Any:
         return replace(self, equation=equation)

@@ -74,8 +74,8 @@ def test_rows_that_fix_a_node_are_called_so():
 
 
 def test_a_circuit_whose_current_is_the_derivative_of_its_source():
-    """A source across a capacitor of femtofarads, and a second one that floats, beside an inductor."""
-    E = la.block_diag(1e-15, 3e-15 * np.array([[1, -1], [-1, 1]]), 1e-9, 0)
+    """A source across a capacitor of picofarads, and a second one that floats, beside an inductor."""
+    E = la.block_diag(1e-12, 3e-12 * np.array([[1, -1], [-1, 1]]), 1e-9, 0)
     A = np.array([[-1, 1, 0, 0, 1], [1, -2, 0, 0, 0], [0, 0, -1, -1, 0], [0, 0, 1, -1, 0], [-1, 0, 0, 0, 0]])
     with pytest.raises(dre.InputError, match="derivative 1 of input 0"):
         dre.Problem(A, np.eye(5)[4], np.eye(5)[4], E=E, t_final=1e-6)

@@ -68,7 +68,8 @@ def test_each_kind_of_file_gives_what_its_release_gave_and_is_saved_again_whole(
     for result in (opened, dre.load(tmp_path / "again.npz")):
         times = np.append(result.times, result.times[-1] * np.array([0.013, 0.47, 0.9991]))
         matrix = result.covariance if isinstance(result, dre.Estimator) else result.matrix
-        diagonals = np.array([matrix(t).diagonal() for t in times])
         assert np.abs(gains(result, times) - expected_gains).max() <= 1e-11 * np.abs(expected_gains).max()
-        assert np.abs(diagonals - expected_diagonals).max() <= 3 * result.report.rtol * expected_diagonals.max()
+        if expected_diagonals.size:  # or else the file has the gain alone
+            diagonals = np.array([matrix(t).diagonal() for t in times])
+            assert np.abs(diagonals - expected_diagonals).max() <= 3 * result.report.rtol * expected_diagonals.max()
         assert result.report == opened.report

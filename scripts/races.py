@@ -1,0 +1,207 @@
+"""Times dre_tt beside what a user would otherwise run. Each figure is the best of several runs."""
+
+import argparse
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
+
+import dre_tt as dre
+from dre_tt.base.arrays import Array
+
+Work = Callable[[], Any]
+Race = tuple[str, Work, str, Work]  # what is done and how, and the same of the baseline
+HORIZON = 4.0
+
+
+def best(work: Work, seconds: float = 0.7) -> float:
+    times, end = [], time.perf_counter() + seconds
+    while not times or (time.perf_counter() < end + 3 * (len(times) < 2)):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def plan(n: int, m: int, steps: int) -> tuple[Array, Array]:
+    """A and B of each step, as along a smooth trajectory."""
+    random, phase = np.random.default_rng(0), np.sin(np.linspace(0, 6, steps))[:, None, None]
+    A, B = (random.standard_normal((n, k)) + phase * random.standard_normal((n, k)) for k in (n, m))
+    return np.eye(n) + 0.05 * A / np.sqrt(n), 0.05 * B
+
+
+def regulate(A: Array, B: Array) -> Array:
+    return dre.lqr(A, B, 1, 0.1, Qf=10, dt=1).gain(np.arange(len(A)))
+
+
+def loop(A: Array, B: Array) -> list[Array]:
+    Q, R, gains = np.eye(B.shape[1]), 0.1 * np.eye(B.shape[2]), []
+    X = 10 * Q
+    for a, b in zip(A[::-1], B[::-1], strict=True):
+        gains.append(K := np.linalg.solve(R + b.T @ X @ b, b.T @ X @ a))
+        X = Q + a.T @ X @ (a - b @ K)
+        X = (X + X.T) / 2
+    return gains
+
+
+def integrating(name: str, given: Any, A: Callable[[float], Array], B: Array) -> Race:
+    times, unit = np.linspace(0, 0.99 * HORIZON, 200), np.eye(len(B))
+
+    def slope(t: float, flat: Array) -> Array:
+        X = flat.reshape(unit.shape)
+        XA, XB = X @ A(t), X @ B
+        return (10 * XB @ XB.T - XA - XA.T - unit).ravel()
+
+    methods = {
+        method: partial(solve_ivp, slope, (HORIZON, 0), 10 * unit.ravel(), method, times[::-1], rtol=1e-8, atol=1e-10)
+        for method in ("LSODA", "DOP853")
+    }
+    method = min(methods, key=lambda method: best(methods[method], 0))
+    return name, lambda: dre.lqr(given, B, 1, 0.1, Qf=10, t_final=HORIZON).gain(times), method, methods[method]
+
+
+def small() -> Iterator[Race]:
+    for n, m, steps in ((4, 1, 100), (4, 1, 10_000), (12, 4, 500), (36, 12, 480)):
+        stacks = plan(n, m, steps)
+        yield f"{n} states, {steps:,} steps", partial(regulate, *stacks), "the plain loop", partial(loop, *stacks)
+    for n, count in ((4, 61), (12, 201)):
+        knots, (A, B) = np.linspace(0, HORIZON, count), plan(n, 1 + n // 4, count)
+        samples = 20 * (A - np.eye(n))
+
+        def between(t: float, samples: Array = samples, step: float = knots[1]) -> Array:
+            j = min(int(t / step), len(samples) - 2)
+            return samples[j] + (t / step - j) * (samples[j + 1] - samples[j])
+
+        yield integrating(f"{n} states along {count} samples", dre.Sampled(knots, samples), between, 20 * B[0])
+    constant, pushed = (20 * M[0] for M in plan(10, 3, 1))
+    constant -= 20 * np.eye(10)
+    yield integrating("10 constant states", constant, lambda _: constant, pushed)
+    table = np.cos(np.linspace(0, 5, 81) ** 2 / 5)
+    for name, stiffness in (
+        ("a smooth function of t", np.cos),
+        ("a table inside a function", partial(np.interp, xp=np.linspace(0, HORIZON, 81), fp=table)),
+    ):
+
+        def pendulum(t: float, stiffness: Any = stiffness) -> Array:
+            return np.array([[0, 1], [-9.81 * stiffness(t), -0.1]])
+
+        yield integrating(name, pendulum, pendulum, np.array([[0.0], [1]]))
+    solution, times = dre.lqr(pendulum, [0, 1], 1, 1, t_final=HORIZON), np.linspace(0, HORIZON, 1000)
+    spline = CubicSpline(solution.times, solution.gain(solution.times))
+    yield "1000 calls of `gain(t)`", lambda: [*map(solution.gain, times)], "CubicSpline", lambda: [*map(spline, times)]
+    A, B = (20 * M[0] for M in plan(12, 4, 1))
+    A, unit = A - 20 * np.eye(12), np.eye(12)
+    algebraic = partial(la.solve_continuous_are, A, B, unit, np.eye(4))
+    yield "infinite horizon, 12 states", lambda: dre.lqr(A, B, 1, 1).gain(), "`solve_continuous_are`", algebraic
+
+
+TRACK, SEEN = np.eye(4) + 0.1 * np.eye(4, k=2), np.eye(2, 4)
+
+
+def record(rows: int, columns: int = 2) -> Array:
+    random = np.random.default_rng(0)
+    return np.where(
+        random.random((rows, columns)) < 0.1, np.nan, random.standard_normal((rows, columns)).cumsum(axis=0)
+    )
+
+
+def smooth(readings: Array) -> Any:
+    return dre.estimate(dre.Problem(TRACK, np.eye(4), SEEN, dt=1, t_final=np.inf), readings, W=0.01, P0=1).smoothed
+
+
+def smoothing_loop(readings: Array) -> list[Any]:
+    """That of Rauch, Tung and Striebel."""
+    x, P, kept = np.zeros(4), np.eye(4), []
+    for y in readings:
+        C = SEEN[seen := ~np.isnan(y)]
+        gain = np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T
+        filtered = x + gain @ (y[seen] - C @ x), P - gain @ C @ P
+        x, P = TRACK @ filtered[0], TRACK @ filtered[1] @ TRACK.T + 0.01 * np.eye(4)
+        kept.append((*filtered, x, P))
+    smoothed = [(x, P)]
+    for x, P, later, spread in kept[::-1]:
+        gain = np.linalg.solve(spread, TRACK @ P).T
+        smoothed.append((x + gain @ (smoothed[-1][0] - later), P + gain @ (smoothed[-1][1] - spread) @ gain.T))
+    return smoothed
+
+
+def compiled_smoother(readings: Array) -> Any:
+    from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV, KalmanSmoother
+
+    model = KalmanSmoother(
+        2, 4, design=SEEN, obs_cov=np.eye(2), transition=TRACK, selection=np.eye(4), state_cov=0.01 * np.eye(4)
+    )
+    model.bind(readings)
+    model.initialize_known(np.zeros(4), np.eye(4))
+    return model.smooth(smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV).smoothed_state
+
+
+def records() -> Iterator[Race]:
+    readings = record(10_000)
+    for name, peer in (("the plain loop", smoothing_loop), ("statsmodels", compiled_smoother)):
+        yield "smoothing 10,000 rows, 4 states", partial(smooth, readings), name, partial(peer, readings)
+
+
+def large() -> Iterator[Race]:
+    from pymor.core.logger import set_log_levels
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+
+    set_log_levels({"pymor": "ERROR"})
+    model = dre.models.heat(129)
+    heat = model.problem
+
+    def radi(tolerance: float) -> Any:
+        matrices = heat.A.copy(), heat.E.copy(), heat.B / np.sqrt(heat.R[0, 0]), heat.C.copy()
+        return RiccatiEquation.from_matrices(*matrices, trans=True).solve_lr(RADIRiccatiSolver(radi_tol=tolerance))
+
+    def changed(problem: dre.Problem, **changes: Any) -> Work:
+        return partial(dre.solve, dre.Problem(**problem.arguments() | changes))
+
+    loose, tight = ("pyMOR's RADI at 1e-6", partial(radi, 1e-6)), ("pyMOR's RADI at 1e-8", partial(radi, 1e-8))
+    yield "heat", changed(heat), *tight
+    yield "heat, infinite horizon", changed(heat, t_final=np.inf), *loose
+    yield "heat, Q = Qf = E", changed(heat, C=None, Cf=None, N=None, Q=heat.E, Qf=heat.E), *tight
+    times = np.cumsum(np.random.default_rng(0).exponential(0.01, 1000))
+    smoothing = partial(dre.estimate, heat, 1e-2 * record(1000, 9), times=times, V=1e-3)
+    yield "heat, smoothing 1000 uneven rows", smoothing, "`solve`", changed(heat)
+
+
+def growth() -> Iterator[tuple[str, Work]]:
+    for count in (10_000, 100_000):
+        yield f"4 states, {count:,} steps", partial(regulate, *plan(4, 1, count))
+    for count in (100_000, 1_000_000):
+        yield f"smoothing {count:,} rows", partial(smooth, record(count))
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    suites = {"small": small, "records": records, "large": large}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[*suites, "growth"], default=[*suites, "growth"])
+    chosen = parser.parse_args(arguments).only
+    print("| work | milliseconds | baseline | share of its time |\n|---|--:|---|--:|")
+    known: dict[Work, float] = {}
+    for name, ours, baseline, theirs in (race for suite in suites if suite in chosen for race in suites[suite]()):
+        seconds, known[theirs] = best(ours), known.get(theirs) or best(theirs)
+        print(
+            f"| {name} | {float(f'{1e3 * seconds:.2g}'):,g} | {baseline} | {seconds / known[theirs]:.2g} |", flush=True
+        )
+    if "growth" in chosen:
+        print("\n| work | seconds | peak MB |\n|---|--:|--:|")
+        for name, work in growth():
+            tracemalloc.start()
+            start = time.perf_counter()
+            work()
+            seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            print(f"| {name} | {seconds:.2g} | {peak / 1e6:,.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
