@@ -20,7 +20,8 @@ else:
             if importlib.util.find_spec(f"{__name__}.{name}"):
                 return importlib.import_module(f".{name}", __name__)
             api = importlib.import_module(".api", __name__)
-            globals().update({public: getattr(api, public) for public in ("__all__", *api.__all__)})
+            if name in ("__all__", *api.__all__):
+                globals()[name] = getattr(api, name)
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return globals()[name]

@@ -1,6 +1,8 @@
 """The public names."""
 
-from . import models, plots
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from .base.errors import ConvergenceError, InputError, Notice
 from .base.report import Level, Report, Step
 from .control.bridge import to_control
@@ -11,10 +13,6 @@ from .control.tracking import Controller, track
 from .control.trajectory import Trajectory
 from .driver.newton import NewtonKleinman
 from .driver.solve import Method, lqr, solve, solve_nested
-from .estimation.estimate import estimate
-from .estimation.estimates import Estimates
-from .io.export import export_gains
-from .io.reader import read_problem
 from .io.saved import load
 from .newton.amen import SparseAmen
 from .newton.ttpy_amen import TtpyAmen
@@ -28,6 +26,28 @@ from .sparse.multigrid import Multigrid
 from .sparse.petsc import Petsc
 from .sparse.solvers import Factorization, SparseSolver
 from .tensor.lowrank import LowRank
+
+if TYPE_CHECKING:
+    from . import models, plots
+    from .estimation.estimate import estimate
+    from .estimation.estimates import Estimates
+    from .io.export import export_gains
+    from .io.reader import read_problem
+
+# These load when they are first used, since most programs need none of them.
+_LATER = {
+    "Estimates": "estimation.estimates",
+    "estimate": "estimation.estimate",
+    "export_gains": "io.export",
+    "read_problem": "io.reader",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATER:
+        raise AttributeError(f"module 'dre_tt' has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_LATER[name]}", __package__), name)
+
 
 __all__ = [
     "Automatic",

@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -20,9 +22,14 @@ PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md",
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for language, code in re.findall(r"```(python|console)\n(.*?)```", PAGES[page], re.DOTALL):
+    for language, code in re.findall(r"```(python|console|c)\n(.*?)```", PAGES[page], re.DOTALL):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
+        elif language == "c":
+            if not shutil.which("cc"):
+                pytest.skip("no compiler")
+            Path("main.c").write_text(code)
+            subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "main.c", "-o", "rig"], check=True)
         else:
             for _, *words in map(shlex.split, code.splitlines()):
                 assert main(words) == 0

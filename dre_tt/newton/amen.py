@@ -35,9 +35,18 @@ PATIENCE = 4  # sweeps without progress that count as stagnation
 class SparseAmen:
     """AMEn with sparse block-Jacobi preconditioning: the default inner solver.
 
-    `enrichment`: directions of the residual that each sweep adds in time and in space.
-    `max_sweeps`: for each Newton step.
-    `max_rank`: in space.
+    Parameters
+    ----------
+    enrichment : int
+        Directions of the residual that each sweep adds in time and in space.
+    max_sweeps : int
+        For each Newton step.
+    max_rank : int
+        In space.
+
+    References
+    ----------
+    Dolgov and Savostyanov, SIAM J. Sci. Comput. 36 (2014).
     """
 
     enrichment: int = 4

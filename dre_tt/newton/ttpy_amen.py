@@ -25,8 +25,17 @@ TIGHTEST = 1e-12
 class TtpyAmen:
     """Calls `tt.amen.amen_solve`, with time split into small modes. Its matrix cores are dense, so n must be small.
 
-    `enrichment` and `max_sweeps` are ttpy's `kickrank` and `nswp`. ttpy tells neither whether it converged nor
-    after how many sweeps, so the residual is checked here, and the report counts calls as sweeps.
+    ttpy tells neither whether it converged nor after how many sweeps, so the residual is checked here, and the report
+    counts calls as sweeps.
+
+    Parameters
+    ----------
+    enrichment, max_sweeps : int
+        ttpy's `kickrank` and `nswp`.
+
+    References
+    ----------
+    Dolgov and Savostyanov, SIAM J. Sci. Comput. 36 (2014).
     """
 
     enrichment: int = 8
