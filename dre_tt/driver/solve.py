@@ -114,7 +114,7 @@ def solve_nested(
                     error.report = replace(error.report, levels=levels + error.report.levels)
                 raise
             levels += solution.report.levels
-            if prolongation is not None:
+            if prolongation is not None and not isinstance(method, Projection):  # which needs no start
                 start = solution.tensor.mapped(prolongation @ solution.tensor.basis)
     return replace(solution, tensor=None, report=replace(solution.report, levels=levels))  # its tensor stays unbuilt
 

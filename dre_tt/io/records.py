@@ -12,6 +12,7 @@ from .containers import matrix_in
 from .entry import Entry
 from .tables import Table
 
+TIME = re.compile(r"(t|(?i:time))( ?[\[(].*)?")
 GAP = re.compile(r"|-+|\?|#?n/?a|nan|null|none", re.IGNORECASE)
 
 
@@ -21,10 +22,12 @@ def read_table(path: Path) -> Array:
 
 
 def _with_gaps(rows: list[text.Row], separator: str | None) -> Table:
-    """The first column is complete, so the data begin with the first row that starts with a number."""
-    first = next((j for j, (_, cells) in enumerate(rows) if text.NUMBER.fullmatch(cells[0])), None)
+    first = next((j for j, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
-        raise InputError("no row starts with a number; put the time in the first column, in seconds.")
+        raise InputError("it holds no rows of numbers; put the time in the first column, in seconds.")
+    for _, names in rows[:first]:
+        if not TIME.fullmatch(names[0]) and len(names) >= len(rows[first][1]) and any(map(TIME.fullmatch, names[1:])):
+            raise InputError("the time is not its first column; order them as the time, the outputs and the inputs.")
     header = rows[first - 1][1] if first and separator else []
     width = max(len(header), *(len(cells) for _, cells in rows[first:]))
     filled = [
@@ -32,3 +35,9 @@ def _with_gaps(rows: list[text.Row], separator: str | None) -> Table:
         for number, cells in rows[first:]
     ]
     return Table(text.numbers_of(filled, separator), tuple(header))
+
+
+def _is_data(cells: list[str]) -> bool:
+    """A row whose time is missing or mistyped counts too, so that it is refused and not skipped."""
+    numbers = [bool(text.NUMBER.fullmatch(cell)) for cell in cells]
+    return numbers[0] or (any(numbers) and (bool(GAP.fullmatch(cells[0])) or 2 * sum(numbers) > len(cells)))

@@ -24,7 +24,8 @@ class NotLowRank(Exception):
     def __init__(self, cause: str) -> None:
         super().__init__(
             f"P is not of low rank, or not low enough: {cause}. Weigh fewer outputs (C = I weighs every state), "
-            "use a larger rtol or max_rank, or reduce the model; open_loop handles any number of outputs."
+            "use a larger rtol or max_rank, or reduce the model. Projection() takes any weight if the matrices are "
+            "constant, E is regular and the cost is not indefinite."
         )
 
 

@@ -17,6 +17,8 @@ from .iterate import Iterate
 from .stepper import Stepper
 
 LOOSER = 3.0  # the last term of a panel's series over its error, at the least
+# A P that starts at zero counts as this share of its largest on a panel. On a basis it is not that accurate anyway.
+FROM_ZERO = {False: 2e-3, True: 0.1}
 SHORTEST = 1e-10  # panel, as a share of the time to go
 ESCAPED = 1e-7  # the same for a panel that shows an escape
 
@@ -58,7 +60,8 @@ class Judge:
         allowed, greatest = self.accuracy.rtol * self.accuracy.slack(edges[1:]), norms.max(axis=1)
         size = np.maximum(np.maximum(sizes.min(axis=1), floor_of(sizes.swapaxes(0, 1))), self.floor)
         in_gain = (in_gain / np.maximum(size, (noise * greatest / allowed)[:, None])).max(axis=1)
-        in_P = P_WEIGHT * in_P / np.maximum(norms.min(axis=1), 0.1 * greatest).clip(self.faintest)
+        least = np.maximum(norms.min(axis=1), FROM_ZERO[self.equation.projected] * greatest)
+        in_P = P_WEIGHT * in_P / least.clip(self.faintest)
         return np.maximum(in_P / (allowed if self.equation.projected else self.accuracy.rtol), in_gain / allowed)
 
     def noise(self, at: Coefficients) -> float:

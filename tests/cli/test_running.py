@@ -55,3 +55,12 @@ def test_estimate_reads_a_record_with_gaps(text):
 def test_a_model_is_not_called_a_damaged_solution(capsys):
     assert run("gain m.mat") == 2
     assert "solve it first" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "words"), [("t,y\nn/a,1\n1,2\n", "times holds nan"), ("y,time\n1,0\n2,1\n", "not its first column")]
+)
+def test_a_record_without_its_times_is_refused(text, words, capsys):
+    Path("data.csv").write_text(text)
+    assert run("estimate m.mat data.csv") == 2
+    assert words in capsys.readouterr().err

@@ -160,16 +160,19 @@ def test_path_is_chosen_by_size():
     assert dre.solve(dre.models.heat(25).problem, steps=5).report.steps[-1].reason == "converged"
 
 
-@pytest.mark.parametrize("method", [None, dre.NewtonKleinman()])
-def test_full_state_weight_on_a_large_system_is_refused_without_allocating(method):
+def test_full_state_weight_on_a_large_system_forms_no_square_array():
+    """Along B the equation is p' = 1 − 2p − n p², which settles within the horizon."""
     n = 50_000
     problem = dre.Problem(-sp.eye_array(n), np.ones(n), t_final=1)
     tracemalloc.start()
     with pytest.raises(dre.ConvergenceError, match="not of low rank"):
-        dre.solve(problem, method)
-    peak = tracemalloc.get_traced_memory()[1]
+        dre.solve(problem, dre.NewtonKleinman())
+    refusing = tracemalloc.get_traced_memory()[1]
+    K = dre.solve(problem).gain(0)
+    solving = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 200 * n * 8
+    assert refusing < 200 * n * 8 and solving < 1000 * n * 8
+    assert np.allclose(K, (np.sqrt(1 + n) - 1) / n, rtol=1e-5, atol=0)
 
 
 def test_missing_the_tolerance_raises_with_the_last_iterate():
