@@ -21,7 +21,8 @@ HORIZON = 4.0
 
 
 def best(work: Work, seconds: float = 0.7) -> float:
-    times, end = [], time.perf_counter() + seconds
+    times: list[float] = []
+    end = time.perf_counter() + seconds
     while not times or (time.perf_counter() < end + 3 * (len(times) < 2)):
         start = time.perf_counter()
         work()

@@ -5,6 +5,7 @@ Each family returns the errors over the allowed, by name. A number that came wit
 
 import warnings
 from itertools import pairwise
+from types import SimpleNamespace
 
 import mpmath
 import numpy as np
@@ -169,7 +170,7 @@ def pieces(edges, times):
     return [(np.searchsorted(edges, a, "right") - 1, b - a, a, b) for a, b in pairwise(np.union1d(edges, times))]
 
 
-def continuous(rng, game=False):
+def continuous(rng, game=False, tied=False):
     A, B, C, horizon = plant(rng)
     (edges, times), q = looks(rng, horizon), schedule(rng, 4).clip(0, 1e5) / horizon
     R, Qf = 10 ** rng.uniform(-6, 1) / horizon * np.eye(B.shape[1]), 10 ** rng.uniform(-2, 6) * rng.integers(2)
@@ -181,7 +182,25 @@ def continuous(rng, game=False):
     for j, span, start, end in reversed(pieces(edges, times)):
         X[start] = flowed(A, B, q[j] * C.T @ C, R, X[end], span)
     K = [inverse(R) @ B.T @ X[t] for t in times[:-2]]
-    return of_regulator(dre.solve(problem), times, K, [X[t] for t in times], rng)
+    if not tied:
+        return of_regulator(dre.solve(problem), times, K, [X[t] for t in times], rng)
+    solution, n = dre.solve(with_a_constraint(problem)), problem.n
+    free = SimpleNamespace(problem=problem, gain=lambda t: solution.gain(t)[..., :n])
+    free.matrix, free.cost = lambda t: solution.matrix(t)[:n, :n], lambda x, t: solution.cost(np.append(x, 7), t)
+    errors = of_regulator(free, times, K, [X[t] for t in times], rng, simulated=False)
+    return errors | {"simulate": [relative([dre.simulate(solution, np.ones(n + 1)).cost], [X[0.0].sum() / 2]) / RUN]}
+
+
+def with_a_constraint(problem):
+    """One more state equals the last, and acts in its place."""
+    A, n = problem.A.toarray(), problem.n
+    whole = np.block([[A * (np.arange(n) < n - 1), A[:, -1:]], [np.eye(1, n, n - 1), -np.eye(1)]])
+    ports = {"B": np.pad(problem.B, ((0, 1), (0, 0))), "C": np.pad(problem.C, ((0, 0), (0, 1))), "Cf": None}
+    return dre.Problem(**problem.arguments() | ports | {"A": whole, "E": np.diag([1.0] * n + [0])})
+
+
+def singular_E(rng):
+    return continuous(rng, tied=True)
 
 
 def game(rng):
@@ -244,7 +263,7 @@ def tracking(rng):
     }
 
 
-FAMILIES = [discrete, discrete_filter, continuous, continuous_filter, game, held, tracking]
+FAMILIES = [discrete, discrete_filter, continuous, continuous_filter, game, held, tracking, singular_E]
 
 
 def errors_of(family, seed):

@@ -14,6 +14,7 @@ from .standard import StandardForm
 MOST_APART = 200  # states that are given a basis vector each
 GROWING = 1.0  # Re λ · t_final, from which a mode counts as growing
 DECAYING = 0.02  # of the slowest pole
+HELD = 1e-5  # the distance from the basis below which a mode counts as in it
 MOST_POLES = 12
 SOLVES_PER_POLE = 4
 ROUNDS = 4  # of inverse iteration at the growing Ritz values
@@ -75,3 +76,11 @@ def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -
         jobs = [(near[j] if near[j].imag else near[j].real, images[:, [j]]) for j in unsettled]
         jobs = [(pole, rhs if pole.imag else rhs.real) for pole, rhs in jobs]
     return np.hstack([modes.real, modes.imag[:, rates.imag > 0]])
+
+
+def hidden(modes: Array, basis: Basis, steady: bool) -> Array:
+    """On an infinite horizon, a mode that the basis nearly holds is in the small equation, and converges with it."""
+    if not (steady and modes.size):
+        return modes
+    rest = modes - basis.combine(basis.coordinates(basis.weighted(modes)))
+    return modes[:, la.norm(rest, axis=0) > HELD * la.norm(modes, axis=0)]

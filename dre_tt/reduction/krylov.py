@@ -14,7 +14,7 @@ from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
 from .enrichment import Enrichment
 from .galerkin import Subspace
-from .growing import growing_modes, states_apart
+from .growing import growing_modes, hidden, states_apart
 from .poles import DETUNE, Chain, plan
 from .standard import StandardForm
 
@@ -84,7 +84,7 @@ class RationalKrylov(Enrichment):
         size, scouted, self._scouted = len(self.basis), self._scouted, True
         if scouted or size == self.form.free:
             return False
-        modes = growing_modes(self.form, self.systems, self.horizon)
+        modes = hidden(growing_modes(self.form, self.systems, self.horizon), self.basis, self.form.problem.steady)
         if not (modes.size and self.basis.extend(modes).size):
             return False
         self._slices = np.pad(self._slices, ((0, 0), *[(0, len(self.basis) - size)] * 2))

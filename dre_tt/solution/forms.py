@@ -26,6 +26,8 @@ def forms(solution: Any, t: float, rows: Array, spreads: Array) -> tuple[Array, 
         values, sizes = np.einsum("ij,ij->i", rows @ D, rows), np.abs(D.diagonal())
     errors = source.errors(to_go, rows)
     if source.core is None and rows.shape[1] == free:  # nothing was projected or truncated away
+        if problem.constraints:  # the basis of the free states has round-off in the place of zeros
+            sizes = sizes + 100 * EPS * sizes.max(initial=0)
         return values, errors + 10 * EPS * spreads @ sizes
     # P is accurate relative to its norm.
     within = (rows**2).sum(axis=1) if len(rows) == 1 else 0.0
