@@ -47,6 +47,11 @@ def real_array(name: str, value: Any) -> Matrix:
         array.eliminate_zeros()
     else:
         array = array.astype(wide)
+    if sp.issparse(array) and array.nnz < 2**31:  # before 1.15, SciPy's compiled routines take no wider indices
+        array.indices, array.indptr = (
+            array.indices.astype(np.int32, copy=False),
+            array.indptr.astype(np.int32, copy=False),
+        )
     _refuse_entries(name, array, ~np.isfinite(entries(array)), "every entry must be finite")
     if wide is complex:
         _refuse_entries(name, array, entries(array).imag != 0, "complex entries are not supported, so use a real form")
