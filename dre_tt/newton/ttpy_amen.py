@@ -18,6 +18,7 @@ COPIES = 4  # of the cores, between Python and Fortran
 RESIDUAL_SHARES = (0.15, 0.02, 2e-3, 1e-4)  # of rtol, in turn: ttpy bounds the residual, but the gain must be right
 RHS_SHARE = 0.03  # of that, for rounding the right-hand side
 WEAK = 0.3  # a feedback of less strength lags behind, since ttpy's work grows with the square of the terms
+DIRECT = (50, 2000)  # unknowns up to which ttpy solves a local system directly: at first, and once its GMRES has failed
 TIGHTEST = 1e-12
 
 
@@ -56,13 +57,13 @@ class TtpyAmen:
             return self._solved(system, guess, rtol, workspace)
 
     def _solved(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
-        tt, tensor, train = ttpy.library(), guess, None
+        tt, tensor, train, residual = ttpy.library(), guess, None, np.inf
         weak = system.nodal.strength(guess) < WEAK
         for calls, share in enumerate(RESIDUAL_SHARES, 1):
             trains = Trains(system.lagged(tensor) if weak and calls < len(RESIDUAL_SHARES) else system)
             operator = ttpy.as_matrix(trains.operator())
             rhs = ttpy.as_vector(trains.right_hand_side()).round(max(RHS_SHARE * share * rtol, 1e-14))
-            if train is None:
+            if train is None or not residual < 0.1:  # a failed call leaves no start
                 train = ttpy.as_vector(trains.cores(guess)) if guess.core.any() else rhs
             train = tt.amen.amen_solve(
                 operator,
@@ -73,6 +74,7 @@ class TtpyAmen:
                 nswp=int(self.max_sweeps),
                 local_prec="c",
                 verb=0,
+                max_full_size=DIRECT[calls > 1],
             )
             if not np.isfinite(train.core).all():
                 raise OverflowError("the iterate overflows")
