@@ -82,10 +82,10 @@ def floor_of(norms: Array) -> Array:
     return np.maximum(SMALL_GAIN * norms.max(axis=0, initial=0), TINY**0.5)
 
 
-def gain_error(gains: Array, references: Array) -> float:
-    """The contract's measure, for stacks in the order of t. The gain at t_final does not raise the floor."""
+def gain_error(gains: Array, references: Array, floor: float = 0.0) -> float:
+    """The contract's measure, for stacks in the order of t. The gain at t_final does not raise its `floor`."""
     sizes = row_norms(references)
-    return float((row_norms(gains - references) / np.maximum(sizes, floor_of(sizes[:-1]))).max())
+    return float((row_norms(gains - references) / np.maximum(sizes, floor or floor_of(sizes[:-1]))).max())
 
 
 def slice_sizes(norms: Array) -> Array:

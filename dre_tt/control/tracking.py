@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base import convert, grid
-from ..base.accuracy import LAYER, SMALL_GAIN, floor_of
+from ..base.accuracy import LAYER, SMALL_GAIN, floor_of, gain_error
 from ..base.arrays import Array, row_norms
 from ..base.errors import ConvergenceError, InputError
 from ..base.piecewise import Piecewise
@@ -172,10 +172,9 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
 def _difference(check: Ahead, ahead: Ahead, times: Array) -> float:
     """By the gain's measure. One that is zero until t_final is held against that for the target's last value."""
     values, last = ahead.each(times), ahead.parts[0].each(times[-1] - times[:-1])
-    floor = floor_of(row_norms(values[:-1]))
-    if len(ahead.parts) > 1 and floor < SMALL_GAIN * floor_of(row_norms(last)):
-        floor = floor_of(row_norms(last))
-    return float((row_norms(check.each(times) - values) / np.maximum(row_norms(values), floor)).max())
+    floor = float(floor_of(row_norms(last)))
+    vanishes = len(ahead.parts) > 1 and floor_of(row_norms(values[:-1])) < SMALL_GAIN * floor
+    return gain_error(check.each(times), values, floor if vanishes else 0.0)
 
 
 def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair, None, None]:
