@@ -21,9 +21,7 @@ THREAD_ADDRESSES = 2e9  # bytes; under a tighter ulimit -v, threads take room th
 BLAS_ADDRESSES = 150e6  # for the buffer of one BLAS
 WORTH_SHARING = 2e6  # operations of a task, below which handing it to a thread costs more than it saves
 
-_lock = threading.Lock()
-_limit = ExitStack()
-_users = 0
+_limiting = threading.Lock()
 
 
 class Workers:
@@ -80,24 +78,20 @@ def _take_buffers() -> None:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Run BLAS on one thread, until the last of any overlapping users leaves.
+    """Run BLAS on one thread.
 
     NumPy and SciPy each bring a pool whose idle threads spin. On our many small products the pools starve each
     other and the threads that do the sparse solves.
+
+    Of users that overlap, the first sets the limit and lifts it. No other thread could lift it: some libraries keep
+    a limit for each thread, and for the rest threadpoolctl 3.8 heeds only the thread that set it.
     """
-    global _users
     _take_buffers()
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
 
 
 def side_by_side(task: Callable[[int], object], count: int, operations: float) -> None:

@@ -13,6 +13,7 @@ import threadpoolctl
 from numpy.testing import assert_allclose
 
 import dre_tt as dre
+from dre_tt.base.threads import serial_blas
 
 
 def run(program):
@@ -59,6 +60,16 @@ def test_threads_share_a_problem_and_give_blas_back():
         for K in pool.map(lambda _: dre.solve(problem).gain(0), range(20)):
             assert_allclose(K, alone, atol=1e-9)
     assert threadpoolctl.threadpool_info() == before
+
+
+def test_blas_gets_its_threads_back_when_the_first_user_leaves_first():
+    before, first, second = threadpoolctl.threadpool_info(), serial_blas(), serial_blas()
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        other.submit(second.__exit__, None, None, None).result()
+        assert threadpoolctl.threadpool_info() == before
 
 
 @pytest.mark.parametrize("singular", [False, True])
