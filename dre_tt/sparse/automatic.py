@@ -5,7 +5,8 @@ from typing import ClassVar
 
 from ..base.arrays import Sparse
 from ..base.limits import memory
-from .direct import Cholmod, dissectable, lu
+from .cholesky import Cholmod, has_cholmod
+from .direct import dissectable, lu
 from .dissection import dissection
 from .multigrid import Multigrid
 from .solvers import BYTES_PER_ENTRY, Factorization, available, looks_definite
@@ -23,7 +24,7 @@ class Automatic:
     def factorize(self, matrix: Sparse) -> Factorization:
         if not (dissectable(matrix) and looks_definite(matrix)):
             return lu(matrix)
-        plan, cholmod = dissection(matrix), available("sksparse.cholmod")
+        plan, cholmod = dissection(matrix), has_cholmod()
         large = BYTES_PER_ENTRY * plan.entries > MEMORY_SHARE * memory()
         if (large or (plan.solid and plan.separator > WIDEST[cholmod])) and available("pyamg"):
             return Multigrid().factorize(matrix)

@@ -14,7 +14,7 @@ from ..base.arrays import Array, Sparse
 from ..base.limits import OutOfMemory, memory
 from .dissection import dissection
 from .scaling import saddle_scales, scaled
-from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, available, extra, looks_definite, narrow
+from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, available, narrow
 
 STRONG = 0.05  # a diagonal entry's share of its column, from which the pivots can stay on the diagonal
 SYMMETRIC_MODE = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
@@ -53,38 +53,13 @@ class SuperLU:
         return Factors(factors.solve, factors.nnz, "SuperLU")
 
 
-@dataclass(frozen=True)
-class Cholmod:
-    """Sparse Cholesky from scikit-sparse. A matrix that is not symmetric positive definite goes to SuperLU."""
-
-    concurrent: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        extra("sksparse.cholmod", "cholmod")
-
-    def factorize(self, matrix: Sparse) -> Factorization:
-        cholmod = extra("sksparse.cholmod", "cholmod")
-        if not looks_definite(matrix):
-            return lu(matrix)
-        try:
-            if hasattr(cholmod, "cho_factor"):  # from scikit-sparse 0.5 on
-                factor = cholmod.cho_factor(sp.csc_array(narrow(matrix)), supernodal_mode="supernodal")
-                return Factors(lambda rhs: factor.solve(rhs).reshape(rhs.shape), factor.nnz, "CHOLMOD")
-            solve = cholmod.cholesky(narrow(matrix), mode="supernodal").solve_A
-            return Factors(solve, 20 * matrix.shape[0] ** 1.1, "CHOLMOD")  # it tells its size only by a copy
-        except cholmod.CholmodNotPositiveDefiniteError:
-            return lu(matrix)
-        except cholmod.CholmodOutOfMemoryError:
-            raise _out_of_memory(matrix) from None
-
-
 def lu(matrix: Sparse) -> Any:
     """SuperLU in the best ordering at hand. Its `solve` takes "T" too, for the transpose."""
     if not dissectable(matrix):
         return SuperLU().factorize(matrix)
     plan, n = dissection(matrix), matrix.shape[0]
     if BYTES_PER_ENTRY * plan.entries * matrix.dtype.itemsize / 8 > 2 * memory():
-        raise _out_of_memory(matrix)
+        raise out_of_memory(matrix)
     rows, columns = (np.ones(n), np.ones(n)) if matrix.diagonal().all() else saddle_scales(matrix)
     order, back = plan.order, np.argsort(plan.order)
     permuted = sp.csc_array(scaled(matrix, rows, columns)[order][:, order])
@@ -120,7 +95,7 @@ def splu(matrix: Sparse, *arguments: Any, **options: Any) -> Any:
     except (MemoryError, RuntimeError, SystemError) as error:
         if isinstance(error, RuntimeError) and not re.search("alloc|memory", str(error), re.IGNORECASE):
             raise
-        raise _out_of_memory(matrix) from None
+        raise out_of_memory(matrix) from None
 
 
 def _strong(matrix: Sparse) -> bool:
@@ -128,5 +103,5 @@ def _strong(matrix: Sparse) -> bool:
     return bool((magnitudes.diagonal() >= STRONG * magnitudes.sum(axis=0)).all())
 
 
-def _out_of_memory(matrix: Sparse) -> OutOfMemory:
+def out_of_memory(matrix: Sparse) -> OutOfMemory:
     return OutOfMemory(f"a sparse factorisation of {matrix.shape[0]:,} unknowns", REMEDY)

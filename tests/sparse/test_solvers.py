@@ -19,7 +19,7 @@ HEAT = dre.models.heat(15).problem
 
 @pytest.mark.parametrize(
     ("solver", "module"),
-    [(dre.Automatic, "pymetis"), (dre.SuperLU, "scipy"), (dre.Multigrid, "pyamg"), (dre.Cholmod, "sksparse")],
+    [(dre.Automatic, "pymetis"), (dre.SuperLU, "scipy"), (dre.Multigrid, "pyamg"), (dre.Cholmod, "cvxopt")],
 )
 @pytest.mark.parametrize("shift", [0.3, 1e6, 2 + 5j, -30.0])
 def test_each_solver_handles_definite_complex_and_indefinite_shifts(solver, module, shift):
