@@ -4,32 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import TINY, Array, flattened, norm, row_norms
+from ..base.arrays import Array, flattened
 from ..base.expansion import Expansion
 from ..base.piecewise import Piecewise
 from ..reduction.adapt import Candidate
-from ..riccati.doubling import Doubling, sketch_rows
+from ..riccati.doubling import Doubling
 from ..riccati.iterate import Iterate, gain_view
+from ..riccati.narrowing import needed_columns
 from ..riccati.scanning import Scanning
 from ..solution.history import History
 from ..solution.sources import Checkpoints, Interpolant, OutOfReach
 from ..tensor.collect import Piece, collect, collect_slices
-from ..tensor.svd import right_singular
-from ..tensor.truncate import SLACK, View
+from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
 
 WORTH_TRUNCATING = 32  # on a smaller basis, P keeps all its digits
 SMALL_HISTORY = 2e6  # numbers of P, up to which the dense path keeps them all
-MOST_ROWS = 8  # for each vector of the basis, that order the directions
-FEW_TIMES = 32  # with no more, each sketch of P is wider
 
 
 def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, float]:
     """For a completed iterate. Also gives the relative error that this adds to the gain."""
     space, stepper, iterate = candidate
     equation, accuracy, gains = iterate.equation, iterate.accuracy, iterate.dense or iterate.gains
+    allowed = accuracy.rtol if iterate.flow else accuracy.truncation
     if equation.compression:
-        columns, lost = _narrowed(iterate, gains, [])
+        columns, lost = needed_columns(iterate, accuracy.truncation, allowed, gains)
         gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
         return History(times, space.lifted(columns), gains, OutOfReach()), lost
     if kind == "euler" and not (equation.varying or iterate.roots):  # its gain came from P, and can again
@@ -41,7 +40,7 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
     )
     columns, lost = np.eye(len(iterate)), 0.0
     if not small and len(iterate) > WORTH_TRUNCATING:
-        columns, lost = _narrowed(iterate, gains, _sketches(iterate))
+        columns, lost = needed_columns(iterate, accuracy.truncation, allowed, gains)
     if columns.shape[1] < len(iterate):
         gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
     source: Checkpoints | Interpolant
@@ -50,7 +49,8 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
             equation, stepper.coefficients if isinstance(stepper, Doubling) else equation.constant, iterate.floor[0]
         )
         view = replace(view, left=view.left @ columns, right=columns.T @ view.right)
-        first = iterate.flow.factor(iterate.states[-1], equation.weights.signed) if iterate.flow else None
+        exact = iterate.roots or equation.projected  # the whole P has small entries that only roots resolve
+        first = iterate.flow.factor(iterate.states[-1], equation.weights.signed) if iterate.flow and exact else None
         source = Checkpoints(replace(equation, metric=np.zeros((0, 0))), kind, accuracy, columns, view, first)
     else:
         source = _interpolant(iterate, columns, bool(small))
@@ -80,37 +80,3 @@ def _interpolant(iterate: Iterate, columns: Array, whole: bool) -> Interpolant:
     tensor = collect_slices(iter([last, *values]), rtol, View.blind(len(last)), space=False)[0]
     functions = slices.weights.with_rows(tensor.time[-2::-1].copy())
     return Interpolant(Expansion(functions, flattened(tensor.core), last.shape), tensor.time[-1], rtol)
-
-
-def _narrowed(iterate: Iterate, gains: Piecewise, sketches: list[Array]) -> tuple[Array, float]:
-    """As few orthonormal columns as hold the gains and the sketches of P, and the relative error in the gains."""
-    size, accuracy, rows, to_go = len(iterate), iterate.accuracy, gains.rows, gains.points
-    slack = np.where(to_go < 0.99 * accuracy.layer, max(iterate.in_layer / accuracy.rtol, 1.0), 1.0)
-    sizes = np.maximum(iterate.norms(to_go, rows, whole=True), iterate.floor)[:, 0] * slack
-    weighted = rows * (norm(iterate.equation.gauge) / np.sqrt(size) / sizes)[:, None, None]
-    inputs = iterate.equation.at(to_go[-1:]).some(0).pull
-    some = weighted[:: 1 + weighted[..., 0].size // (MOST_ROWS * size)]
-    samples = np.vstack(
-        [inputs / row_norms(inputs).clip(TINY)[:, None], *sketches, *some, *weighted[:20], weighted[-1]]
-    )
-    vectors = right_singular(np.pad(samples, ((0, max(size - len(samples), 0)), (0, 0))))[1]
-    sketched = [((sketch @ vectors) ** 2).sum(axis=0) for sketch in sketches]
-    squares = np.vstack([*sketched, (np.tensordot(weighted, vectors, 1) ** 2).sum(axis=1)])
-    count = int(np.count_nonzero(np.cumsum(squares[:, ::-1], axis=1).max(axis=0) > accuracy.truncation**2))
-    allowed = accuracy.rtol if iterate.flow else accuracy.truncation
-    while count < size:
-        rest = vectors[:, count:]
-        lost = float((iterate.norms(to_go, np.tensordot(rows, rest @ rest.T, 1))[:, 0] / sizes).max())
-        if lost <= allowed:
-            return vectors[:, :count], lost
-        count += 1 + size // 20
-    return np.eye(size), 0.0
-
-
-def _sketches(iterate: Iterate) -> list[Array]:
-    """Random combinations of the rows of P, at t_final and at many times outside the layer, over their allowed size."""
-    random, to_go = np.random.default_rng(0), iterate.to_go[np.unique(iterate.compared.clip(iterate.first))]
-    shape = sketch_rows(len(iterate)) * (4 if len(to_go) <= FEW_TIMES else 1), len(iterate)
-    sketches = [random.standard_normal(shape) @ iterate.slices_at(to_go[j : j + 1])[0] for j in range(len(to_go))]
-    sketches += [iterate.equation.terminal.rows(random.standard_normal(shape)), *iterate.sketches]
-    return [sketch / (SLACK * norm(sketch) + TINY) for sketch in sketches]

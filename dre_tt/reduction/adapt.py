@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.accuracy import Accuracy
+from ..base.accuracy import CONTRACT, Accuracy
 from ..base.arrays import TINY
 from ..base.limits import memory
 from ..base.report import Listener, Step
 from ..riccati.discretise import discretise, harder
 from ..riccati.factors import Escape
 from ..riccati.iterate import Iterate
+from ..riccati.narrowing import needed_columns
 from ..riccati.stepper import BREAKDOWNS, EFFORTS, Stepper
 from ..sparse.shifted import ShiftedSystems
 from ..sparse.solvers import SparseSolver
 from .chandrasekhar import KrylovOrChandrasekhar
-from .directions import ResidualDirections
+from .directions import WORTH_RESTARTING, ResidualDirections
 from .enrichment import Enrichment
 from .galerkin import Space, WholeSpace
 from .krylov import RationalKrylov
@@ -38,6 +39,8 @@ CONTRACTIONS = (0.05, 0.8)  # a round is taken to shrink the error by a factor w
 INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
 STARTING_RTOL = 1e-3  # of the nominal plant's basis, and of time steps on a basis that is far from converged
+NOMINAL_KEPT = 1e-5  # what the nominal P may lose with the vectors that are dropped from that basis
+MILD_GROWTH = 1.0  # rate times horizon
 AHEAD = 0.03  # of the last basis's error: the accuracy in time on the next
 SAME_ESCAPE = 1e-3  # the distance of two iterates that confirms their escape
 
@@ -92,7 +95,7 @@ class BasisLoop:
 
     def adapt_basis(self, enrichment: Enrichment, most: int, attempts: int) -> Generator[Candidate, None, None]:
         """Project, solve, estimate the error, and enrich. What a basis cannot mend is tried with more effort."""
-        effort, free = EFFORTS[0], self.form.free
+        effort, free, allowed = EFFORTS[0], self.form.free, attempts
         last: Iterate | None = None
         changes: list[float] = []
         began, solves, breakdowns, repeated = time.perf_counter(), 0, 0, False
@@ -105,7 +108,8 @@ class BasisLoop:
                     last.flow.forget()
             stepper = discretise(equation, self.kind, self.accuracy, effort)
             try:
-                iterate = stepper.probe(self._tolerance(last, size == free), last)
+                expected = min(last.error, enrichment.error_of(last.residual)) if last else 1.0
+                iterate = stepper.probe(self._tolerance(expected, size == free), last)
             except BREAKDOWNS:  # often the doing of a spurious unstable mode, which a larger basis removes
                 last, breakdowns = None, breakdowns + 1
                 if size >= most or repeated or breakdowns > PATIENCE * (1 if size >= SMALL else 4):
@@ -138,6 +142,9 @@ class BasisLoop:
                 yield candidate
             if most <= size < free:
                 raise NotLowRank(f"a basis of {size} vectors is not enough")
+            if last and attempts == allowed and size < free:  # who rejects a candidate needs more than its P
+                last = enrichment.restarted(last)
+                size = len(last)
             solves = enrichment.extend(most - size) if size < free else 0
             stays = len(enrichment.space.equation()) == size
             stalled = (stays and (repeated or rejected)) or _stagnates(changes)
@@ -145,10 +152,10 @@ class BasisLoop:
                 if not (more := harder(stepper, self.kind)) and stalled:
                     raise Stalled("round-off limits the accuracy")
                 effort, changes = more or effort, []
-            elif (
-                len(changes) > 1 and changes[-2] / enrichment.least_gain < changes[-1] < 1e-2
-            ):  # perhaps the doing of round-off
-                effort = max(effort, EFFORTS[1], key=EFFORTS.index)
+            elif len(changes) > 1 and changes[-2] / enrichment.least_gain < changes[-1] < 1e-2:
+                # That may be the doing of round-off, or if it is near the tolerance, of the time steps.
+                in_time = stepper.adaptive and changes[-1] < CONTRACT * self.accuracy.rtol
+                effort = max(effort, EFFORTS[2 if in_time else 1], key=EFFORTS.index)
             repeated = stays
 
     def _for_the_gain_alone(self, form: WideForm) -> Generator[Candidate, None, None]:
@@ -163,20 +170,25 @@ class BasisLoop:
     def _enrichment(self, systems: ShiftedSystems, most: int) -> Enrichment:
         form = self.form
         if not form.plant.varying:
-            waves = self.kind == "exact" and not (form.plant.weights.signed or self.accuracy.steady)
+            waves = self.kind in ("exact", "discrete") and not (form.plant.weights.signed or self.accuracy.steady)
             return KrylovOrChandrasekhar(form, systems, self.max_rank) if waves else RationalKrylov(form, systems)
         krylov, kind = RationalKrylov(form, systems), "discrete" if form.clock.discrete else "exact"
         start = BasisLoop(form, kind, self.accuracy.at(STARTING_RTOL), self.solver)
         with closing(start.adapt_basis(krylov, most, 1)) as candidates, suppress(Stalled, *BREAKDOWNS):
-            next(candidates)
+            iterate = next(candidates).iterate
+            growth = form.clock.growth(np.linalg.eigvals(krylov.basis.A)).max() * form.horizon
+            if (
+                len(iterate) > WORTH_RESTARTING and growth <= MILD_GROWTH and not len(krylov.basis.apart)
+            ):  # a growing mode may matter at other times only
+                krylov.basis.restrict(needed_columns(iterate, NOMINAL_KEPT, NOMINAL_KEPT, iterate.gains)[0])
         return ResidualDirections(form, systems, krylov.basis)
 
-    def _tolerance(self, last: Iterate | None, whole: bool) -> float:
+    def _tolerance(self, error: float, whole: bool) -> float:
         """Of time steps. A basis that is far from converged needs no more accuracy in time than it has in space."""
         rtol = self.accuracy.rtol
         if whole:
             return rtol
-        tolerance = max(min(AHEAD * (last.error if last else 1.0), STARTING_RTOL), rtol)
+        tolerance = max(min(AHEAD * error, STARTING_RTOL), rtol)
         # Near an escape the errors in time are magnified. They show in the change only if the panels differ.
         return tolerance / 4 if self.form.plant.weights.signed and len(self.steps) % 2 else tolerance
 
@@ -191,6 +203,8 @@ class BasisLoop:
             error = max(2 * change, min(last.error, residual / INVARIANT * self.accuracy.rtol))
         else:
             error = remaining(change, last.change, residual, last.residual, enrichment.caution)
+            if 3 * enrichment.error_of(residual) < change:  # that of the time steps then, which no basis shrinks
+                error = min(error, change) if enrichment.error_of(last.residual) < change else error
         if iterate.equation.varying and iterate.equation.weights.signed:
             error = max(error, change)
         return replace(iterate, previous=last.equation, change=change, error=error + iterate.error, residual=residual)

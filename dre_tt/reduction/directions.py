@@ -7,6 +7,7 @@ a sum over the terms of the expansions, so a random sketch of all times (Halko, 
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..base.clock import Clock
 from ..base.expansion import stack_of, terms_of
 from ..base.threads import product
 from ..riccati.iterate import Iterate
+from ..riccati.narrowing import needed_columns
 from ..sparse.basis import Basis
 from ..sparse.shifted import ShiftedSystems
 from .enrichment import Enrichment
@@ -32,18 +34,22 @@ LEAST_ADDED = 30  # vectors that a round adds at least, and
 GROWTH_PER_ROUND = 0.4  # their share of the basis
 SKETCH = 0.4  # random directions for each pole, for each of those
 NEGLIGIBLE = 1e-11  # relative error, whose direction is not worth a vector
+WORTH_RESTARTING = 100  # vectors
+KEPT = 1e-3  # of its error: what a restart may take from P; the equation magnifies that loss
+UNSEEN = 3.0  # the error of a basis over its residual, as measured on the model problems
 
 Parts = dict[str, Array]  # for A, E and C: what each term's transpose is applied to
 
 
 class ResidualDirections(Enrichment):
     caution = 1.5  # these rounds gain less than those of a constant plant, and more steadily
+    space: Subspace
 
     def __init__(self, form: StandardForm, systems: ShiftedSystems, basis: Basis) -> None:
         super().__init__(Subspace(form, basis))
         self.form, self.systems, self.basis = form, systems, basis
         self._peaks = form.problem.t_final - telling_times(form.plant)
-        self._round = 0
+        self._round, self._last = 0, np.inf  # the last residual, while it falls
         # The slope of E needs frames.
         self._E = form.plant.E.separated() if callable(form.plant.E) and not form.clock.discrete else form.plant.E
 
@@ -55,8 +61,25 @@ class ResidualDirections(Enrichment):
             return np.inf
         errors = self._errors(iterate, int(SKETCH * added))
         values, vectors = np.linalg.eigh(product(errors.T, basis.weighted(errors)))
+        added = int(np.clip(np.count_nonzero(values > (iterate.accuracy.negligible / 3) ** 2), LEAST_ADDED, added))
         self._directions = product(errors, vectors[:, values > max(1e-12 * values[-1], NEGLIGIBLE**2)][:, -added:])
         return float(np.sqrt(abs(values.sum())))
+
+    def restarted(self, iterate: Iterate) -> Iterate:
+        """Time steps cost the cube of the basis. It is cut only while its error falls, so that it cannot cycle."""
+        falling = iterate.residual < self._last / 2
+        self._last = iterate.residual if falling else 0.0
+        if not falling or iterate.escape or len(iterate) < WORTH_RESTARTING or len(self.basis.apart):
+            return iterate
+        tolerance = KEPT * max(iterate.residual, iterate.accuracy.rtol)
+        columns = needed_columns(replace(iterate, first=0), tolerance, tolerance, iterate.gains)[0]
+        if columns.shape[1] > 0.9 * len(iterate):
+            return iterate
+        self.space.restrict(columns)
+        return iterate.moved(self.space.equation(), columns)
+
+    def error_of(self, residual: float) -> float:
+        return UNSEEN * residual
 
     def extend(self, room: int) -> int:
         self.basis.extend(self._directions)

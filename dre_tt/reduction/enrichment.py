@@ -1,5 +1,6 @@
 """What the basis loop asks of a way to grow the basis."""
 
+import math
 from collections.abc import Iterator
 
 from ..base.accuracy import Accuracy
@@ -19,6 +20,14 @@ class Enrichment:
     def residual(self, iterate: Iterate | None) -> float:
         """Find what the basis lacks, and give its relative size. There is no iterate where its equation broke down."""
         return 0.0
+
+    def restarted(self, iterate: Iterate) -> Iterate:
+        """Drop what the iterate does not need of the basis, if that helps, and give the iterate on the rest."""
+        return iterate
+
+    def error_of(self, residual: float) -> float:
+        """About that of a basis with this residual, where the residual tells it."""
+        return math.inf
 
     def extend(self, room: int) -> int:
         """Add vectors against the last residual, about `room` at most, and count the sparse solves."""

@@ -52,6 +52,11 @@ class Subspace:
         )
         return self._known
 
+    def restrict(self, columns: Array) -> None:
+        """Replace V by V · columns, for orthonormal `columns`."""
+        self._known = self.equation().restricted(columns)
+        self.basis.restrict(columns)
+
     def lifted(self, columns: Array) -> Array:
         vectors = product(self.basis.V[:, : len(columns)], columns)
         vectors *= self.form.pencil.equations[:, None]

@@ -20,6 +20,7 @@ from .factors import Escape
 from .flow import Flow
 from .following import follow
 from .iterate import Iterate
+from .narrowing import needed_columns, sketch_rows
 from .stepper import BREAKDOWNS, Stepper
 
 UNITS = 1280  # in the horizon: a power of two times the ten strides of a panel, and more than 1 / LAYER
@@ -31,7 +32,10 @@ MATRICES_RTOL = 1e-8  # the least for which they are tried
 HARMLESS = 1e-10  # round-off; two runs in matrices that agree this well need no third in roots
 SHARED = 700  # states, from which two flows at once take too much room
 BISECTIONS = 24  # of the span that holds an escape
-SKETCH = 12  # random combinations of the rows of each X, at least
+WHOLE_IN_MATRICES = 200  # states, from which matrices are tried without a projection too
+WORTH_NARROWING = 200  # vectors, from which the gain may be followed on a part of the basis,
+NARROWER = 0.8  # if that has at most this share of them
+MAGNIFIED = 1e6  # the error of the equation on a part of its basis, over what P has outside that part, at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +46,7 @@ class Doubling(Stepper):
 
     @property
     def roots(self) -> bool:
-        small = len(self.equation) < MATRICES_FROM or not self.equation.projected
+        small = len(self.equation) < (MATRICES_FROM if self.equation.projected else WHOLE_IN_MATRICES)
         return self.effort.roots_in_maps or small or self.accuracy.rtol < MATRICES_RTOL
 
     @property
@@ -77,6 +81,53 @@ class Doubling(Stepper):
         return replace(iterate, dense=dense, sketches=sketches, error=iterate.error + error)
 
     def verified(self, iterate: Iterate) -> Iterate:
+        done = None
+        if len(iterate) >= WORTH_NARROWING and not (iterate.dense or iterate.escape or self.equation.compression):
+            with suppress(*BREAKDOWNS):
+                done = self._on_fewer_vectors(iterate)
+        done = done or self._with_round_off(iterate)
+        return replace(done, residual=math.hypot(iterate.residual, self._residual(iterate)))
+
+    def _on_fewer_vectors(self, iterate: Iterate) -> Iterate | None:
+        """Follow the gain on the part of the basis that P needs, which is far cheaper if it is the smaller part.
+
+        The result must agree with the whole basis at the probes and between them, which is a test of round-off too.
+        """
+        flow, accuracy, random = iterate.flow, self.accuracy, np.random.default_rng(0)
+        assert flow
+
+        def sketch(state: Any) -> Array:
+            return flow.rows(random.standard_normal((sketch_rows(len(iterate)), len(iterate))), state)
+
+        spans = [] if flow.discrete else iterate.to_go[0] / 2.0 ** np.arange(1, LAYER_PROBES + 1)
+        earlier = [sketch(flow.advance(flow.start(self.equation.terminal), span)) for span in spans]
+        tolerance = max(accuracy.rtol / MAGNIFIED, 300 * EPS)
+        columns = needed_columns(replace(iterate, first=0, sketches=earlier), tolerance, tolerance, iterate.gains)[0]
+        if columns.shape[1] > NARROWER * len(iterate):
+            return None
+        part = self.on(self.equation.perturbed(0, entrywise=False).restricted(columns))
+        probes = part.probe(accuracy.rtol)
+        moved = iterate.distance(probes.moved(self.equation, columns.T))
+        if not moved <= accuracy.truncation:
+            return None
+        done = part._with_round_off(probes)
+        dense = done.dense.with_rows(np.tensordot(done.dense.rows, columns.T, 1))
+
+        gaps = np.diff(iterate.to_go) / flow.unit
+        some = np.flatnonzero(gaps > 1.5)
+        spans = flow.unit * 2.0 ** np.floor(np.log2(gaps[some] / 1.5))  # whose maps are at hand
+        states = [flow.advance(iterate.states[j], span) for j, span in zip(some, spans, strict=True)]
+        to_go, gains = iterate.to_go[some] + spans, self._gains_of(flow, states)
+        sizes = np.maximum(iterate.norms(to_go, gains, whole=True), iterate.floor)
+        between = float((iterate.norms(to_go, gains - dense.each(to_go)) / sizes).max(initial=0))
+        if not between <= 2 * accuracy.interpolation:
+            return None
+        sketches = [*map(sketch, states), *(rows @ columns.T for rows in done.sketches)]
+        error = iterate.error + max(done.error, between) + ROUND_OFF_CAUTION * moved
+        return replace(iterate, dense=dense, sketches=sketches, error=error)
+
+    def _with_round_off(self, iterate: Iterate) -> Any:
+        """Completed, with the error of round-off added."""
         assert iterate.flow
         if iterate.dense:  # it has been checked against the probes, which is a test of round-off too
             done, moved = self.completed(iterate), 0.0
@@ -86,8 +137,7 @@ class Doubling(Stepper):
             done = self.completed(iterate)
             iterate.flow.forget()
             moved = self._round_off(iterate)
-        residual = math.hypot(iterate.residual, self._residual(iterate))
-        return replace(done, error=done.error + ROUND_OFF_CAUTION * moved, residual=residual)
+        return replace(done, error=done.error + ROUND_OFF_CAUTION * moved)
 
     def _spans(self, flow: Flow) -> list[float]:
         """From probe to probe. They cover the layer at t_final and the rest of the horizon."""
@@ -102,9 +152,12 @@ class Doubling(Stepper):
 
     def _samples(self, flow: Flow, to_go: Array, states: list[Any]) -> tuple[Array, Array, list[Any], Array]:
         """From the states at t_final and at the probes: the times, slack, states and gains of an iterate."""
-        at = self.coefficients
-        gains = np.array([flow.rows(at.input_map @ at.pull, state) for state in states])
-        return to_go[1:], np.where(np.arange(len(states) - 1) < self.first, LAYER_SLACK, 1.0), states[1:], gains[1:]
+        slack = np.where(np.arange(len(states) - 1) < self.first, LAYER_SLACK, 1.0)
+        return to_go[1:], slack, states[1:], self._gains_of(flow, states[1:])
+
+    def _gains_of(self, flow: Flow, states: list[Any]) -> Array:
+        left = self.coefficients.input_map @ self.coefficients.pull
+        return np.reshape([flow.rows(left, state) for state in states], (len(states), *left.shape))
 
     def _probed(self, flow: Flow) -> Iterate:
         states, positions, escape = [flow.start(self.equation.terminal)], [0.0], 0.0
@@ -171,10 +224,6 @@ class Doubling(Stepper):
         X = flow.matrix(step(flow.start(equation.terminal)))
         derivative = transition.T @ at.derivative(terminal) @ transition
         return equation.size(derivative - at.derivative(X)) / equation.size_of_terms(X)
-
-
-def sketch_rows(size: int) -> int:
-    return max(SKETCH, size // 16)
 
 
 def _bisected(flow: Flow, state: Any, position: float, span: float) -> tuple[float, float, Any]:

@@ -96,12 +96,11 @@ class Equation:
         """Without `dynamics`, only what the norm of a gain needs is right."""
         return self._at(to_go, dynamics) if self.varying else self.constant
 
-    def leading(self, size: int) -> "Equation":
-        """A constant equation on the first so many vectors of its basis."""
-        on = slice(size)
-        return replace(
-            self, A=self.A[on, on], B=self.B[on], C=self.C[:, on], Cf=self.Cf[:, on], metric=self.metric[on, on]
-        )
+    def restricted(self, columns: Array) -> "Equation":
+        """On the basis V · columns, for orthonormal `columns`."""
+        A, E, metric = (congruent(matrix, columns) for matrix in (self.A, self.E, self.metric))
+        B = mapped(self.B, lambda B: columns.T @ B, stacks=True)
+        return replace(self, A=A, B=B, C=self.C @ columns, Cf=self.Cf @ columns, E=E, metric=metric, projected=True)
 
     def perturbed(self, seed: int, entrywise: bool = True) -> "Equation":
         """As other rounding errors would have left it. Zeros stay, since they come from structure.
@@ -184,3 +183,8 @@ class Equation:
             inverse,
             None if weighted is None else weighted[..., None],
         )
+
+
+def congruent(matrix: Any, columns: Array) -> Any:
+    """columnsᵀ · matrix · columns, for an array, an expansion or None."""
+    return None if matrix is None else mapped(matrix, lambda square: columns.T @ square @ columns, stacks=True)

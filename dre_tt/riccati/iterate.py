@@ -1,6 +1,6 @@
 """A Galerkin iterate: the solution of the equation on one basis, and how far it is from another."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from ..base.arrays import EPS, TINY, Array, norm, row_norms
 from ..base.expansion import Expansion, stack_of
 from ..base.piecewise import Piecewise
 from ..tensor.truncate import View
-from .equation import Coefficients, Equation
+from .equation import Coefficients, Equation, congruent
 from .flow import Flow
 
 MOST_COMPARED = 150  # times at which P is compared; the gain is at all
@@ -45,6 +45,11 @@ class Iterate:
 
     def __len__(self) -> int:
         return len(self.equation)
+
+    def moved(self, equation: Equation, columns: Array) -> "Iterate":
+        """In the coordinates of another equation, where Y is columnsᵀ · Y · columns."""
+        gains = self.gains.with_rows(np.tensordot(self.gains.rows, columns, 1))
+        return replace(self, equation=equation, gains=gains, slices=congruent(self.slices, columns), flow=None)
 
     def slices_at(self, to_go: Array) -> Array:
         assert self.slices

@@ -21,7 +21,7 @@ class Basis:
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
         self.A = np.zeros((0, 0))
-        self._apart = np.zeros(0, int)
+        self.apart = np.zeros(0, int)
         self._rows = np.empty((0, pencil.n))  # Vᵀ, with room to grow
 
     def __len__(self) -> int:
@@ -60,7 +60,7 @@ class Basis:
         units = np.zeros((self.pencil.n, len(states)))
         units[states, np.arange(len(states))] = 1
         self.extend(units)
-        self._apart = states
+        self.apart = states
 
     def extend(self, vectors: Array) -> Array:
         """Add what is new in `vectors`, and return the added columns."""
@@ -87,7 +87,7 @@ class Basis:
     def _new_directions(self, vectors: Array) -> Array:
         """Block Gram-Schmidt, orthonormalising through the Gram matrix, which needs only matrix products."""
         block = np.array(vectors, order="C")  # the layout that sparse products need
-        block[self._apart] = 0
+        block[self.apart] = 0
         weighted = self.weighted(block)
         lengths = np.sqrt(np.einsum("ij,ij->j", block, weighted).clip(TINY))
         floors = DEFLATION * lengths  # what counts as nothing, in each column's current scale

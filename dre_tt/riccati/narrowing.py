@@ -1,0 +1,54 @@
+"""The part of a basis that an iterate needs: the leading singular vectors of its gains and of random rows of P."""
+
+import numpy as np
+
+from ..base.arrays import TINY, Array, norm, row_norms
+from ..base.piecewise import Piecewise
+from ..tensor.svd import right_singular
+from ..tensor.truncate import SLACK
+from .iterate import Iterate
+
+SKETCH = 12  # random combinations of the rows of each P, at least
+MOST_ROWS = 8  # of gains for each vector of the basis, that order the directions
+FEW_TIMES = 32  # with no more, each sketch of P is wider
+
+
+def needed_columns(iterate: Iterate, tolerance: float, allowed: float, gains: Piecewise) -> tuple[Array, float]:
+    """As few orthonormal columns as hold P and the `gains` to about the `tolerance`, and the gains' relative error.
+
+    That error is at most the `allowed`.
+    """
+    size, accuracy, rows, to_go = len(iterate), iterate.accuracy, gains.rows, gains.points
+    slack = np.where(to_go < 0.99 * accuracy.layer, max(iterate.in_layer / accuracy.rtol, 1.0), 1.0)
+    sizes = np.maximum(iterate.norms(to_go, rows, whole=True), iterate.floor)[:, 0] * slack
+    weighted = rows * (norm(iterate.equation.gauge) / np.sqrt(size) / sizes)[:, None, None]
+    inputs = iterate.equation.at(to_go[-1:]).some(0).pull
+    sketches = [] if iterate.equation.compression else _sketches(iterate)
+    some = weighted[:: 1 + weighted[..., 0].size // (MOST_ROWS * size)]
+    samples = np.vstack(
+        [inputs / row_norms(inputs).clip(TINY)[:, None], *sketches, *some, *weighted[:20], weighted[-1]]
+    )
+    vectors = right_singular(np.pad(samples, ((0, max(size - len(samples), 0)), (0, 0))))[1]
+    sketched = [((sketch @ vectors) ** 2).sum(axis=0) for sketch in sketches]
+    squares = np.vstack([*sketched, (np.tensordot(weighted, vectors, 1) ** 2).sum(axis=1)])
+    count = int(np.count_nonzero(np.cumsum(squares[:, ::-1], axis=1).max(axis=0) > tolerance**2))
+    while count < size:
+        rest = vectors[:, count:]
+        lost = float((iterate.norms(to_go, np.tensordot(rows, rest @ rest.T, 1))[:, 0] / sizes).max())
+        if lost <= allowed:
+            return vectors[:, :count], lost
+        count += 1 + size // 20
+    return np.eye(size), 0.0
+
+
+def sketch_rows(size: int) -> int:
+    return max(SKETCH, size // 16)
+
+
+def _sketches(iterate: Iterate) -> list[Array]:
+    """Random combinations of the rows of P, at t_final and at many times outside the layer, over their allowed size."""
+    random, to_go = np.random.default_rng(0), iterate.to_go[np.unique(iterate.compared.clip(iterate.first))]
+    shape = sketch_rows(len(iterate)) * (4 if len(to_go) <= FEW_TIMES else 1), len(iterate)
+    sketches = [random.standard_normal(shape) @ iterate.slices_at(to_go[j : j + 1])[0] for j in range(len(to_go))]
+    sketches += [iterate.equation.terminal.rows(random.standard_normal(shape)), *iterate.sketches]
+    return [sketch / (SLACK * norm(sketch) + TINY) for sketch in sketches]
