@@ -21,7 +21,8 @@ from .problem.problem import Problem
 from .projection.method import Projection
 from .solution.solution import Solution
 from .sparse.automatic import Automatic
-from .sparse.direct import Cholmod, SuperLU
+from .sparse.cholesky import Cholmod
+from .sparse.direct import SuperLU
 from .sparse.multigrid import Multigrid
 from .sparse.petsc import Petsc
 from .sparse.solvers import Factorization, SparseSolver

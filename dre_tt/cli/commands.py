@@ -32,9 +32,9 @@ from ..problem.problem import Problem
 from ..projection.method import Projection
 from ..solution.archive import is_solution
 from ..solution.solution import Solution
-from ..solution.sources import OutOfReach
 from ..sparse.automatic import Automatic
-from ..sparse.direct import Cholmod, SuperLU
+from ..sparse.cholesky import Cholmod
+from ..sparse.direct import SuperLU
 from ..sparse.multigrid import Multigrid
 
 METHODS: dict[str, Callable[..., Method]] = {
@@ -113,7 +113,7 @@ def plot(options: Namespace) -> None:
         run = simulated(solution, options)
         panels += [lambda _, ax, what=what: plots.trajectory(run, ax, what=what) for what in ("outputs", "inputs")]
     elif not len(entries):
-        panels += [plots.singular_values] * (not isinstance(solution.history.source, OutOfReach))
+        panels += [plots.singular_values] * (not solution.history.gain_alone)
         panels += [plots.newton_history] * (len(solution.report.steps) > 1)
     _draw(solution, panels, output)
 

@@ -1,5 +1,6 @@
 """The optimal feedback with a feed-forward, for following a target."""
 
+import math
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -184,7 +185,7 @@ def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair,
         gauge = source.columns @ source.view.right
         own = replace(source.equation, metric=gauge @ gauge.T)
         whole = len(own) == loop.form.free
-        other = own.perturbed(0) if whole else own.leading(int(np.ceil(SMALLER * len(own))))
+        other = own.perturbed(0) if whole else own.restricted(np.eye(len(own), math.ceil(SMALLER * len(own))))
         # Two bases have different rounding errors, so their agreement also shows that matrices serve.
         for effort in EFFORTS[:2]:
             yield own, other, lambda rhs: source.columns @ (basis.T @ rhs), effort

@@ -6,6 +6,7 @@ from typing import Any
 from ..base.atomic import as_path
 from ..base.errors import InputError
 from ..control.kalman import Estimator
+from ..projection.method import Projection
 from ..solution import archive
 from ..solution.solution import Solution
 
@@ -16,6 +17,6 @@ def load(path: str | os.PathLike[str]) -> Any:
         file.suffix.lower() in (".mat", ".xlsx", ".csv", ".zip") and file.is_file() and not archive.is_solution(file)
     ):
         raise InputError(f"{path} is not a saved solution, but perhaps a model; solve it first, as by 'dre-tt solve'.")
-    *parts, known = archive.read(path)
+    *parts, known = archive.read(path, Projection().history)
     solution = Solution(*parts)
     return Estimator(solution, *known) if known else solution

@@ -8,18 +8,21 @@ import numpy as np
 from ..base import convert
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array
-from ..base.errors import InputError
+from ..base.errors import ConvergenceError, InputError
 from ..base.limits import require_memory
 from ..base.report import Listener
+from ..base.threads import serial_blas
 from ..problem.problem import Problem
 from ..reduction.adapt import MAX_RANK, BasisLoop
 from ..reduction.standard import StandardForm
 from ..reduction.wide import WideForm, can_be_wide, has_rank
 from ..riccati.discretise import STEPWISE
+from ..solution.history import History
 from ..solution.solution import Solution
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
 from ..tensor.tucker import SymmetricTucker
+from .differences import applies, by_differences, is_quick
 from .run import Run
 
 BLOCKS_PER_DIGIT = 1.5  # vectors of a basis for each output and digit of rtol, at the least
@@ -63,8 +66,25 @@ class Projection:
     ) -> Solution:
         """As `Method.solve`. It needs no guess."""
         require_memory(60 * len(times), f"A solution on {len(times) - 1} steps", "use fewer steps")
-        loop_for = partial(self.search, to_go=times[-1] - times[::-1], rtol=rtol, listener=listener)
-        return Run(problem, times, self._kind(problem), rtol).solution(self._forms(problem, rtol), loop_for)
+        if self._kind(problem) != "discrete" or self.path != "auto" or not applies(problem):
+            return self._projected(problem, times, rtol, listener)
+        stepped = partial(by_differences, problem, times, rtol, partial(self.history, problem, times, rtol))
+        quick = is_quick(problem, len(times) - 1)
+        try:
+            if not (quick and (solution := stepped())):
+                return self._projected(problem, times, rtol, listener)
+        except ConvergenceError as error:
+            if quick or not (error.report and error.report.reason == "not of low rank" and (solution := stepped())):
+                raise
+        listener(solution.report.steps[-1])
+        return solution
+
+    def history(self, problem: Problem, times: Array, rtol: float) -> History:
+        """P on a basis, for a solution that has only its gain so far."""
+        with serial_blas():
+            history = self._projected(problem, times, rtol, lambda step: None).history
+        assert isinstance(history, History)
+        return history
 
     def search(self, form: StandardForm, to_go: Array, rtol: float, listener: Listener) -> BasisLoop:
         """The loop that adapts a basis for a standard form, on the grid of times `to_go`."""
@@ -73,6 +93,10 @@ class Projection:
         kind = self._kind(form.problem)
         accuracy = Accuracy(rtol, to_go, between=kind not in STEPWISE, steady=form.problem.steady)
         return BasisLoop(form, kind, accuracy, self.solver, self.path, int(self.max_rank), listener)
+
+    def _projected(self, problem: Problem, times: Array, rtol: float, listener: Listener) -> Solution:
+        loop_for = partial(self.search, to_go=times[-1] - times[::-1], rtol=rtol, listener=listener)
+        return Run(problem, times, self._kind(problem), rtol).solution(self._forms(problem, rtol), loop_for)
 
     def _forms(self, problem: Problem, rtol: float) -> list[type[StandardForm]]:
         """P is found wherever the largest basis may hold it. Otherwise the gain is found alone."""

@@ -6,21 +6,26 @@ Y = PB follows from
     EᵀZ' = (A − BF − BYᵀE)ᵀZ,    Y' = Z S ZᵀB.
 
 Their right-hand sides are polynomials, so a recurrence gives the Taylor series, and a step spans about a period.
+In discrete time their recursion does the same for transport.
 """
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 import scipy.linalg as la
 
 from ..base.accuracy import Accuracy, floor_of
-from ..base.arrays import TINY, Array, norm, row_norms
+from ..base.arrays import TINY, Array, is_diagonal, norm, row_norms
 from ..base.limits import memory
 from ..base.march import Proportional, march
 from ..base.piecewise import Piecewise, lagrange
-from ..riccati.doubling import Doubling
+from ..riccati.differences import differences
+from ..riccati.discretise import discretise
+from ..riccati.factors import Factor
 from ..riccati.following import DEGREE, NODES
 from ..riccati.iterate import Iterate
 from ..riccati.stepper import BREAKDOWNS, EFFORTS
@@ -38,6 +43,8 @@ LIGHT_DAMPING = 0.3
 WORST_PLACES = np.array([0.2, 0.5, 1.4, 8.6, 9.5, 9.8]) / DEGREE  # where interpolation on a panel errs most
 # Vectors with which the gain of a diffusion has begun to settle; more under constraints, which make these steps costly.
 SETTLING = {False: 40, True: 400}
+MOST_STEPS = 5000  # of a discrete plant
+STEPS_AT_ONCE = 16  # whose Z joins the basis
 SNAPSHOTS = np.vander(np.arange(4) / 4, ORDER + 1, increasing=True)  # of Z in each step
 
 
@@ -50,28 +57,59 @@ class KrylovOrChandrasekhar(RationalKrylov):
 
     def shortcut(self, iterate: Iterate | None, accuracy: Accuracy) -> Iterator[tuple[Space, Iterate]]:
         """The span of P, if the probes on it confirm the gain from these equations."""
-        form, pencil = self.form, self.form.pencil
+        pencil, discrete = self.form.pencil, self.form.clock.discrete
         unsettled = len(self.basis) >= SETTLING[pencil.free < pencil.n] and (iterate is None or iterate.change > 1e-2)
-        if (
-            self._tried
-            or not unsettled
-            or not oscillates(self.space.equation().constant.A, pencil.fastest * self.horizon)
+        if self._tried or not unsettled:
+            return
+        if not (
+            is_explicit(self.form)
+            if discrete
+            else oscillates(self.space.equation().constant.A, pencil.fastest * self.horizon)
         ):
             return
-        self._tried = True
-        found = self.systems.run([(MASS, lambda mass: chandrasekhar(form, mass, accuracy))])[0]
-        if found is None or min(found[1].shape) > 4 * self.max_rank:
-            return
-        (gains, snapshots), space = found, Subspace(form, basis := Basis(pencil))
-        basis.extend(spanning(snapshots))
-        if len(basis) > self.max_rank:
-            return
+        self._tried, basis = True, Basis(pencil)
+        gather = self._by_steps if discrete else self._by_series
         with suppress(*BREAKDOWNS):
-            probes = Doubling(space.equation(), accuracy, EFFORTS[1]).probe(accuracy.rtol)
-            dense = gains.with_rows(form.input_map @ np.tensordot(gains.rows, basis.weighted(basis.V), 1))
-            error = float(probes.misses(dense.each(probes.to_go)).max())
+            gains = self.systems.run([(MASS, partial(gather, basis, accuracy))])[0]
+            if gains is None or len(basis) > self.max_rank:
+                return
+            space = Subspace(self.form, basis)
+            stepper = discretise(space.equation(), "discrete" if discrete else "exact", accuracy, EFFORTS[not discrete])
+            probes = stepper.probe(accuracy.rtol)
+            dense = gains.with_rows(self.form.input_map @ np.tensordot(gains.rows, basis.weighted(basis.V), 1))
+            inside = probes.to_go <= accuracy.horizon * (1 + 1e-12)  # the last discrete probe lies a step beyond
+            found = np.where(inside[:, None, None], dense.each(probes.to_go), probes.gains.each(probes.to_go))
+            error = float(probes.misses(found).max())
             if error <= accuracy.basis:
                 yield space, replace(probes, change=error, error=error, dense=dense)
+
+    def _by_series(self, basis: Basis, accuracy: Accuracy, mass: Solve) -> Piecewise | None:
+        """Fill the basis, and give the gain in the pencil's units, times E⁻¹."""
+        found = chandrasekhar(self.form, mass, accuracy)
+        if found is None or min(found[1].shape) > 4 * self.max_rank:
+            return None
+        basis.extend(spanning(found[1]))
+        return found[0]
+
+    def _by_steps(self, basis: Basis, accuracy: Accuracy, mass: Solve) -> Piecewise | None:
+        """The same in discrete time."""
+        form, count = self.form, len(accuracy.to_go) - 1
+        terminal, feedback = Factor(mass(form.Cf.T)), []
+        basis.extend(terminal.columns)
+        steps = islice(differences(_moving(form, mass), Factor(form.B), Factor(mass(form.C.T)), terminal), count)
+        while run := [*islice(steps, STEPS_AT_ONCE)]:
+            feedback += [step.feedback for step in run]
+            basis.extend(np.hstack([step.Z for step in run]))
+            if len(basis) > self.max_rank or 40 * len(feedback) * form.B.size > memory():
+                return None
+        return Piecewise.constant(accuracy.to_go, np.array(feedback + feedback[-1:] * (count - len(feedback))))
+
+
+def is_explicit(form: StandardForm) -> bool:
+    """Whether a discrete plant moves by products with A alone, in few enough steps."""
+    problem = form.problem
+    plain = not (problem.constraints or form.plant.weights.singular) and is_diagonal(problem.E)
+    return plain and form.horizon <= MOST_STEPS * form.clock.step
 
 
 def oscillates(A: Array, radians: float) -> bool:
@@ -131,11 +169,7 @@ def spanning(snapshots: Array) -> Array:
 
 def _series(form: StandardForm, mass: Solve, horizon: float) -> Iterator[tuple[float, Array, Array]]:
     """For each step, the time to go at its end, and the Taylor coefficients of Zᵀ and Yᵀ in the share of the step."""
-    B, At, crossed = form.B, form.pencil.At, form.F.any()
-
-    def moved(columns: Array) -> Array:
-        return mass(At @ columns - form.F.T @ (B.T @ columns) if crossed else At @ columns)
-
+    B, moved = form.B, _moving(form, mass)
     W = mass(form.Cf.T)
     start, unit = np.hstack([mass(form.C.T), W, moved(W)]).T, np.eye(len(W.T))
     S = la.block_diag(np.eye(len(form.C)), np.block([[-W.T @ B @ B.T @ W, unit], [unit, 0 * unit]]))
@@ -162,3 +196,9 @@ def _series(form: StandardForm, mass: Solve, horizon: float) -> Iterator[tuple[f
         position = horizon if final else position + step
         yield position, Z, Y
         Z[0], Y[0] = Z.sum(axis=0), Y.sum(axis=0)
+
+
+def _moving(form: StandardForm, mass: Solve) -> Solve:
+    """The product with E⁻ᵀ(A − BF)ᵀ."""
+    B, At, crossed = form.B, form.pencil.At, form.F.any()
+    return lambda columns: mass(At @ columns - form.F.T @ (B.T @ columns) if crossed else At @ columns)

@@ -67,7 +67,7 @@ class StandardForm:
             return bool(self.free)
         if callable(self.plant.C) or self.plant.weights.varying:
             return bool(self.plant.C.shape[0] and self.free) or bool(self.observed.size)
-        return any(matrix.any() for matrix in self._whitened(self.plant)[1:])
+        return any(matrix.any() for matrix in whitened_parts(self.plant)[1:])
 
     @property
     def round_off(self) -> float:
@@ -116,11 +116,11 @@ class StandardForm:
 
     @property
     def _unscaled(self) -> tuple[Array, ...]:
-        return self._whitened(self.nominal)
+        return whitened_parts(self.nominal)
 
-    @staticmethod
-    def _whitened(plant: Plant) -> tuple[Array, ...]:
-        """B, C, F and Cf. B is left out where it varies."""
-        inputs, cross, outputs, _ = plant.weights.at(np.zeros(1))
-        B = np.zeros(0) if callable(plant.B) else dense(plant.B @ inputs.columns)
-        return B, outputs.columns.T @ plant.C, cross @ plant.C, plant.weights.terminal.columns.T @ plant.Cf
+
+def whitened_parts(plant: Plant) -> tuple[Array, ...]:
+    """B, C, F and Cf in the user's units. B is left out where it varies."""
+    inputs, cross, outputs, _ = plant.weights.at(np.zeros(1))
+    B = np.zeros(0) if callable(plant.B) else dense(plant.B @ inputs.columns)
+    return B, outputs.columns.T @ plant.C, cross @ plant.C, plant.weights.terminal.columns.T @ plant.Cf

@@ -49,11 +49,11 @@ def _require_determined(at: Coefficients, X: Factor) -> None:
 def feedback_of(at: Coefficients, rows: Array) -> Array:
     """That of each step, from a stack of BᵀX for the costs X after them."""
     weights = rows @ at.G.columns + np.eye(rows.shape[-2]) * at.G.all_signs[..., None]
-    _require_sound(weights, at.G.signs)
+    require_sound(weights, at.G.signs)
     return np.linalg.solve(weights, rows @ at.A)
 
 
-def _require_sound(weights: Array, signs: Array | None) -> None:
+def require_sound(weights: Array, signs: Array | None) -> None:
     """Each R + BᵀXB must have the inertia of R, and be small enough for matrices."""
     if not largest(weights) < STRONGEST:
         raise OverflowError("P overflows")
@@ -136,5 +136,5 @@ def _looped(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
         feedback[j] = K = la.lapack.dgesv(weight, seen.dot(A))[2]
         X = H + A.T.dot(X.dot(A - B.dot(K)))
         slices[j] = X = 0.5 * (X + X.T)
-    _require_sound(weights, at.G.signs)
+    require_sound(weights, at.G.signs)
     return slices, feedback

@@ -5,20 +5,21 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.linalg as la
 
 from ..base.accuracy import ROUND_OFF_CAUTION
 from ..base.arrays import Array, largest
 from ..base.limits import require_memory
 from ..base.piecewise import Piecewise
+from .differences import differences, feedback_by_differences
 from .doubling import Doubling
-from .equation import LARGEST, Coefficients
-from .factors import Escape, Factor, thinned
+from .equation import LARGEST
+from .factors import Escape, thinned
 from .flow import DiscreteFlow, Flow
 from .iterate import Iterate
 from .recursion import feedback_of, step_in_roots
 from .stepper import BREAKDOWNS
 
+SETTLED = 1e-30  # the change of X in a step counts as none once its factor has shrunk to this
 SETTLING_LOOKS = 32  # steps between two looks at whether X has reached its last value
 
 
@@ -42,15 +43,18 @@ class StepDoubling(Doubling):
         return [*np.diff(counts) * flow.unit]
 
     def _samples(self, flow: Flow, to_go: Array, states: list[Any]) -> tuple[Array, Array, list[Any], Array]:
+        return to_go + flow.unit, np.ones(len(states)), states, self._gains_of(flow, states)
+
+    def _gains_of(self, flow: Flow, states: list[Any]) -> Array:
         at = self.coefficients
-        if not flow.roots:
-            feedback = feedback_of(at, at.G.columns.T @ np.array(states))
+        if states and not flow.roots:
+            feedback = feedback_of(at, np.array([at.G.columns.T @ state for state in states]))
         else:
             feedback = np.zeros((len(states), *at.pull.shape))
             for row, state in zip(feedback, states, strict=True):
                 with suppress(Escape):  # only the last step can, which is beyond the horizon or known to
                     row[:] = step_in_roots(at, state)[0]
-        return to_go + flow.unit, np.ones(len(states)), states, self._gains(feedback)
+        return self._gains(feedback)
 
     def _followed(self, iterate: Iterate, watch: Any) -> tuple[Piecewise, float]:
         flow, count = iterate.flow, len(self.accuracy.to_go) - 1
@@ -64,7 +68,9 @@ class StepDoubling(Doubling):
 
         if not iterate.roots:
             with suppress(*BREAKDOWNS):
-                gains, drift = compared(_by_differences(self.coefficients, self.equation.terminal, count))
+                at = self.coefficients
+                steps = differences(at.A.T.dot, at.G, at.H, self.equation.terminal, SETTLED)
+                gains, drift = compared(feedback_by_differences(steps, count, at.G.signs))
         if not drift <= 3 * self.accuracy.negligible:
             gains, drift = compared(self._by_roots(flow.matrix(iterate.states[-1]), count))
         for state, span in zip(iterate.states, np.diff(probes), strict=False):
@@ -93,32 +99,3 @@ class StepDoubling(Doubling):
 
     def _residual(self, iterate: Iterate) -> float:
         return 0.0
-
-
-def _by_differences(at: Coefficients, terminal: Factor, count: int) -> Array:
-    """The feedback of each step. From step to step X changes by Z S Zᵀ, whose rank stays low.
-
-    This is the Chandrasekhar recursion of Morf, Sidhu and Kailath (IEEE Trans. Autom. Control 19, 1974).
-    """
-    A, B, L, weight = at.A, at.G.columns, terminal.columns, np.diag(at.G.all_signs)
-    own, driven = np.diag(terminal.all_signs), L.T @ B
-    Z, factor = np.linalg.qr(np.hstack([at.H.columns, A.T @ L, L]))
-    S = (
-        factor
-        @ la.block_diag(np.diag(at.H.all_signs), np.linalg.inv(own + driven @ weight @ driven.T), -own)
-        @ factor.T
-    )
-    rows = np.empty((count, *B.T.shape))  # BᵀX
-    rows[0] = terminal.rows(B.T)
-    inverse = np.linalg.inv(weight + rows[0] @ B)
-    for j in range(count - 1):
-        seen = B.T @ Z
-        weighted = seen @ S
-        rows[j + 1] = rows[j] + weighted @ Z.T
-        Z = A.T @ (Z - rows[j].T @ (inverse @ seen))
-        inverse = np.linalg.inv(weight + rows[j + 1] @ B)
-        S = S - weighted.T @ inverse @ weighted
-        if largest(Z) < 1e-30:  # settled
-            rows[j + 2 :] = rows[j + 1]
-            break
-    return feedback_of(at, rows)

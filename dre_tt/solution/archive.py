@@ -17,7 +17,7 @@ from ..base import convert, grid
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array, Matrix
 from ..base.atomic import as_path, replacing
-from ..base.errors import InputError
+from ..base.errors import ConvergenceError, InputError
 from ..base.expansion import Expansion
 from ..base.npz import Arrays, reading
 from ..base.piecewise import Piecewise
@@ -30,7 +30,7 @@ from ..riccati.factors import Factor
 from ..riccati.weights import Weights
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
-from .history import History
+from .history import GainFirst, History
 from .sources import Checkpoints, Interpolant, OutOfReach
 from .upgrade import upgraded
 
@@ -43,8 +43,8 @@ Stored = Mapping[str, Any]
 
 def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: tuple[Any, Any] | None = None) -> None:
     """`known` has B and D of an estimator."""
-    problem, history, source = solution.problem, solution.history, solution.history.source
-    arrays = {"format_version": FORMAT_VERSION, "kind": solution.kind, "basis": history.basis}
+    problem, history = solution.problem, solution.history
+    arrays = {"format_version": FORMAT_VERSION, "kind": solution.kind}
     arrays |= {"t_final": problem.t_final, "times": solution.times}
     arrays["report"] = json.dumps(dataclasses.asdict(solution.report))
     arrays |= {name: value for name in (*OPTIONS, "filtering") if (value := getattr(problem, name))}
@@ -54,8 +54,20 @@ def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: tup
         arrays |= _parts("known_B", known[0]) | ({} if known[1] is None else _parts("known_D", known[1]))
     if isinstance(problem.D, np.ndarray):
         arrays["feed_through"] = problem.D
-    if not (compact or isinstance(source, OutOfReach)) or history.gains is None:
-        arrays |= {"time_factor": solution.tensor.time, "core": solution.tensor.core}
+    if isinstance(history, GainFirst) and not compact:
+        with suppress(ConvergenceError):  # a file has the tensor wherever that is of a reasonable size
+            history = history if history.of_P.large else history.of_P
+    arrays |= _parts("gains", history.gains) if history.gains else {}
+    arrays |= {"gain_first": True} if isinstance(history, GainFirst) else _parts_of_P(history, compact)
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def _parts_of_P(history: History, compact: bool) -> dict[str, Any]:
+    source = history.source
+    arrays: dict[str, Any] = {"basis": history.basis}
+    if not (compact or history.gain_alone) or history.gains is None:
+        arrays |= {"time_factor": history.tensor.time, "core": history.tensor.core}
     if isinstance(source, Checkpoints):
         equation, weights = source.equation, source.equation.weights
         small = {name: getattr(equation, name) for name in ("A", "B", "C", "Cf")}
@@ -64,7 +76,7 @@ def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: tup
             "R": weights.R,
             "N": weights.N,
             "Qf": weights.terminal,
-            "first": source.state(solution.times[-1]),
+            "first": source.state(history.times[-1]),
         }
         small |= {"columns": source.columns, "kind": source.kind, "original": source.original}
         for name, value in small.items():
@@ -77,10 +89,7 @@ def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: tup
         arrays |= {} if source.core is None else {"functions_core": source.core}
         if source.core is not None and "core" in arrays:
             arrays["functions_core"] = np.zeros(0)  # it is the tensor's
-    if history.gains:
-        arrays |= _parts("gains", history.gains)
-    with replacing(path) as file:
-        np.savez(file, **arrays)
+    return arrays
 
 
 def _parts(name: str, value: Any) -> dict[str, Any]:
@@ -107,8 +116,8 @@ def is_solution(path: Path) -> bool:
     return False
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Any, ...]:
-    """The fields of a `Solution`, and `known`."""
+def read(path: str | os.PathLike[str], find_P: Callable[[Problem, Array, float], History]) -> tuple[Any, ...]:
+    """The fields of a `Solution`, and `known`. `find_P` takes a problem, its grid and rtol."""
     path = as_path(path)
     with reading(path, "a saved solution"), zipfile.ZipFile(path) as archive:
         if "format_version" not in (stored := Arrays(archive)):
@@ -125,7 +134,13 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, ...]:
             raise KeyError("known_B")
         times = grid.time_grid((problem.dt or 1.0) if problem.steady else problem.t_final, None, arrays["times"])
         report, kind = Report.from_dict(json.loads(str(arrays["report"]))), str(arrays["kind"])
-        return problem, times, None, report, _history(arrays, problem, times, report.rtol), kind, known
+        history: History | GainFirst
+        if "gain_first" in arrays:
+            gains = _piecewise(arrays, "gains", problem.m, problem.n)
+            history = GainFirst(times, gains, partial(find_P, problem, times, report.rtol))
+        else:
+            history = _history(arrays, problem, times, report.rtol)
+        return problem, times, None, report, history, kind, known
 
 
 def problem_variables(arrays: Stored) -> dict[str, Callable[[], Any]]:

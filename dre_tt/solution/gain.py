@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..base.arrays import Array, Matrix, dense, flattened, largest
 from ..base.expansion import settled, stack_of, value_at
 from ..base.threads import product
 from ..problem.problem import Problem, free_matrices
 from ..riccati.weights import cross_gain
-from .history import History
+from .history import GainFirst, History
 from .sources import Interpolant
 
 SMALL_BASIS = 100_000  # numbers, up to which EᵀV is kept
@@ -19,19 +20,24 @@ SMALL_BASIS = 100_000  # numbers, up to which EᵀV is kept
 class Gain:
     """After the time `latest` the matrices stay as they are then: a scheme with steps has no later ones."""
 
-    def __init__(self, problem: Problem, history: History, latest: float) -> None:
+    def __init__(self, problem: Problem, history: History | GainFirst, latest: float) -> None:
         self.problem, self.history, self.latest = problem, history, latest
         self.t_final, self.matrices = float(history.times[-1]), free_matrices(problem)
         self.E, N = settled(problem.E), self.matrices["N"]
         self.crossed = callable(N) or largest(N) > 0
         constant = not any(callable(self.matrices[name]) for name in "RNC")
         self._cross = problem.at(0.0).cross_gain if self.crossed and constant else None
-        self._rows = self._new_rows() if history.basis.size <= SMALL_BASIS else None
+        self._rows: Any  # VᵀE
+        if isinstance(history, GainFirst):
+            self._rows, self.rank = sp.eye_array(problem.n, format="csr"), problem.n
+        else:
+            self._rows = self._new_rows() if history.basis.size <= SMALL_BASIS else None
+            self.rank = history.basis.shape[1]
         self.coefficients: Callable[[float], Array] = history.gains or self._from_P()
 
     def at(self, t: float) -> Array:
         G = self.coefficients(self.t_final - t)
-        K = (self.mass(t).T @ (self.history.basis @ G.T)).T if self._rows is None else G.dot(self._rows)
+        K = (self.mass(t).T @ (self.history.basis @ G.T)).T if self._rows is None else G @ self._rows
         return K + self.cross(t) if self.crossed else K
 
     def stacker(self, many: bool) -> Callable[[Array], Array]:
@@ -41,7 +47,7 @@ class Gain:
             if rows is None or not len(times):
                 return np.array([*map(self.at, times)]).reshape(len(times), m, self.problem.n)
             G = self._each(times)
-            gains = product(G.reshape(len(times) * m, len(rows)), rows).reshape(len(times), m, -1)
+            gains = product(G.reshape(len(times) * m, self.rank), rows).reshape(len(times), m, -1)
             return np.add(gains, self._crosses(times), out=gains) if self.crossed else gains
 
         return stack
@@ -56,7 +62,8 @@ class Gain:
         """The same with a row for each time."""
         if callable(self.E) or (self.crossed and self._cross is None):
             return np.array([self.product(t, x) for t, x in zip(times, states, strict=True)])
-        inputs = (self._each(times) @ product(states, self.E.T @ self.history.basis)[:, :, None])[:, :, 0]
+        columns = self.E.T @ self.history.basis if self._rows is None else self._rows.T
+        inputs = (self._each(times) @ product(states, columns)[:, :, None])[:, :, 0]
         return inputs + states @ self.cross(0.0).T if self.crossed else inputs
 
     def mass(self, t: float) -> Matrix:

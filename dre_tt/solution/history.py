@@ -1,5 +1,6 @@
 """What a solution holds: a basis, the gain in time, and a source of P."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,6 +27,11 @@ class History:
     basis: Array
     gains: Piecewise | None
     source: Checkpoints | Interpolant | OutOfReach
+
+    @property
+    def gain_alone(self) -> bool:
+        """Whether P is not at hand."""
+        return isinstance(self.source, OutOfReach)
 
     @classmethod
     def of(cls, times: Array, tensor: SymmetricTucker) -> "History":
@@ -64,7 +70,39 @@ class History:
         """Whether the tensor is better left unbuilt."""
         if self.gains is None or self.source.core is not None:
             return False
-        if isinstance(self.source, OutOfReach):
+        if self.gain_alone:
             return True
         time_rank = min(len(self.times), len(self.gains.values) * min(len(self.gains.nodes), 2))
         return time_rank * self.basis.shape[1] ** 2 > LARGE_TENSOR
+
+
+@dataclass(frozen=True, eq=False)
+class GainFirst:
+    """K = gains(time to go) + R⁻¹NᵀC, which was found without P. `find_P` solves for that when it is first needed."""
+
+    times: Array
+    gains: Piecewise
+    find_P: Callable[[], History]
+
+    gain_alone = large = True
+    built = None
+
+    @cached_property
+    def of_P(self) -> History:
+        return self.find_P()
+
+    @property
+    def basis(self) -> Array:
+        return self.of_P.basis
+
+    @property
+    def source(self) -> Checkpoints | Interpolant | OutOfReach:
+        return self.of_P.source
+
+    @property
+    def tensor(self) -> SymmetricTucker:
+        return self.of_P.tensor
+
+    @property
+    def nbytes(self) -> int:
+        return self.gains.nbytes + (self.of_P.nbytes if "of_P" in vars(self) else 0)

@@ -21,8 +21,7 @@ from ..tensor.tucker import SymmetricTucker
 from . import archive
 from .forms import forms, reported
 from .gain import Gain
-from .history import History
-from .sources import OutOfReach
+from .history import GainFirst, History
 
 GAIN_BLOCK = 4_000_000  # numbers of K that `gains` computes at once
 
@@ -66,7 +65,7 @@ class Solution:
     times: Array
     tensor: _OnDemand = _OnDemand()
     report: Report  # type: ignore[misc]
-    history: History = None  # type: ignore[assignment]
+    history: History | GainFirst = None  # type: ignore[assignment]
     kind: str = ""
 
     # Where there is no P, the cost comes from the layer that simulates, which sets this.
@@ -79,7 +78,8 @@ class Solution:
             own["history"] = History.of(self.times, tensor)
         own["kind"] = self.kind or self.report.scheme
         convert.frozen(self.times)
-        convert.frozen(self.history.basis)
+        if isinstance(self.history, History):
+            convert.frozen(self.history.basis)
 
     @property
     def ranks(self) -> Ranks:
@@ -151,10 +151,10 @@ class Solution:
         t : float
             The time at which the system is in that state.
         """
-        t, basis, rtol = self.start_of(t), self.history.basis, self.report.rtol
-        if isinstance(self.history.source, OutOfReach):
-            return Solution.simulated_cost(self, convert.vector("x0", x0, self.problem.n, "state"), t)
-        momentum = self._gain.mass(t) @ convert.vector("x0", x0, self.problem.n, "state")
+        t, x, rtol = self.start_of(t), convert.vector("x0", x0, self.problem.n, "state"), self.report.rtol
+        if self.history.gain_alone:
+            return Solution.simulated_cost(self, x, t)
+        momentum, basis = self._gain.mass(t) @ x, self.history.basis
         spread = np.einsum("i,ij,ij->j", momentum**2, basis, basis)
         twice, error = forms(self, t, momentum[None] @ basis, spread[None])
         return reported("cost", twice / 2, error / 2, rtol, not self.problem.indefinite).item()
@@ -189,7 +189,7 @@ class Solution:
         return (grid.step_start if self.kind in STEPWISE else grid.within)(self.times, t)
 
     def __repr__(self) -> str:
-        ranks = f"space rank {self.history.basis.shape[1]}" if self.history.large else f"ranks={tuple(self.ranks)}"
+        ranks = f"space rank {self._gain.rank}" if self.history.large else f"ranks={tuple(self.ranks)}"
         return f"Solution(n={self.problem.n}, steps={len(self.times) - 1}, {ranks}, {self.nbytes / 1e6:.3g} MB)"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -204,7 +204,7 @@ class Solution:
         return grid.step_starts(self.times, times) if self.kind in STEPWISE else times
 
     def _worth_a_copy(self, count: int) -> bool:
-        return self.problem.m * count > self.history.basis.shape[1] / 4
+        return self.problem.m * count > self._gain.rank / 4
 
 
 def feedback_over(solution: Solution, times: Array) -> Solution:
@@ -212,5 +212,5 @@ def feedback_over(solution: Solution, times: Array) -> Solution:
     gains = solution.history.gains
     if gains and solution.problem.steady:
         gains = Piecewise.constant(times[[0, -1]], gains.values[0])
-    history = replace(solution.history, times=times, gains=gains)
+    history = replace(solution.history, times=times, gains=gains)  # type: ignore[arg-type]
     return Solution(over(solution.problem, float(times[-1])), times, None, solution.report, history, solution.kind)
