@@ -15,6 +15,7 @@ from .maps import STRONGEST, MatrixMap, scan
 from .stepper import BREAKDOWNS, Effort, Stepper
 
 FEW_STATES = 8  # up to which a scan is faster than a loop, which can use that G is thin
+IN_CACHE = 30_000  # numbers of the matrices that the loop prepares at once
 
 
 class Undetermined(OverflowError):
@@ -80,18 +81,18 @@ class Recursion(Stepper):
         return replace(self, effort=Effort(True)).probe(tolerance)
 
     def _round_off_bound(self, iterate: Iterate) -> float:
-        """A step of the loop rounds each of its terms, and the errors of the steps add up as independent ones do."""
+        """A step of the loop rounds each term of the cost of [u; x], which leaves a residual in its equation."""
         equation, slices = self.equation, iterate.slices
         plain = not (equation.weights.varying or callable(equation.C) or equation.E or iterate.roots)
         if not (plain and slices and slices.frames is None and len(equation) > FEW_STATES):
             return np.inf
-        size = max(row_norms(slices.weights.values).max(), norm(equation.terminal.columns) ** 2)
-        A, B = (row_norms(M.table).max() if callable(M) else norm(M) for M in (equation.A, equation.B))
         at = equation.at(np.zeros(1), dynamics=False).some(0)
         if at.F.any():
             return np.inf
-        terms = A**2 / len(equation) * size * (1 + B * norm(at.input_map) * np.sqrt(size))
-        return self._from_residual(iterate, np.sqrt(len(iterate.to_go)) * EPS * terms, size)
+        size = max(row_norms(slices.weights.values).max(), norm(equation.terminal.columns) ** 2)
+        A, B = (row_norms(M.table).max() if callable(M) else norm(M) for M in (equation.A, equation.B))
+        terms = size * (A / np.sqrt(len(equation)) + B * row_norms(iterate.gains.rows).max()) ** 2
+        return self._from_residual(iterate, EPS * terms, size) + EPS * size * (B * norm(at.input_map)) ** 2
 
     def _blocks(self) -> Iterator[tuple[Coefficients, int]]:
         ends = self.accuracy.to_go[1:]
@@ -125,16 +126,21 @@ def scanned(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
 
 
 def _looped(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
-    """The same for more states, where the loop costs less than the scan's compositions."""
-    signs = np.eye(at.G.columns.shape[-1]) * at.G.all_signs[..., None]
-    stacks = (np.broadcast_to(M, (count, *M.shape[-2:])) for M in (at.A, at.G.columns, at.H.matrix(), signs))
-    m = signs.shape[-1]
-    slices, weights, feedback = (np.empty((count, *shape)) for shape in (X.shape, (m, m), (m, len(X))))
-    for j, (A, B, H, R) in enumerate(zip(*stacks, strict=True)):
-        seen = B.T.dot(X)
-        weights[j] = weight = R + seen.dot(B)
-        feedback[j] = K = la.lapack.dgesv(weight, seen.dot(A))[2]
-        X = H + A.T.dot(X.dot(A - B.dot(K)))
-        slices[j] = X = 0.5 * (X + X.T)
-    require_sound(weights, at.G.signs)
+    """The same for more states, where the loop costs less than the scan's compositions.
+
+    A step forms the cost of [u; x], and eliminates u. BLAS reads one triangle of X, which so stays symmetric.
+    """
+    (k, m), blas = at.G.columns.shape[-2:], la.blas
+    slices, feedback = np.empty((count, k, k)), np.empty((count, m, k))
+    for start in range(0, count, length := 1 + IN_CACHE // (m + k) ** 2):
+        some, block = at.some(slice(start, start + length)), slices[start : start + length]
+        steps, costs = np.empty((len(block), m + k, k)), np.zeros((len(block), m + k, m + k))  # in Fortran's order
+        steps[:, :m], steps[:, m:] = transposed(some.G.columns), transposed(some.A)
+        costs[:, :m, :m], costs[:, m:, m:] = np.eye(m) * some.G.all_signs[..., None], some.H.matrix()
+        for j, (step, cost) in enumerate(zip(transposed(steps), transposed(costs), strict=True), start):
+            blas.dgemm(1.0, step, blas.dsymm(1.0, X, step), 1.0, cost, 1, 0, 1)  # cost += stepᵀ X step
+            feedback[j] = K = la.lapack.dgesv(cost[:m, :m], cost[:m, m:])[2]
+            slices[j] = X = blas.dgemm(-1.0, cost[m:, :m], K, 1.0, cost[m:, m:])
+        require_sound(costs[:, :m, :m], some.G.signs)
+        np.copyto(block, transposed(block), where=np.tri(k, dtype=bool))
     return slices, feedback

@@ -77,7 +77,7 @@ class Stepper:
         """
         if iterate.previous:
             return iterate
-        if (bound := self._round_off_bound(iterate)) <= self.accuracy.interpolation:
+        if (bound := self._round_off_bound(iterate)) <= self.accuracy.basis:
             return replace(iterate, error=iterate.error + bound)
         again = self.on(self.equation.perturbed(0)).probe(self.accuracy.rtol / TIGHTER, iterate)
         return replace(again, error=again.distance(iterate), residual=iterate.residual)
