@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .arrays import EPS, TINY, Array, flattened, row_norms
 
 SNAP = 1e-12  # of the whole range: this close after an edge, a constant piece is still the one before
-GATHERED = 400  # numbers of a piece, up to which copying it for each place is faster than a loop over the pieces
+GATHERED = 10_000  # numbers that can be copied in the time of one pass of a loop over the pieces
 ON_NODE = 1e-100  # stands in for the distance of a place from its own node
 
 
@@ -78,16 +78,16 @@ class Piecewise:
         return replace(self, values=values)
 
     def __call__(self, s: float) -> Array:
-        edges, count = self._edges, len(self.nodes)
+        s, edges, count = float(s), self._edges, len(self.nodes)
         i = bisect_left(edges, s - self._snap, 1, len(edges) - 1) - 1
         if count == 1:
             return self.values[i, 0]
         place = 1.0 if s >= edges[i + 1] - self._snap else (s - edges[i]) / (edges[i + 1] - edges[i])
         if place == 0 and not self.nodes[0]:  # so that a zero at t_final is one
             return self.values[i, 0].copy()
-        weights = self._barycentric / (place - self.nodes + ON_NODE)
-        value = weights.dot(self.values[i].reshape(count, -1)) / sum(weights.tolist())
-        return value.reshape(self.values.shape[2:])
+        weights = [weight / (place - node + ON_NODE) for node, weight in self._barycentric]
+        total, values = sum(weights), self.values[i]
+        return np.array([weight / total for weight in weights]).dot(values.reshape(count, -1)).reshape(values.shape[1:])
 
     def each(self, places: Array) -> Array:
         """The values at many places."""
@@ -97,12 +97,12 @@ class Piecewise:
             return self.values[pieces, 0]
         starts, ends = edges[pieces], edges[pieces + 1]
         weights = lagrange(self.nodes, np.where(places >= ends - self._snap, 1.0, (places - starts) / (ends - starts)))
-        size = self.values[:1, 0].size
-        if count * size <= GATHERED:
+        size, used = self.values[:1, 0].size, np.flatnonzero(np.bincount(pieces))
+        if len(places) * count * size <= (GATHERED + len(places)) * len(used):
             values = weights[:, None] @ self.values[pieces].reshape(len(places), count, size)
         else:
             values = np.empty((len(places), size))
-            for i in np.unique(pieces):
+            for i in used:
                 values[pieces == i] = weights[pieces == i] @ flattened(self.values[i])
         return values.reshape(len(places), *self.values.shape[2:])
 
@@ -129,8 +129,9 @@ class Piecewise:
         return self.edges.tolist()
 
     @cached_property
-    def _barycentric(self) -> Array:
-        return _barycentric(tuple(self.nodes))
+    def _barycentric(self) -> list[tuple[float, float]]:
+        """Nodes and their weights. For a single place, Python's numbers are faster than NumPy's."""
+        return [*zip(self.nodes.tolist(), _barycentric(tuple(self.nodes)).tolist(), strict=True)]
 
     @cached_property
     def _snap(self) -> float:

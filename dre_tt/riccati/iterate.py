@@ -99,8 +99,11 @@ class Iterate:
         difference[:, :, : gains.shape[2]] -= gains
         return (self.norms(self.to_go, difference) / self.sizes).max(axis=1) / self.slack
 
-    def distance(self, other: "Iterate") -> float:
-        """The largest relative difference from an iterate on a leading part of the basis, in the gain and in P."""
+    def distance(self, other: "Iterate", of_P: float = P_WEIGHT) -> float:
+        """The largest relative difference from an iterate on a leading part of the basis, in the gain and in P.
+
+        That in P has the weight `of_P`.
+        """
         ends = self.escape, other.escape
         if any(ends) and not (all(ends) and len(self.to_go) and len(other.to_go)):
             return abs(ends[0] - ends[1]) / max(ends)
@@ -108,9 +111,7 @@ class Iterate:
         if self.slices and other.slices and not self.equation.compression:
             some = self.compared
             sizes = slice_sizes(np.append(self._slice_norms(some)[::-1], 0))[-2::-1].clip(self.faintest)
-            errors[some] = np.maximum(
-                errors[some], P_WEIGHT * self._slice_norms(some, other) / sizes / self.slack[some]
-            )
+            errors[some] = np.maximum(errors[some], of_P * self._slice_norms(some, other) / sizes / self.slack[some])
         if any(ends):
             return max(
                 abs(ends[0] - ends[1]) / max(ends), errors[self.to_go < BEFORE_ESCAPE * min(ends)].max(initial=0)

@@ -2,21 +2,28 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..base.accuracy import P_WEIGHT
 from ..base.arrays import Array
+from ..base.expansion import Expansion
 from ..base.march import Splitting, Unresolved, march
+from ..base.piecewise import Piecewise
 from .equation import Equation
 from .gauss import gauss_maps
 from .iterate import Iterate
 from .maps import scan
 from .panels import SHORTEST, Judge, Marching, Panels
+from .stepper import BREAKDOWNS
 
 RADIANS = 3.0  # of the fastest rate in a stride, at most; Gauss collocation does not follow faster modes
 MANY_EDGES = 40  # with more, panels are so short that a low degree does
+LOOKED_INTO = 8  # of so many such panels, the check looks inside one
+CAUTION = 2.0  # since the check sees only some times, and one sample of round-off
 BATCH = 48  # panels
 SPARE_WORK = 3e4  # strides of a tiny equation that are faster than roots, beyond those that its edges force
 PASSES = 8  # for each batch, on average
@@ -31,6 +38,29 @@ class Scanning(Marching):
         degree = 5 if len(self.equation.edges(self.accuracy.horizon)) > MANY_EDGES else 8
         return np.linspace(0, 1, degree + 1 + (tolerance < self.accuracy.rtol))
 
+    def verified(self, iterate: Iterate) -> Iterate:
+        """The second run needs no panels, so it takes longer strides of a higher order.
+
+        It stops at their edges, and near their starts, where a polynomial through even nodes errs most.
+        """
+        equation, accuracy, edges = self.equation.perturbed(0), self.accuracy, iterate.gains.edges
+        degree, lengths, X = len(iterate.gains.nodes) - 1, np.diff(edges), equation.terminal.matrix()
+        forced = np.isin(edges[1:], equation.edges(accuracy.horizon)) & (len(edges) > MANY_EDGES)
+        inside = (edges[:-1] + lengths / degree / 3)[~forced | (np.arange(len(forced)) % LOOKED_INTO == 0)]
+        radians = lengths * fastest(equation, edges[1:] - lengths / 2)
+        stops = np.union1d(_divided(edges, np.ceil(radians / RADIANS)), inside)
+        stages = max(_stages(min(radians.max(), RADIANS) / 2, accuracy.interpolation), 3)
+        stages = max(stages, degree - 2) if equation.varying else stages
+        with suppress(*BREAKDOWNS):
+            states = scan(gauss_maps(equation, stops[:-1], np.diff(stops), stages), X, len(stops) - 1)
+            at = equation.at(stops[1:])
+            G = Piecewise.constant(stops, equation.gains_of(at, at.pull @ states))
+            Y = Expansion.through(Piecewise.constant(stops, equation.solution_of(at, states)))
+            again = Iterate(equation, accuracy, stops[1:], accuracy.slack(stops[1:]), G, Y, False)
+            if (error := CAUTION * again.distance(iterate, 3 * P_WEIGHT)) <= accuracy.basis_and_steps:
+                return replace(iterate, error=max(iterate.error, error))
+        return super().verified(iterate)
+
     def panels(self, judge: Judge, known: Iterate | None) -> Iterator[Panels]:
         equation, degree, X = self.equation, len(judge.nodes) - 1, self.equation.terminal.matrix()
         most = SPARE_WORK / (1 + (len(X) / 6) ** 3) / degree + 4 * len(judge.edges) + 100  # panels
@@ -38,8 +68,7 @@ class Scanning(Marching):
         counts = np.ceil(np.diff(stops) * fastest(equation, (stops[1:] + stops[:-1]) / 2) / degree / RADIANS * 1.2)
         if not counts.sum() <= most:
             raise Unresolved("the equation is stiff")
-        marks = np.append(0, np.cumsum(counts.clip(1)))
-        control = Splitting(np.interp(np.arange(marks[-1] + 1), marks, stops), degree, SHORTEST, BATCH)
+        control = Splitting(_divided(stops, counts), degree, SHORTEST, BATCH)
 
         def attempt(edges: Array) -> tuple[Any, Array]:
             to_go, strides = judge.to_go(edges), np.diff(edges) / degree
@@ -67,6 +96,12 @@ def fastest(equation: Equation, to_go: Array) -> Array:
     at = equation.at(to_go)
     A, G, H = (np.abs(M).sum(axis=-1).max(axis=-1) for M in (at.A, at.G.matrix(), at.H.matrix()))
     return A + np.sqrt(G * H)
+
+
+def _divided(edges: Array, counts: Array) -> Array:
+    """Each piece into so many equal ones."""
+    marks = np.append(0, np.cumsum(counts.clip(1)))
+    return np.interp(np.arange(marks[-1] + 1), marks, edges)
 
 
 def _graded(first: float, horizon: float) -> Array:

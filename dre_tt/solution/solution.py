@@ -100,7 +100,7 @@ class Solution:
             A time of the horizon. An array of times gives a stack of gains. If the horizon is infinite, t may be left
             out, here and in `factors` and `matrix`.
         """
-        if isinstance(t, float | int | None) or not (times := dense(convert.real_array("t", t))).ndim:
+        if isinstance(t, float) or t is None or not (times := dense(convert.real_array("t", t))).ndim:
             return self._gain.at(self.start_of(t))
         shape = self.problem.m, self.problem.n
         require_memory(times.size * shape[0] * shape[1], f"The gain at {times.size} times", "loop over gains(times)")
