@@ -10,10 +10,18 @@ from .errors import InputError
 from .limits import MAX_STATES, require_memory
 
 TIGHTEST_RTOL = 1e-12  # double precision leaves no room below
+FEW = 10_000  # entries
 
 
 def real_array(name: str, value: Any) -> Matrix:
     """A finite, real copy in double precision: a CSC array if `value` is a sparse matrix, else an ndarray."""
+    if (
+        type(value) in (np.ndarray, np.float64)
+        and value.dtype == float
+        and value.size < FEW
+        and np.isfinite(value).all()
+    ):
+        return np.array(value)  # the usual value of a function of t, which costs less than the checks below
     if sp.issparse(value):
         if max(value.shape) > MAX_STATES:
             raise InputError(f"{name} is {shape_of(value)}; the limit is {MAX_STATES:,} rows and columns.")

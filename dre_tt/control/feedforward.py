@@ -2,27 +2,33 @@
 
 The optimal cost is ½ xᵀX x + xᵀr + const, and r is the last column of X for a system with one more state, which stays
 constant and carries the signals. So the solution's own stepper finds it, however heavy the terminal weight is. In
-continuous time that state carries only the last values of target and input. Their rest drives the linear equation
+continuous time that is quick only by a scan. Otherwise that state carries only the last values of target and input, and
+their rest drives the linear equation
 
     r' = (A − BK)ᵀr + (a source that needs only K),    r = 0 at t_final.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.accuracy import Accuracy
 from ..base.arrays import TINY, Array, largest, norm, row_norms, transposed
+from ..base.errors import InputError
 from ..base.expansion import block, each_times, generic, mapped, settled, stack_of
 from ..base.piecewise import Piecewise, interpolation_error
 from ..problem.folding import FreePart
 from ..reduction.plant import Plant
 from ..riccati.discretise import discretise
 from ..riccati.equation import Equation
-from ..riccati.stepper import Effort
+from ..riccati.maps import SCANNED
+from ..riccati.scanning import Scanning
+from ..riccati.stepper import BREAKDOWNS, Effort
 from ..riccati.weights import cross_gain
 from ..solution.solution import Solution
 from .sweep import AffineSweep, AffineSystem, Stride, Terms, Watch
@@ -71,12 +77,19 @@ class Ahead:
         return desired[:, self.outputs]
 
 
+class Carried(NamedTuple):
+    """The columns of the constant state, as arrays or expansions."""
+
+    input: Any
+    desired: Any
+
+
 class FeedForward:
     """The signals, ready to be solved for on any basis."""
 
     def __init__(self, plant: Plant, solution: Solution, target: Target) -> None:
         problem, self.plant, self.kind = solution.problem, plant, solution.kind
-        free, swept = FreePart(problem.A, problem.E, problem.constraints), self.kind == "exact"
+        free = FreePart(problem.A, problem.E, problem.constraints)
         self.drift = target.drift and target.drift.column("drift", solution)
         D, offset = np.zeros((problem.p, problem.m if target.input else 0)), np.zeros((problem.p, 1))
         if problem.constraints and target.input:
@@ -88,51 +101,77 @@ class FeedForward:
             )
             self.drift = free.driver(self.drift)
         self.ahead = Ahead(solution, target, plant.weights.R, plant.weights.N, plant.outputs, D, offset)
-
-        def carried(name: str, signal: Signal) -> Any:
-            return signal.at(solution.times[-1])[:, None] if swept else signal.column(name, solution)
-
-        self.input = carried("input", target.input) if target.input else np.zeros((problem.m, 1))
-        desired = carried("output", target.output) + (offset + D @ self.input if target.input else offset) * -1.0
-        self.desired = settled(mapped(desired, lambda column: column[plant.outputs]))
         self.terminal = target.terminal[plant.terminal_outputs, None]
-        moving = swept and any(signal and signal.degree for signal in (target.output, target.input))
-        self.watch = Watch(self.rest, problem.t_final - solution.times[::-1]) if moving else None
+        self.moving = self.kind == "exact" and target.moves
+
+    @cached_property
+    def whole(self) -> Carried:
+        return self._carried(lambda name, signal: signal.column(name, self.ahead.solution))
+
+    @cached_property
+    def last(self) -> Carried:
+        return self._carried(lambda _, signal: signal.at(self.ahead.solution.times[-1])[:, None])
+
+    @cached_property
+    def watch(self) -> Watch:
+        return Watch(self.rest, self.ahead.solution.times[-1] - self.ahead.solution.times[::-1])
 
     def on(
         self, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy, effort: Effort
     ) -> Ahead:
         """`coordinates` projects a right-hand side."""
-        bordered, scale = self._bordered(equation, coordinates, accuracy)
+        scans = len(equation) < SCANNED and isinstance(discretise(equation, self.kind, accuracy, effort), Scanning)
+        if self.moving and scans:
+            with suppress(InputError, *BREAKDOWNS):  # a signal that is too rough to expand, or a stiff equation
+                return self._on(self.whole, equation, coordinates, accuracy, effort)[0]
+        ahead, gains = self._on(self.last if self.moving else self.whole, equation, coordinates, accuracy, effort)
+        if not self.moving:
+            return ahead
+        return replace(ahead, parts=(*ahead.parts, _swept(_Adjoint(self, equation, gains), self.watch, accuracy)))
+
+    def rest(self, to_go: Array) -> Array:
+        """Of the desired outputs and of the nominal input, beyond their last values."""
+        times, nominal, last = (self.ahead.solution.times[-1] - to_go).clip(0), self.ahead.target.input, self.last
+        inputs = nominal.each(times) - last.input[:, 0] if nominal else np.zeros((len(times), len(last.input)))
+        return np.hstack([self.ahead.desired(times) - stack_of(last.desired, to_go)[..., 0], inputs])
+
+    def _carried(self, column: Callable[[str, Signal], Any]) -> Carried:
+        ahead, target = self.ahead, self.ahead.target
+        nominal = column("input", target.input) if target.input else np.zeros((ahead.solution.problem.m, 1))
+        passed = ahead.offset + ahead.D @ nominal if target.input else ahead.offset
+        desired = column("output", target.output) + passed * -1.0
+        return Carried(nominal, settled(mapped(desired, lambda column: column[ahead.outputs])))
+
+    def _on(
+        self,
+        carried: Carried,
+        equation: Equation,
+        coordinates: Callable[[Array], Array],
+        accuracy: Accuracy,
+        effort: Effort,
+    ) -> tuple[Ahead, Piecewise]:
+        """For what the constant state carries, with the gains of the bordered equation."""
+        bordered, scale = self._bordered(carried, equation, coordinates, accuracy)
         stepper = discretise(bordered, self.kind, accuracy, effort)
         iterate = stepper.completed(stepper.probe(accuracy.rtol))
         if iterate.escape:
             raise OverflowError("P escapes to infinity")
         gains = iterate.dense or iterate.gains
-        parts = [gains.with_rows(-scale * gains.rows[:, :, -1])]
-        if self.watch:
-            parts.append(_swept(_Adjoint(self, equation, gains), self.watch, accuracy))
-        return replace(self.ahead, parts=tuple(parts))
-
-    def rest(self, to_go: Array) -> Array:
-        """Of the desired outputs and of the nominal input, beyond what the constant state carries."""
-        times, nominal = (self.ahead.solution.times[-1] - to_go).clip(0), self.ahead.target.input
-        inputs = nominal.each(times) - self.input[:, 0] if nominal else np.zeros((len(times), len(self.input)))
-        return np.hstack([self.ahead.desired(times) - stack_of(self.desired, to_go)[..., 0], inputs])
+        return replace(self.ahead, parts=(gains.with_rows(-scale * gains.rows[:, :, -1]),)), gains
 
     def _bordered(
-        self, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy
+        self, carried: Carried, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy
     ) -> tuple[Equation, float]:
         """For the state [x; scale]. Its input is u − input(t), or u itself where that is held."""
         (k, m), weights, C = equation.B.shape, equation.weights, equation.C
-        desired, terminal = self.desired, self.terminal
+        desired, terminal = carried.desired, self.terminal
         if equation.compression:
             desired, terminal = mapped(desired, equation.compression.running), equation.compression.terminal(terminal)
         push = np.zeros((k, 1)) if self.drift is None else mapped(self.drift, coordinates)
         if self.kind != "hold":
-            push = settled(push + equation.B @ self.input)
+            push = settled(push + equation.B @ carried.input)
         elif self.ahead.target.input:  # one more output, with the weights that make the cost see u − input(t)
-            C, desired = block([[C], [np.zeros((m, k))]]), block([[desired], [self.input]])
+            C, desired = block([[C], [np.zeros((m, k))]]), block([[desired], [carried.input]])
             joint = block([[weights.Q, weights.N], [weights.N.T, weights.R]])
             weights = replace(weights, Q=joint, N=block([[weights.N], [weights.R]]))
         duration = len(accuracy.to_go) if self.kind == "discrete" else accuracy.horizon

@@ -109,7 +109,8 @@ def _image(matrix: Any, signal: Callable[[float], Array], t: float) -> Array:
 
 
 def _filled(name: str, value: Any, size: int, item: str) -> Array:
-    array = convert.real_array(name, value)
+    if (array := convert.real_array(name, value)).shape == (size,):
+        return array
     return np.full(size, float(array)) if not array.ndim else convert.vector(name, array, size, item)
 
 
@@ -140,6 +141,11 @@ class Target:
             return cls(seen, problem.at(0.0).Cf @ desired.at(times[-1]))
         seen = Signal.of("output", 0.0 if output is None else output, times, problem.p, "output", bool(problem.dt))
         return cls(seen, _terminal(problem, seen.at(times[-1])))
+
+    @property
+    def moves(self) -> bool:
+        """Whether the desired output or the nominal input does."""
+        return any(signal and signal.degree for signal in (self.output, self.input))
 
     def drawn(self, times: Array) -> LowRank | None:
         """The desired outputs on a grid, unless they are zero."""

@@ -122,7 +122,7 @@ def track(
         input=None if input is None else Signal.of("input", input, times, problem.m, "input", bool(problem.dt)),
         drift=None if drift is None else Signal.of("drift", drift, times, problem.n, "state", bool(problem.dt)),
     )
-    if problem.steady and any(signal and signal.degree for signal in (target.output, target.input, target.drift)):
+    if problem.steady and (target.moves or (target.drift and target.drift.degree)):
         raise InputError(
             "t_final is inf, so the target must be constant; for one that moves, solve on a finite horizon."
         )
@@ -156,7 +156,7 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
         ):
             for attempt, (equation, other, coordinates, effort) in enumerate(pairs):
                 # Where a moving feed-forward passes through zero, it needs more digits than the gain that it rests on.
-                share = max(TIGHTER**-attempt, SMALL_GAIN) if signals.watch else 1.0
+                share = max(TIGHTER**-attempt, SMALL_GAIN) if signals.moving else 1.0
                 rtol = max(share * accuracy.rtol, min(accuracy.rtol, FINEST))
                 with suppress(*BREAKDOWNS):
                     ahead = signals.on(equation, coordinates, accuracy.at(rtol / LOOSER), effort)

@@ -55,6 +55,20 @@ def test_target_input_and_drift_against_an_ode_solver(problem):
     assert la.norm(run.states[-1] - end[:4]) < 1e-3 * np.abs(run.states).max()
 
 
+@pytest.mark.parametrize("rate", [1.0, 1e6])
+def test_a_sampled_target_by_the_scan_and_where_that_is_too_stiff(rate):
+    """With Qf at the steady P, the gain is constant, and each step of the feed-forward has a closed form."""
+    decay, rows = np.hypot(rate, 1), np.random.default_rng(0).standard_normal(61)
+    P = 1 / (decay + rate)
+    solution = dre.solve(dre.Problem(-rate, 1, 1, R=1, Qf=P, t_final=3), steps=60)
+    expected, kept = [P * rows[-1]], np.exp(-0.05 * decay)
+    for early, late in zip(rows[-2::-1], rows[:0:-1], strict=True):
+        lag = (late - early) / 0.05 / decay
+        expected.append(kept * expected[-1] + (early + lag - kept * (late + lag)) / decay)
+    found = [*map(dre.track(solution, output=rows).ahead, solution.times[::-1])]
+    assert np.ravel(found) == pytest.approx(expected, rel=1e-5, abs=1e-8 * np.abs(expected).max())
+
+
 def test_discrete_tracking_against_least_squares():
     given = varying_problem(0, 3)
     problem = dre.Problem(**given.arguments() | {"Qf": 2.0, "Cf": None}, dt=given.t_final / 6)
