@@ -15,6 +15,7 @@ from ..base.march import Unresolved
 from ..base.piecewise import lagrange
 from ..base.progress import Tick
 from ..problem.folding import FreePart
+from ..riccati.maps import linear_scan
 from ..sparse.shifted import MASS, ShiftedSystems
 from ..sparse.solvers import SparseSolver
 from .sweep import SHORTEST, AffineSweep, AffineSystem, Stride, Terms, Watch
@@ -111,21 +112,25 @@ def _recursion(system: System, x: Array, solver: SparseSolver, tick: Tick) -> tu
     with ExitStack() as stack:
         for start in range(0, len(states) - 1, length):
             times = system.times[:-1][start : start + length]
-            terms = system.terms(times)
-            for k, ((A, E), (left, right, source)) in enumerate(zip(system.pencils(times), terms, strict=True), start):
+            terms, pencils, end = system.terms(times), system.pencils(times), start + len(times)
+            if system.dense:
+                (A, E), (left, right, source) = (map(np.array, zip(*parts, strict=True)) for parts in (pencils, terms))
+                inverse = np.linalg.inv(E if callable(system.E) else E[0])
+                added = (inverse @ source[:, :, None])[:, :, 0]
+                states[start + 1 : end + 1] = linear_scan(inverse @ (A - left @ right), added, x)
+            else:
+                (A, E), (left, right, source) = pencils[0], terms[0]
                 if E is not mass:
                     stack.close()
                     solve, mass = _mass_solver(system, E, solver, stack), E
-                x = states[k + 1] = solve(A.dot(x) - left.dot(right.dot(x)) + source)
-            cost += system.rates(times, states[start : k + 1], terms).sum()
+                states[end] = solve(A.dot(x) - left.dot(right.dot(x)) + source)
+            x, cost = states[end], cost + system.rates(times, states[start:end], terms).sum()
             _require_finite(cost + norm(x), times[-1])
             tick(f"t = {times[-1]:.3g}")
     return states, float(cost) + system.final(x)
 
 
 def _mass_solver(system: System, E: Matrix, solver: SparseSolver, stack: ExitStack) -> Callable[[Array], Array]:
-    if system.dense:
-        return np.linalg.inv(E).dot
     if system.parts[0].constraints:
         return lambda rhs: np.vstack([*map(FreePart.solved, system.parts, np.split(rhs[:, None], len(system.parts)))])[
             :, 0

@@ -16,6 +16,7 @@ from ..base.threads import product
 from .factors import MILD, Factor, damped, inverse_factor, thinned
 
 SAFE_GROWTH = 1e4  # a map loses digits with ‖F‖, so one with a larger F is taken in parts
+FINITE = 1e100  # the same for a linear step, which may only overflow
 STRONGEST = 1e7  # coupling GX; matrices lose digits in proportion
 SCANNED = 24  # states, up to which a scan is faster than a loop over the steps
 
@@ -150,15 +151,17 @@ def scan(maps: MatrixMap, X: Array, count: int) -> Array:
 
 
 def linear_scan(F: Array, added: Array, start: Array) -> Array:
-    """The same for steps x ↦ F x + added of a vector, or X ↦ F X Fᵀ + added of a matrix."""
+    """The same for steps x ↦ F x + added of a vector, or X ↦ F X Fᵀ + added of a matrix.
+
+    This is the linear sweep of discrete time: it serves the simulation, the filter and the smoother.
+    """
 
     def moved(F: Array, states: Array) -> Array:
         return (F @ states[..., None])[..., 0] if start.ndim == 1 else F @ states @ transposed(F)
 
     count, states = len(added), np.empty(added.shape)
-    if count > 3 and len(start) <= SCANNED:
-        pairs = F[1::2] @ F[: count - 1 : 2], moved(F[1::2], added[: count - 1 : 2]) + added[1::2]
-        states[1::2] = linear_scan(*pairs, start)
+    if count > 3 and len(start) <= SCANNED and largest(pairs := F[1::2] @ F[: count - 1 : 2]) <= FINITE:
+        states[1::2] = linear_scan(pairs, moved(F[1::2], added[: count - 1 : 2]) + added[1::2], start)
         states[::2] = moved(F[::2], np.concatenate([start[None], states[1:-1:2]])) + added[::2]
         return states
     for j in range(count):
