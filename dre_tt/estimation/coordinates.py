@@ -50,7 +50,7 @@ def candidates(
         dual = _dual(problem, noise, record, x0)
         form, steps = StandardForm.of(dual), round(dual.t_final / dual.dt) if dual.dt else 100
         loop = Projection().search(form, np.linspace(0, dual.t_final, steps + 1), max(TIGHTER * rtol, 1e-11), listener)
-        with closing(loop.candidates()) as found, suppress(Stalled):
+        with closing(replace(loop, basis_only=True).candidates()) as found, suppress(Stalled):
             for space, _, iterate in found:
                 if not isinstance(space, Subspace):
                     break

@@ -66,6 +66,7 @@ class BasisLoop:
     path: str = "auto"
     max_rank: int = MAX_RANK
     listener: Listener = field(default=lambda step: None)
+    basis_only: bool = False  # whether the caller wants no more of a candidate, so that more effort would not help
 
     def __post_init__(self) -> None:
         self.steps: list[Step] = []
@@ -148,7 +149,7 @@ class BasisLoop:
             solves = enrichment.extend(most - size) if size < free else 0
             stays = len(enrichment.space.equation()) == size
             stalled = (stays and (repeated or rejected)) or _stagnates(changes)
-            if rejected or stalled:
+            if (rejected and not self.basis_only) or stalled:
                 if not (more := harder(stepper, self.kind)) and stalled:
                     raise Stalled("round-off limits the accuracy")
                 effort, changes = more or effort, []

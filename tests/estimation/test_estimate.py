@@ -154,6 +154,29 @@ def test_a_basis_gives_what_all_states_do(dt, monkeypatch):
     assert found.log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-5)
 
 
+def test_a_basis_for_a_plant_that_varies():
+    """A(t) is a multiple of one matrix, so that its modes give each step in closed form, but for a scalar integral."""
+    n, times, y = 110, np.cumsum(np.random.default_rng(0).exponential(0.05, 8)), readings(8, 2)
+    nodes, rod = np.linspace(0, 1, n), sp.diags_array([20.0, -40, 20], offsets=[-1, 0, 1], shape=(n, n))
+    (rates, modes), G, seen = la.eigh(rod.toarray()), nodes**2, np.eye(n)[[20, 70]]
+
+    def flow(start, end):
+        return modes * np.exp(rates * (2 * (end - start) + (np.cos(3 * start) - np.cos(3 * end)) / 3)) @ modes.T
+
+    steps, (places, weights) = [], np.polynomial.legendre.leggauss(30)
+    for start, end in zip(times, [*times[1:], times[-1]], strict=True):
+        roots = np.array([flow(start + (end - start) * (1 + s) / 2, end) @ G for s in places]).T
+        noise = la.block_diag(roots * weights @ roots.T * (end - start) / 2, 1e-3 * np.eye(2))
+        steps.append((flow(start, end), np.zeros(n), seen, noise))
+    problem = dre.Problem(lambda t: (2 + np.sin(3 * t)) * rod, G, seen, t_final=times[-1])
+    found = dre.estimate(problem, y, times=times, x0=1 - nodes, V=1e-3, P0=1, Z0=np.sin(3 * nodes))
+    moments, likelihood = in_doubles(y, steps, 1 - nodes, np.outer(*2 * [np.sin(3 * nodes)]))
+    for kind, (means, covariances) in moments.items():
+        assert la.norm(getattr(found, kind) - means) <= 1e-5 * la.norm(means)
+        assert la.norm(found.covariance(5, kind) - covariances[5]) <= 1e-5 * la.norm(covariances[5])
+    assert found.log_likelihood == pytest.approx(likelihood, rel=1e-5)
+
+
 def test_masked_arrays_and_pandas():
     pandas = pytest.importorskip("pandas")
     problem, y, times = dre.Problem(A, B, C, t_final=np.inf), readings(6, 1), np.array([0, 1, 2.5, 3, 7, 8])
