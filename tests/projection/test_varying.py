@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import dre_tt as dre
+from dre_tt.reduction.galerkin import Subspace
 
 from changing import diffusion, riccati, varying_problem
 from references import distance, full, gains, general_problem
@@ -78,6 +79,23 @@ def test_a_large_constant_problem_in_disguise():
     solution, times = dre.solve(disguised, rtol=1e-4, steps=10), some_times(plain)
     assert solution.report.steps[-1].ranks[1] < 100 and solution.report.structure == "time-varying"
     assert distance(gains(solution, times), gains(dre.solve(plain), times)) < 1e-3
+
+
+def test_a_basis_that_is_cut_between_rounds_gives_the_same_gain(monkeypatch):
+    plain, cuts = dre.Problem(**diffusion(Qf=0)), []
+    for module in ("adapt", "directions"):
+        monkeypatch.setattr(f"dre_tt.reduction.{module}.WORTH_RESTARTING", 10)
+    restrict = Subspace.restrict
+    monkeypatch.setattr(Subspace, "restrict", lambda space, columns: cuts.append(columns) or restrict(space, columns))
+    scale = sp.diags_array(np.linspace(0, 1, plain.n))
+
+    def mixed(matrix):
+        return lambda t: matrix + np.sin(2 * t) * (scale @ matrix)
+
+    disguised = dre.Problem(**diffusion(A=mixed(plain.A), B=mixed(plain.B), E=mixed(plain.E), Qf=0))
+    solution, times = dre.solve(disguised, rtol=1e-5, steps=10), some_times(plain)
+    assert cuts and all(columns.shape[1] < len(columns) for columns in cuts)
+    assert distance(gains(solution, times), gains(dre.solve(plain, rtol=1e-7), times)) < 1e-4
 
 
 def test_a_change_that_lasts_one_step_is_found():
