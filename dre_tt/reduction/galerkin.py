@@ -11,7 +11,7 @@ from ..problem.folding import FreePart
 from ..riccati.equation import Equation
 from ..riccati.iterate import gain_floor, gain_view
 from ..sparse.balance import balancing_scales, power_of_two
-from ..sparse.basis import Basis
+from ..sparse.basis import AT_ONCE, Basis
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
 from .nominal import EVEN_TIMES
@@ -41,7 +41,9 @@ class Subspace:
             return known
         old, equations, states = len(known) if known else 0, pencil.equations[:, None], pencil.states[:, None]
         metric = np.pad(known.metric if known else np.zeros((0, 0)), (0, len(basis) - old))
-        metric[:, old:] = basis.coordinates(pencil.E @ (pencil.Et @ basis.V[:, old:] / states**2))
+        for start in range(old, len(basis), width := 1 + AT_ONCE // pencil.n):
+            new = slice(start, start + width)
+            metric[:, new] = basis.coordinates(pencil.E @ (pencil.Et @ basis.V[:, new] / states**2))
         metric[old:, :old] = metric[:old, old:].T
         A = self._projected(plant.A, known and known.A) if callable(plant.A) else basis.A.copy()
         E = self._projected(plant.E, known and known.E) if callable(plant.E) else None

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.arrays import TINY, Array, norm, row_norms
 from ..riccati.iterate import Iterate
-from ..sparse.basis import Basis
+from ..sparse.basis import AT_ONCE, Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
 from .enrichment import Enrichment
 from .galerkin import Subspace
@@ -134,7 +134,13 @@ class RationalKrylov(Enrichment):
                 for chain in new:
                     chain.pole, chain.detuned = chain.pole * DETUNE, True
         self.systems.release(MASS)
-        self.basis.extend(np.hstack([block for chain in blocks for block in chain]))
+        while any(blocks):  # the memory of each block is freed as the basis takes it
+            taken: list[Array] = []
+            for chain in blocks:
+                while chain and sum(block.size for block in taken) < AT_ONCE:
+                    taken.append(chain.pop(0))
+            taken = [np.hstack(taken)]
+            self.basis.extend(taken.pop())
 
     def _pole(self, chain: Chain) -> complex:
         if chain.pole == MASS:

@@ -8,6 +8,7 @@ from .pencil import Pencil
 
 DEFLATION = 1e-11  # a unit vector that adds less than this to the basis is dropped
 RESOLVED = 1e-12  # a Gram matrix resolves eigenvalues down to this share of its largest
+AT_ONCE = 15_000_000  # numbers of new vectors, whose work takes several times their memory
 WELL_CONDITIONED = 1e-3  # with no smaller share, one pass leaves a block orthonormal to working accuracy
 
 

@@ -57,18 +57,19 @@ def lu(matrix: Sparse) -> Any:
     """SuperLU in the best ordering at hand. Its `solve` takes "T" too, for the transpose."""
     if not dissectable(matrix):
         return SuperLU().factorize(matrix)
-    plan, n = dissection(matrix), matrix.shape[0]
+    plan = dissection(matrix)
     if BYTES_PER_ENTRY * plan.entries * matrix.dtype.itemsize / 8 > 2 * memory():
         raise out_of_memory(matrix)
-    rows, columns = (np.ones(n), np.ones(n)) if matrix.diagonal().all() else saddle_scales(matrix)
-    order, back = plan.order, np.argsort(plan.order)
-    permuted = sp.csc_array(scaled(matrix, rows, columns)[order][:, order])
+    scales, order, back = None if matrix.diagonal().all() else saddle_scales(matrix), plan.order, np.argsort(plan.order)
+    permuted = sp.csc_array((scaled(matrix, *scales) if scales else matrix)[order][:, order])
     factors = splu(
         permuted, "NATURAL", relax=8 if plan.solid else 4, panel_size=16 if plan.solid else 4, **SYMMETRIC_MODE
     )
 
     def solve(rhs: Array, how: str = "N") -> Array:
-        before, after = (rows, columns) if how == "N" else (columns, rows)
+        if not scales:
+            return factors.solve(rhs[order], how)[back]
+        before, after = scales if how == "N" else scales[::-1]
         return (factors.solve((rhs.T * before).T[order], how)[back].T * after).T
 
     return Factors(solve, factors.nnz, "SuperLU with METIS")

@@ -72,7 +72,8 @@ class ShiftedSystems:
             # Where factorisations are large, those at hand serve first, and then make room for the next.
             known = sum(jobs[index][0] in self._factors for index in waiting)
             count = self._room() if self._largest or self.A.shape[0] < LARGE else len(self._lanes) or 1
-            batch, waiting = waiting[: max(count, known)], waiting[max(count, known) :]
+            count = max(len(waiting) % count or count, known)  # the last batches, which all factorise, are full
+            batch, waiting = waiting[:count], waiting[count:]
             self._make_room([jobs[index][0] for index in batch])
             results |= zip(batch, self._run([jobs[index] for index in batch]), strict=True)
         return [results[index] for index in range(len(jobs))]
