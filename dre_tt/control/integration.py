@@ -23,6 +23,7 @@ from .sweep import SHORTEST, AffineSweep, AffineSystem, Stride, Terms, Watch
 FEW_STATES = 30  # up to which dense matrices are the faster
 LARGE = 2000  # states, from which factorisations cost more than steps
 STAGES = {True: 3, False: 5}  # for a large and for a small system
+FIRST_TOLERANCE = {True: 6.0, False: 1.0}  # of a step, over rtol; a third run would cost more than a tighter first
 FIRST_STEPS = 8  # of the unchecked run that gives the sizes of state and cost
 BLOCK = 1_000_000  # numbers of dense pencils that are made at once
 JUMP = 0.5  # of a step: how far at most the quadrature misplaces a jump
@@ -98,7 +99,7 @@ def integrated(
         try:
             runs.run(x0, np.inf, 0)
             for run in range(RUNS):
-                change = runs.run(x0, rtol / TIGHTENING ** (run - (len(x0) >= LARGE)), run)
+                change = runs.run(x0, FIRST_TOLERANCE[len(x0) >= LARGE] * rtol / TIGHTENING**run, run)
                 if run and change <= rtol:
                     break
         except Unresolved as error:

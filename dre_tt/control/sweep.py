@@ -169,14 +169,14 @@ class AffineSweep(ExitStack):
         lefts = [] if spreads is not None else [first.left, *(term.left for term in terms if not fixed)]
         jobs = [(shift, np.column_stack([row, *lefts])) for shift, row in zip(shifts, self._into @ slopes, strict=True)]
         solved = np.array(self._solve_each([(shift, rhs if shift.imag else rhs.real) for shift, rhs in jobs]))
-        spreads = solved[:, :, 1:] if spreads is None else spreads
+        spreads = np.array(solved[:, :, 1:], complex, order="C") if spreads is None else spreads
         if fixed:
             self._spreads[h] = spreads
         later = spreads if fixed else spreads[:, :, m:]
 
         rights = np.vstack([term.right for term in terms])
         plain = (self._out @ solved[:, :, 0]).real
-        seen = (rights @ later).reshape(len(shifts), count, m, -1, m)
+        seen = (rights @ later.view(float)).view(complex).reshape(len(shifts), count, m, -1, m)  # in real products
         coupling = np.einsum("ik,kj,kiajb->iajb", self._out, self._into, seen).real.reshape(count * m, -1)
         inputs = np.linalg.solve(
             np.eye(count * m) + coupling, (rights.reshape(count, m, n) @ plain[:, :, None]).ravel()
