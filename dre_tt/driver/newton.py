@@ -85,7 +85,8 @@ class NewtonKleinman(Options):
             with suppress(ConvergenceError):
                 reason, said = run.iterate_near(projected(STARTING_RTOL)), ["started from a projection"]
         solution, converged = run.finished(reason), reason in ("converged", "no cost")
-        if reason == "no cost" or not needs_verification(run) or not (converged or self._replaceable(reason)):
+        matters = not isinstance(self, OnCoarseMesh) if converged else self._replaceable(reason)
+        if reason == "no cost" or not (matters and needs_verification(run)):
             if solution and converged:
                 return told(solution, *said)
             raise run.failure(reason, solution)
@@ -110,3 +111,7 @@ class NewtonKleinman(Options):
         """Settings of the user's own may be the cause of a failure, which must then show."""
         tuned = self.newton_tol or self.amen_tol or self.truncation_tol or self.inner != SparseAmen()
         return not tuned and (reason != "step limit" or self.max_steps >= Options.max_steps)
+
+
+class OnCoarseMesh(NewtonKleinman):
+    """Its result is only a start, and needs no check: that on the finest mesh has one."""

@@ -18,7 +18,7 @@ from ..problem.systems import is_system, matrices_of
 from ..projection.method import Projection
 from ..solution.solution import Solution
 from ..tensor.tucker import SymmetricTucker
-from .newton import NewtonKleinman
+from .newton import NewtonKleinman, OnCoarseMesh
 
 DEFAULT_STEPS = 1000
 
@@ -104,11 +104,14 @@ def solve_nested(
     times, rtol = grid_of(problems[0], steps, times), convert.tolerance("rtol", rtol)
     start = None if guess is None else _resampled(guess, problems[0], times)
     levels: tuple[Level, ...] = ()
+    coarse = OnCoarseMesh(**vars(method)) if type(method) is NewtonKleinman else method
     with listening(progress) as listener, serial_blas():
         for problem, prolongation in zip(problems, [*maps, None], strict=True):
             try:
                 own = rtol if prolongation is None else max(rtol, getattr(method, "coarse_rtol", 0.0))
-                solution = method.solve(problem.resolved(times, own), times, own, start, listener)
+                solution = (method if prolongation is None else coarse).solve(
+                    problem.resolved(times, own), times, own, start, listener
+                )
             except ConvergenceError as error:
                 if error.report is not None:
                     error.report = replace(error.report, levels=levels + error.report.levels)

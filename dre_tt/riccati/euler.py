@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..base.accuracy import ROUND_OFF_CAUTION
 from ..base.arrays import Array
 from ..base.piecewise import Piecewise
+from ..base.threads import together
 from ..tensor.truncate import View, sampled_rows
 from .algebraic import ChordNewton, root_in_factors
 from .doubling import Doubling
@@ -16,6 +18,7 @@ from .iterate import Iterate, gain_view
 from .stepper import Stepper
 
 MOST_ROOTS = 64  # states, up to which a doubling in roots for every step is bearable
+WORTH_A_THREAD = 64  # states, from which products take longer than the interpreter
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +64,14 @@ class ProbedEuler(Euler):
     def verified(self, iterate: Iterate) -> Iterate:
         """The scheme is checked anew, against a looser run on the last basis under other rounding errors."""
         other = (iterate.previous or self.equation).perturbed(0, entrywise=iterate.previous is None)
-        gains = np.concatenate([G for _, G in self.on(other)._steps(3 * self.accuracy.rtol)])
-        done = self.completed(iterate)
+        runs = partial(self.completed, iterate), partial(self.on(other)._gains, 3 * self.accuracy.rtol)
+        done, gains = together(*runs) if len(iterate) > WORTH_A_THREAD else [run() for run in runs]
         change = float(done.misses(Piecewise.linear(self.accuracy.to_go, gains).each(done.to_go)).max())
         error = done.error + (change / 3 if iterate.previous else ROUND_OFF_CAUTION * change)
         return replace(done, error=error, residual=float(np.hypot(iterate.residual, self._residual(done))))
+
+    def _gains(self, tolerance: float) -> Array:
+        return np.concatenate([G for _, G in self._steps(tolerance)])
 
     def _residual(self, iterate: Iterate) -> float:
         """The largest of some steps, relative to the size of their terms."""
