@@ -10,6 +10,7 @@ from ..base.arrays import Array, largest
 from ..base.limits import require_memory
 from ..base.march import Dyadic, Unresolved, march
 from ..base.piecewise import Piecewise, interpolation_error, last_terms, tail
+from ..base.threads import side_by_side
 from .equation import LARGEST
 from .factors import Escape
 from .flow import Flow, joined, spectral_bound
@@ -24,9 +25,10 @@ LONGEST_LEAP = 4 * DEGREE  # strides whose rows come from one state
 WORTH_LEAPING = 24  # states, below which a whole step costs little more than its rows
 FINEST = 1e-5  # a panel this much shorter than the time to go chases round-off
 POLE = 1e-3  # a panel that holds a pole of X, however weak, misses ∫ trace GX by far more than this
-# Each node is a power of two of strides after its parent, so that few nodes need a whole state.
-PARENTS = {1: 0, 2: 0, 3: 2, 4: 0, 5: 1, 6: 2, 7: 6, 8: 0, 9: 1, 10: 2}
-NEEDED = {*PARENTS.values(), DEGREE}
+# Each node is a power of two of strides after its parent, so that few nodes need a whole state. The two
+# branches of that tree are independent.
+BRANCHES = {2: 0, 3: 2, 6: 2, 7: 6, 10: 2}, {1: 0, 4: 0, 5: 1, 8: 0, 9: 1}
+NEEDED = {1, 2, 6, DEGREE}
 
 
 def follow(probes: Iterate, in_layer: float, watch: Callable[[float, Any], None]) -> tuple[Piecewise, float]:
@@ -122,16 +124,20 @@ class _Sampler:
             self._catch_up()
         if len(self._leaps) >= DEGREE:
             return np.array([step.rows(self.left, self.state) for step in self._leaps[self._lag : self._lag + DEGREE]])
-        rows, states = [], {0: self.state}
-        for node, parent in PARENTS.items():
-            span = (node - parent) * stride
-            if node in NEEDED or (step := self.flow.step(span)) is None:
-                states[node] = self.flow.advance(states[parent], span)
-                rows.append(self.flow.rows(self.left, states[node]))
-            else:
-                rows.append(step.rows(self.left, states[parent]))
+        steps = {count: self.flow.step(count * stride) for count in (1, 2, 4, 8)}
+        rows, states = np.empty((DEGREE, *self.left.shape)), {0: self.state}
+
+        def walk(branch: int) -> None:
+            for node, parent in BRANCHES[branch].items():
+                if node in NEEDED or (step := steps[node - parent]) is None:
+                    states[node] = self.flow.advance(states[parent], (node - parent) * stride)
+                    rows[node - 1] = self.flow.rows(self.left, states[node])
+                else:
+                    rows[node - 1] = step.rows(self.left, states[parent])
+
+        side_by_side(walk, len(BRANCHES), 2 * len(self.flow.A) ** 3 * all(steps.values()))  # if no map must be made
         self._next = states[DEGREE]
-        return np.array(rows)
+        return rows
 
     def _catch_up(self) -> None:
         if self._lag:

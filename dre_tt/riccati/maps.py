@@ -18,6 +18,7 @@ from .factors import MILD, Factor, damped, inverse_factor, thinned
 SAFE_GROWTH = 1e4  # a map loses digits with ‖F‖, so one with a larger F is taken in parts
 FINITE = 1e100  # the same for a linear step, which may only overflow
 STRONGEST = 1e7  # coupling GX; matrices lose digits in proportion
+FEW_FOR_CHOLESKY = 32  # states; with more, a pivoted Cholesky factor is far cheaper than eigenvectors
 SCANNED = 24  # states, up to which a scan is faster than a loop over the steps
 
 
@@ -178,5 +179,9 @@ def _compressed(G: Factor) -> Factor:
     if G.signs is not None and (G.signs < 0).any():
         positive, negative = (_compressed(Factor(G.columns[:, G.signs == sign])).columns for sign in (1, -1))
         return Factor(positive).plus(Factor(negative, -np.ones(negative.shape[1])))
+    if 2 * G.columns.shape[1] >= len(G.columns) > FEW_FOR_CHOLESKY:
+        matrix = G.matrix()
+        factor, order, rank, _ = la.lapack.dpstrf(matrix, 4 * EPS * largest(matrix))
+        return Factor(np.triu(factor[:rank]).T[np.argsort(order)])
     values, vectors = np.linalg.eigh(G.columns.T @ G.columns)
     return Factor(G.columns @ vectors[:, values > EPS * values.max(initial=0)])
