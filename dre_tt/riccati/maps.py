@@ -75,6 +75,8 @@ class MatrixMap(RiccatiMap):
             change = self.D - G.signed @ (S.columns.T + S.columns.T @ self.D)
             G = _compressed(first.G.plus(Factor(G.columns + first.D @ G.columns, G.signs)))
             return MatrixMap(first.D + product(F, change), G, self._carried(self.F, first.H - S.matrix()))
+        if not (self.G.any() or first.G.any()):  # of a Lyapunov equation
+            return MatrixMap(first.D + F @ self.D, self.G, symmetrised(self.H + transposed(self.F) @ first.H @ self.F))
         coupling = self.G @ first.H
         sides = np.concatenate(np.broadcast_arrays(self.D - coupling, self.G), axis=-1)
         solved, size = np.linalg.solve(_plus_identity(coupling), sides), F.shape[-1]

@@ -19,6 +19,7 @@ from .maps import MatrixMap, linear_scan, scan
 from .recursion import Undetermined
 from .twopoint import times
 
+IN_CACHE = 100_000  # numbers of the covariances that are worked on at once
 FIRST_ROWS = 16  # that go in roots, where any must
 
 
@@ -39,7 +40,7 @@ class Rows:
     y: Array
 
     def __getitem__(self, rows: slice) -> "Rows":
-        matrices = (M[rows] if M.ndim > 2 else M for M in (self.A, self.G, self.W, self.C, self.V, self.N))
+        matrices = (_some(M, rows) for M in (self.A, self.G, self.W, self.C, self.V, self.N))
         return Rows(*matrices, self.push[rows], self.y[rows])  # type: ignore[call-arg]
 
 
@@ -87,39 +88,65 @@ def _in_matrices(
     noise, whitening = rows.W if plain else rows.G @ rows.W @ transposed(rows.G), np.linalg.inv(np.linalg.cholesky(V))
     white, shared = whitening @ C, N @ transposed(whitening)
     own = (A - shared @ white, noise - shared @ transposed(shared)) if rows.N.any() else (A, noise)
-    steps = MatrixMap(transposed(own[0]) - np.eye(size), transposed(white) @ white, own[1])
     P = covariances[0]
     P[0] = root @ root.T
-    P[1:] = scan(steps[: count - 1], P[0], count - 1)
+    for block in _blocks(count - 1, size):
+        F, seeing, added = (_some(M, block) for M in (own[0], white, own[1]))
+        steps = MatrixMap(transposed(F) - np.eye(size), transposed(seeing) @ seeing, added)
+        P[1:][block] = scan(steps, P[block.start], len(P[1:][block]))
 
     spread = np.linalg.cholesky(C @ P @ transposed(C) + V)
     whitening = np.linalg.inv(spread)
     white, y = whitening @ C, times(whitening, y)
     update = P @ transposed(white)
     gain = A @ update + N @ transposed(whitening)
-    loop = A - gain @ white
+    loop = gain @ -white
+    loop += A
     x = means[0]
     x[0], x[1:] = mean, linear_scan(loop[:-1], (rows.push + times(gain, y))[:-1], mean)
     news = y - times(white, x)
-    means[1], covariances[1] = x + times(update, news), P - update @ transposed(update)
     pull = linear_scan(transposed(loop)[::-1], times(transposed(white), news)[::-1], np.zeros(size))[::-1]
-    information = (transposed(white) @ white)[::-1]
-    curvature = linear_scan(transposed(loop)[::-1], information, np.zeros((size, size)))[::-1]
-    means[2], covariances[2] = x + times(P, pull), symmetrised(P - P @ curvature @ P)
+    means[1], means[2] = x + times(update, news), x + times(P, pull)
+    curvature, errors = np.zeros((1, size, size)), np.empty(count)
+    for block in _blocks(count, size)[::-1]:
+        information = transposed(white[block]) @ white[block]
+        curvature = linear_scan(transposed(loop[block])[::-1], information[::-1], curvature[0])[::-1]
+        covariances[1, block] = P[block] - update[block] @ transposed(update[block])
+        covariances[2, block] = symmetrised(P[block] - P[block] @ curvature @ P[block])
+        errors[block] = _magnification(P[block], curvature, covariances[2, block], entrywise)
 
     # The residual of each step shows the error of P, which the smoother's difference magnifies.
-    variances, left = (np.diagonal(M, axis1=1, axis2=2) for M in (P, covariances[2]))
-    residual = (A @ covariances[1] @ transposed(A) + noise)[:-1] - P[1:]
-    if rows.N.any():
-        residual = (A @ P @ transposed(A) + noise - gain @ transposed(gain))[:-1] - P[1:]
-    lost = (np.abs(P) @ np.sqrt(np.abs(np.diagonal(curvature, axis1=1, axis2=2)))[:, :, None])[:, :, 0] ** 2 + variances
-    if not entrywise:
-        variances, left, lost = (M.max(axis=1, keepdims=True) for M in (variances, left, lost))
-    scales = np.sqrt(np.abs(variances[1:])) + TINY**0.5
-    residuals = np.append(0.0, np.abs(residual / scales[:, :, None] / scales[:, None]).max(axis=(1, 2), initial=0))
-    errors = (residuals + 10 * EPS) * (lost / left.clip(TINY)).max(axis=1).clip(1)
+    errors[0] *= 10 * EPS
+    for block in _blocks(count - 1, size):
+        F, later = _some(A, block), P[1:][block]
+        residual = F @ covariances[0 if rows.N.any() else 1, block] @ transposed(F) + _some(noise, block) - later
+        if rows.N.any():
+            residual -= gain[block] @ transposed(gain[block])
+        scales = np.sqrt(np.abs(_variances(later, entrywise))) + TINY**0.5
+        errors[1:][block] *= np.abs(residual / scales[:, :, None] / scales[:, None]).max(axis=(1, 2)) + 10 * EPS
     logarithms = np.log(np.diagonal(spread, axis1=1, axis2=2)).sum()
     return _log_density(news, logarithms, int(seen.sum())), pull[0], curvature[0], errors
+
+
+def _blocks(count: int, size: int) -> list[slice]:
+    length = 1 + IN_CACHE // size**2
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def _some(matrices: Array, block: slice) -> Array:
+    return matrices[block] if matrices.ndim > 2 else matrices
+
+
+def _variances(covariances: Array, entrywise: bool) -> Array:
+    variances = np.diagonal(covariances, axis1=1, axis2=2)
+    return variances if entrywise else variances.max(axis=1, keepdims=True)
+
+
+def _magnification(P: Array, curvature: Array, smoothed: Array, entrywise: bool) -> Array:
+    """For each row: the terms of P − P · curvature · P over the variances that they leave."""
+    terms = times(np.abs(P), np.sqrt(np.abs(_variances(curvature, True)))) ** 2 + _variances(P, True)
+    terms = terms if entrywise else terms.max(axis=1, keepdims=True)
+    return (terms / _variances(smoothed, entrywise).clip(TINY)).max(axis=1).clip(1)
 
 
 def _log_density(news: Array, logarithms: float, count: int) -> float:
