@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
@@ -169,9 +170,51 @@ def large() -> Iterator[Race]:
     yield "heat", changed(heat), *tight
     yield "heat, infinite horizon", changed(heat, t_final=np.inf), *loose
     yield "heat, Q = Qf = E", changed(heat, C=None, Cf=None, N=None, Q=heat.E, Qf=heat.E), *tight
+    stirred, nodes = dre.models.stirred(129).problem, np.linspace(0, 1, 129)
+    region = np.outer(nodes > 0.4, nodes > 0.5).ravel() / 129**2
+    flow = dre.Problem(stirred.A(1.25), stirred.B, E=stirred.E, Q=region, R=1e-4, t_final=2.0)
+    yield "a region of a plate in a flow", changed(flow), *tight
+    yield "`stirred` at rtol = 1e-5", partial(dre.solve, stirred, rtol=1e-5), *tight
+    controller = dre.track(dre.solve(heat), output=lambda t: np.sin(2 * np.pi * t / heat.t_final))
+    yield (
+        "heat, tracking a sine from ones",
+        partial(dre.simulate, controller, np.ones(heat.n)),
+        "`solve`",
+        changed(heat),
+    )
     times = np.cumsum(np.random.default_rng(0).exponential(0.01, 1000))
     smoothing = partial(dre.estimate, heat, 1e-2 * record(1000, 9), times=times, V=1e-3)
     yield "heat, smoothing 1000 uneven rows", smoothing, "`solve`", changed(heat)
+
+
+def chandrasekhar_loop(A: Any, B: Array, C: Array, steps: int) -> Array:
+    """The recursion of Morf, Sidhu and Kailath (1974) for unit weights, where X grows by Z W Zᵀ in each step."""
+    Z, W, cross, weight = C.T, np.eye(len(C)), np.zeros(B.T.shape), np.eye(B.shape[1])
+    gains = np.empty((steps, *cross.shape))
+    for gain in gains[::-1]:
+        gain[:] = np.linalg.solve(weight, cross)
+        driven, moved = B.T @ Z, A.T @ Z
+        Z, share = moved - gain.T @ driven, driven @ W
+        weight, cross = weight + share @ driven.T, cross + share @ moved.T
+        W = W - share.T @ np.linalg.solve(weight, share)
+    return gains
+
+
+def transport() -> Iterator[Race]:
+    """Upwind steps round a torus, past four point sensors. P has no low rank."""
+    shift = sp.diags_array([1.0, -1, 1], offsets=[-1, 0, 53], shape=(54, 54))
+    A, random = sp.csr_array(sp.eye_array(54**2) + sp.kronsum(0.9 * shift, 0.1 * shift)), np.random.default_rng(0)
+    B, C = random.random((54**2, 3)), 1.0 * (np.arange(54**2) == random.integers(54**2, size=(4, 1)))
+
+    def ours() -> Array:
+        return dre.solve(dre.Problem(A, B, C, dt=1, t_final=200)).gain(np.arange(200))
+
+    yield (
+        "transport, 2,916 states, 200 steps",
+        ours,
+        "the Chandrasekhar loop",
+        partial(chandrasekhar_loop, A, B, C, 200),
+    )
 
 
 def growth() -> Iterator[tuple[str, Work]]:
@@ -182,7 +225,7 @@ def growth() -> Iterator[tuple[str, Work]]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    suites = {"small": small, "records": records, "large": large}
+    suites = {"small": small, "records": records, "transport": transport, "large": large}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*suites, "growth"], default=[*suites, "growth"])
     chosen = parser.parse_args(arguments).only

@@ -40,7 +40,7 @@ def suites(full: bool) -> dict[str, list[Case]]:
         "algebraic": [
             Case(solver, model, 129, repeats=3 if solver == "projection" else 2)
             for model in (PAPER_MODELS if full else PAPER_MODELS[:1])
-            for solver in ("projection", "pymor")
+            for solver in ("projection", "pymor", "pymor-loose")
         ],
         "nested": [
             Case("nested-exact", "heat", 129, rtol=1e-5),

@@ -185,7 +185,7 @@ def chandrasekhar(case: Case) -> Work:
     return work
 
 
-def pymor(case: Case) -> Work:
+def pymor(tolerance: float, case: Case) -> Work:
     """One algebraic equation. Its gain is K(0), as these horizons are long."""
     from pymor.core.logger import set_log_levels
     from pymor.solvers.matrix_equations.equations import RiccatiEquation
@@ -196,7 +196,7 @@ def pymor(case: Case) -> Work:
 
     def work() -> Outcome:
         equation = RiccatiEquation.from_matrices(problem.A.copy(), problem.E.copy(), B, problem.C.copy(), trans=True)
-        Z = equation.solve_lr(RADIRiccatiSolver(radi_tol=1e-8)).to_numpy()
+        Z = equation.solve_lr(RADIRiccatiSolver(radi_tol=tolerance)).to_numpy()
         return Outcome(lambda j: None if j else (B.T @ Z) @ (problem.E.T @ Z).T / root, Z.nbytes)
 
     return work
@@ -245,7 +245,8 @@ CONTENDERS: dict[str, tuple[str, str, Any]] = {
     "nested-exact": ("NewtonKleinman, exact, nested", "exact", partial(nested, "exact")),
     "scipy-are": ("SciPy, algebraic solve per step", "euler", scipy_are),
     "scipy-ivp": ("SciPy, solve_ivp", "exact", scipy_ivp),
-    "pymor": ("pyMOR, one algebraic solve", "exact", pymor),
+    "pymor": ("pyMOR, one algebraic solve", "exact", partial(pymor, 1e-8)),
+    "pymor-loose": ("pyMOR, one algebraic solve at 1e-5", "exact", partial(pymor, 1e-5)),
     "mess-bdf": ("M-M.E.S.S. BDF 1, Octave", "euler", partial(mess, "bdf")),
     "mess-rosenbrock": ("M-M.E.S.S. Rosenbrock 2, Octave", "other", partial(mess, "rosenbrock")),
     "flow-steps": ("dense flow steps", "exact", flow_steps),

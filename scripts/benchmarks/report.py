@@ -22,7 +22,7 @@ COLUMNS = {
     "sparse_wall": ("sparse, wall", ".0%"),
     "sparse_work": ("sparse, CPU", ".0%"),
 }
-OWN_TOLERANCES = ("scipy-are", "pymor", "mess-bdf", "mess-rosenbrock", "flow-steps", "chandrasekhar")
+OWN_TOLERANCES = ("scipy-are", "pymor", "pymor-loose", "mess-bdf", "mess-rosenbrock", "flow-steps", "chandrasekhar")
 SCALED = "† Scaled from the steps nearest t_final, over which the error is taken too. Octave is slower than MATLAB."
 
 
