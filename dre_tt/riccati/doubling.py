@@ -99,7 +99,7 @@ class Doubling(Stepper):
         def sketch(state: Any) -> Array:
             return flow.rows(random.standard_normal((sketch_rows(len(iterate)), len(iterate))), state)
 
-        spans = [] if flow.discrete else iterate.to_go[0] / 2.0 ** np.arange(1, LAYER_PROBES + 1)
+        spans = [] if flow.discrete else iterate.to_go[0] / 2.0 ** np.arange(LAYER_PROBES, 0, -1)
         earlier = [sketch(flow.advance(flow.start(self.equation.terminal), span)) for span in spans]
         tolerance = max(accuracy.rtol / MAGNIFIED, 300 * EPS)
         columns = needed_columns(replace(iterate, first=0, sketches=earlier), tolerance, tolerance, iterate.gains)[0]

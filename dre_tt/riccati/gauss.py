@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, flattened, transposed
+from ..base.threads import product
 from .equation import Equation
 from .factors import Factor, damped, thinned
 from .maps import MatrixMap, RootMap
@@ -108,9 +109,9 @@ def _least_squares(D: Array, driven: Factor, seen: Factor, passed: Array, uncont
 
 def _expm1(A: Array) -> Array:
     """exp(A) − I, which scipy.linalg.expm cannot give without cancellation. Horner's rule in A³."""
-    square = A @ A
-    cube = square @ A
+    square = product(A, A)
+    cube = product(square, A)
     total = np.zeros_like(A)
     for a, b, c in (1 / np.cumprod(np.arange(1.0, TERMS + 1))).reshape(-1, 3)[::-1]:
-        total = a * A + b * square + c * cube + cube @ total
+        total = a * A + b * square + c * cube + product(cube, total)
     return total
