@@ -14,7 +14,8 @@ from .iterate import Iterate, blocks_of
 from .maps import STRONGEST, MatrixMap, scan
 from .stepper import BREAKDOWNS, Effort, Stepper
 
-FEW_STATES = 8  # up to which a scan is faster than a loop, which can use that G is thin
+FEW_STATES = 8  # up to which a scan is faster than a loop, which can use that G is thin,
+MANY_STEPS = 400  # from so many steps on
 IN_CACHE = 30_000  # numbers of the matrices that the loop prepares at once
 
 
@@ -72,6 +73,10 @@ class Recursion(Stepper):
     def roots(self) -> bool:
         return self.effort.roots_in_maps or self.equation.weights.singular
 
+    @property
+    def _scans(self) -> bool:
+        return len(self.equation) <= FEW_STATES and len(self.accuracy.to_go) > MANY_STEPS
+
     def probe(self, tolerance: float, known: Iterate | None = None) -> Iterate:
         if self.roots:
             return self._on_grid(self._in_roots())
@@ -84,7 +89,7 @@ class Recursion(Stepper):
         """A step of the loop rounds each term of the cost of [u; x], which leaves a residual in its equation."""
         equation, slices = self.equation, iterate.slices
         plain = not (equation.weights.varying or callable(equation.C) or equation.E or iterate.roots)
-        if not (plain and slices and slices.frames is None and len(equation) > FEW_STATES):
+        if not (plain and slices and slices.frames is None and not self._scans):
             return np.inf
         at = equation.at(np.zeros(1), dynamics=False).some(0)
         if at.F.any():
@@ -114,7 +119,7 @@ class Recursion(Stepper):
     def _in_matrices(self) -> Iterator[tuple[Array, Array]]:
         equation, X = self.equation, self.equation.terminal.matrix()
         for at, count in self._blocks():
-            slices, feedback = (scanned if len(X) <= FEW_STATES else _looped)(at, X, count)
+            slices, feedback = (scanned if self._scans else _looped)(at, X, count)
             X = slices[-1]
             yield equation.solution_of(at, slices), equation.gains_of(at, feedback)
 
@@ -126,7 +131,7 @@ def scanned(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
 
 
 def _looped(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
-    """The same for more states, where the loop costs less than the scan's compositions.
+    """The same where the loop costs less than the scan's compositions.
 
     A step forms the cost of [u; x], and eliminates u. BLAS reads one triangle of X, which so stays symmetric.
     """
