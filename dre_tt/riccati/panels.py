@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.accuracy import LAYER, P_WEIGHT, floor_of
+from ..base.accuracy import LAYER, floor_of
 from ..base.arrays import EPS, TINY, Array, largest, row_norms
 from ..base.expansion import Expansion
 from ..base.limits import require_memory
@@ -37,7 +37,7 @@ class Judge:
     """Of panels with the same `nodes`, which run from 0 to 1. `known` tells the sizes of the gain and of P."""
 
     def __init__(self, stepper: Stepper, nodes: Array, tolerance: float, known: Iterate | None) -> None:
-        self.equation, self.nodes = stepper.equation, nodes
+        self.equation, self.nodes, self.of_P = stepper.equation, nodes, stepper.of_P
         self.accuracy = stepper.accuracy.at(max(LOOSER * tolerance * stepper.effort.tightening, 1e-14))
         self.edges = self.equation.edges(horizon := self.accuracy.horizon)
         spread = self.equation.at(np.linspace(0, horizon, 9))
@@ -60,8 +60,7 @@ class Judge:
         allowed, greatest = self.accuracy.rtol * self.accuracy.slack(edges[1:]), norms.max(axis=1)
         size = np.maximum(np.maximum(sizes.min(axis=1), floor_of(sizes.swapaxes(0, 1))), self.floor)
         in_gain = (in_gain / np.maximum(size, (noise * greatest / allowed)[:, None])).max(axis=1)
-        least = np.maximum(norms.min(axis=1), FROM_ZERO[self.equation.projected] * greatest)
-        in_P = P_WEIGHT * in_P / least.clip(self.faintest)
+        in_P = self.of_P * in_P / _least(norms, self.equation.projected).clip(self.faintest)
         return np.maximum(in_P / (allowed if self.equation.projected else self.accuracy.rtol), in_gain / allowed)
 
     def noise(self, at: Coefficients) -> float:
@@ -85,9 +84,14 @@ class Judge:
         Y, G = equation.solution_of(at, X), equation.gains_of(at, feedback)
         sizes = by_panel(equation.norms(at, G, whole=True))
         self.reach(edges, sizes, final=False)
-        in_P = tail(np.linalg.norm(last_terms(Y), axis=(2, 3)))
+        terms, norms = last_terms(Y), by_panel(row_norms(Y))
+        in_P = tail(np.linalg.norm(terms, axis=(2, 3)))
+        if not (equation.projected or equation.border):  # the contract's norm is that of the user's units
+            units = np.outer(*2 * [equation.metric.diagonal() / largest(equation.metric)]).ravel()
+            errors, own = (np.sqrt(M.reshape(*M.shape[:2], -1) ** 2 @ units) for M in (terms, by_panel(Y)))
+            in_P = np.maximum(in_P, tail(errors) * _least(norms, False) / _least(own, False).clip(TINY))
         in_gain = tail(equation.norms(at.some(slice(count // 2, None, count)), last_terms(G)))
-        excess = self.excess(edges, in_P, in_gain, by_panel(row_norms(Y)), sizes, 0.0 if roots else self.noise(at))
+        excess = self.excess(edges, in_P, in_gain, norms, sizes, 0.0 if roots else self.noise(at))
         couplings = feedback @ at.G.columns
         if equation.weights.signed:
             in_pole = tail(np.linalg.norm(last_terms(couplings), axis=(2, 3))) * np.diff(edges)
@@ -101,6 +105,11 @@ class Judge:
         if final or len(edges) > 2:
             early = sizes[edges[:-1] >= LAYER * self.accuracy.horizon]
             self.floor = np.maximum(self.floor, floor_of(early.reshape(-1, sizes.shape[2])))
+
+
+def _least(norms: Array, projected: bool) -> Array:
+    """What the error of P on each panel is relative to."""
+    return np.maximum(norms.min(axis=1), FROM_ZERO[projected] * norms.max(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from ..base.accuracy import P_WEIGHT
 from ..base.arrays import Array
 from ..base.expansion import Expansion
 from ..base.march import Splitting, Unresolved, march
-from ..base.piecewise import Piecewise
+from ..base.piecewise import Piecewise, points_of
 from .equation import Equation
 from .gauss import gauss_maps
 from .iterate import Iterate
@@ -33,6 +33,11 @@ PASSES = 8  # for each batch, on average
 class Scanning(Marching):
     """Each stride between two nodes of a panel is one step of Gauss collocation."""
 
+    @property
+    def of_P(self) -> float:
+        """No tighter run follows, so the panels of an equation that varies must hold P to the contract themselves."""
+        return P_WEIGHT * (6 if self.equation.varying else 1)
+
     def nodes(self, tolerance: float) -> Array:
         """A run that checks another has other strides."""
         degree = 5 if len(self.equation.edges(self.accuracy.horizon)) > MANY_EDGES else 8
@@ -41,12 +46,13 @@ class Scanning(Marching):
     def verified(self, iterate: Iterate) -> Iterate:
         """The second run needs no panels, so it takes longer strides of a higher order.
 
-        It stops at their edges, and near their starts, where a polynomial through even nodes errs most.
+        It stops at their edges, and near their ends, where a polynomial through even nodes errs most.
         """
         equation, accuracy, edges = self.equation.perturbed(0), self.accuracy, iterate.gains.edges
         degree, lengths, X = len(iterate.gains.nodes) - 1, np.diff(edges), equation.terminal.matrix()
         forced = np.isin(edges[1:], equation.edges(accuracy.horizon)) & (len(edges) > MANY_EDGES)
-        inside = (edges[:-1] + lengths / degree / 3)[~forced | (np.arange(len(forced)) % LOOKED_INTO == 0)]
+        inside = points_of(edges, np.array([1 / 3, degree - 1 / 3]) / degree)
+        inside = inside[~forced | (np.arange(len(forced)) % LOOKED_INTO == 0)]
         radians = lengths * fastest(equation, edges[1:] - lengths / 2)
         stops = np.union1d(_divided(edges, np.ceil(radians / RADIANS)), inside)
         stages = max(_stages(min(radians.max(), RADIANS) / 2, accuracy.interpolation), 3)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..base.accuracy import Accuracy
+from ..base.accuracy import P_WEIGHT, Accuracy
 from ..base.arrays import Array, flattened, largest, norm
 from ..base.expansion import Expansion
 from ..base.limits import require_memory
@@ -56,6 +56,11 @@ class Stepper:
     @property
     def roots(self) -> bool:
         return False
+
+    @property
+    def of_P(self) -> float:
+        """The weight of an error in P beside one in the gain, when a time step is judged."""
+        return P_WEIGHT
 
     @property
     def allowed(self) -> float:

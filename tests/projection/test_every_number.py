@@ -26,6 +26,11 @@ def test_ordinary_problems_are_right_and_seldom_refused(family):
     assert not wrong and len(refused) <= COUNT / 50
 
 
+def test_P_is_right_in_the_users_units_where_it_falls_a_hundredfold():
+    """The balanced coordinates of this problem hide the entries of P that are largest in the user's."""
+    assert ordinary.errors_of(ordinary.continuous, 27)["matrix"][0] <= 0.5
+
+
 def test_a_short_terminal_layer_and_a_last_jump_count_in_the_cost():
     """A single integrator with a cheap input must reach a terminal target that its running cost does not share."""
     R, Qf = 1e-6, 100.0
