@@ -136,9 +136,9 @@ class RationalKrylov(Enrichment):
         self.systems.release(MASS)
         while any(blocks):  # the memory of each block is freed as the basis takes it
             taken: list[Array] = []
-            for chain in blocks:
-                while chain and sum(block.size for block in taken) < AT_ONCE:
-                    taken.append(chain.pop(0))
+            for solved in blocks:
+                while solved and sum(block.size for block in taken) < AT_ONCE:
+                    taken.append(solved.pop(0))
             taken = [np.hstack(taken)]
             self.basis.extend(taken.pop())
 

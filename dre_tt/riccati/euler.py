@@ -64,7 +64,7 @@ class ProbedEuler(Euler):
     def verified(self, iterate: Iterate) -> Iterate:
         """The scheme is checked anew, against a looser run on the last basis under other rounding errors."""
         other = (iterate.previous or self.equation).perturbed(0, entrywise=iterate.previous is None)
-        runs = partial(self.completed, iterate), partial(self.on(other)._gains, 3 * self.accuracy.rtol)
+        runs: tuple[Any, ...] = partial(self.completed, iterate), partial(self.on(other)._gains, 3 * self.accuracy.rtol)
         done, gains = together(*runs) if len(iterate) > WORTH_A_THREAD else [run() for run in runs]
         change = float(done.misses(Piecewise.linear(self.accuracy.to_go, gains).each(done.to_go)).max())
         error = done.error + (change / 3 if iterate.previous else ROUND_OFF_CAUTION * change)
