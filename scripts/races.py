@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -21,14 +22,13 @@ Race = tuple[str, Work, str, Work]  # what is done and how, and the same of the 
 HORIZON = 4.0
 
 
-def best(work: Work, seconds: float = 0.7) -> float:
-    times: list[float] = []
+def best(*works: Work, seconds: float = 3.0) -> Array:
+    """The least time of each. They take turns, so that a slow spell of the machine meets all alike."""
+    rounds: list[list[float]] = []
     end = time.perf_counter() + seconds
-    while not times or (time.perf_counter() < end + 3 * (len(times) < 2)):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    while not rounds or time.perf_counter() < end + 4 * seconds * (len(rounds) < 3):
+        rounds.append([timeit.timeit(work, number=1) for work in works])
+    return np.min(rounds, axis=0)
 
 
 def plan(n: int, m: int, steps: int) -> tuple[Array, Array]:
@@ -64,7 +64,7 @@ def integrating(name: str, given: Any, A: Callable[[float], Array], B: Array) ->
         method: partial(solve_ivp, slope, (HORIZON, 0), 10 * unit.ravel(), method, times[::-1], rtol=1e-8, atol=1e-10)
         for method in ("LSODA", "DOP853")
     }
-    method = min(methods, key=lambda method: best(methods[method], 0))
+    method = [*methods][best(*methods.values(), seconds=0.5).argmin()]
     return name, lambda: dre.lqr(given, B, 1, 0.1, Qf=10, t_final=HORIZON).gain(times), method, methods[method]
 
 
@@ -230,12 +230,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=[*suites, "growth"], default=[*suites, "growth"])
     chosen = parser.parse_args(arguments).only
     print("| work | milliseconds | baseline | share of its time |\n|---|--:|---|--:|")
-    known: dict[Work, float] = {}
     for name, ours, baseline, theirs in (race for suite in suites if suite in chosen for race in suites[suite]()):
-        seconds, known[theirs] = best(ours), known.get(theirs) or best(theirs)
-        print(
-            f"| {name} | {float(f'{1e3 * seconds:.2g}'):,g} | {baseline} | {seconds / known[theirs]:.2g} |", flush=True
-        )
+        seconds, other = best(ours, theirs)
+        print(f"| {name} | {float(f'{1e3 * seconds:.2g}'):,g} | {baseline} | {seconds / other:.2g} |", flush=True)
     if "growth" in chosen:
         print("\n| work | seconds | peak MB |\n|---|--:|--:|")
         for name, work in growth():
