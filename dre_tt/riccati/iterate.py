@@ -133,10 +133,10 @@ class Iterate:
         return np.concatenate(norms)
 
 
-def blocks_of(count: int, size: int) -> list[slice]:
-    """Of so many square matrices of this size."""
-    length = max(BLOCK // size**2, 1)
-    return [slice(start, start + length) for start in range(0, count, length)]
+def blocks_of(count: int, size: int, numbers: int = BLOCK) -> list[slice]:
+    """Of so many square matrices of this size, with about so many `numbers` in each block."""
+    length = max(numbers // size**2, 1)
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
 
 def gain_floor(equation: Equation, at: Coefficients, norms: Array, slices: Array) -> Array:

@@ -137,12 +137,12 @@ def _looped(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
     """
     (k, m), blas = at.G.columns.shape[-2:], la.blas
     slices, feedback = np.empty((count, k, k)), np.empty((count, m, k))
-    for start in range(0, count, length := 1 + IN_CACHE // (m + k) ** 2):
-        some, block = at.some(slice(start, start + length)), slices[start : start + length]
+    for part in blocks_of(count, m + k, IN_CACHE):
+        some, block = at.some(part), slices[part]
         steps, costs = np.empty((len(block), m + k, k)), np.zeros((len(block), m + k, m + k))  # in Fortran's order
         steps[:, :m], steps[:, m:] = transposed(some.G.columns), transposed(some.A)
         costs[:, :m, :m], costs[:, m:, m:] = np.eye(m) * some.G.all_signs[..., None], some.H.matrix()
-        for j, (step, cost) in enumerate(zip(transposed(steps), transposed(costs), strict=True), start):
+        for j, (step, cost) in enumerate(zip(transposed(steps), transposed(costs), strict=True), part.start):
             blas.dgemm(1.0, step, blas.dsymm(1.0, X, step), 1.0, cost, 1, 0, 1)  # cost += stepᵀ X step
             feedback[j] = K = la.lapack.dgesv(cost[:m, :m], cost[:m, m:])[2]
             slices[j] = X = blas.dgemm(-1.0, cost[m:, :m], K, 1.0, cost[m:, m:])

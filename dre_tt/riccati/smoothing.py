@@ -15,6 +15,7 @@ import scipy.linalg as la
 
 from ..base.arrays import EPS, TINY, Array, row_norms, symmetrised, transposed
 from .factors import factor_of
+from .iterate import blocks_of
 from .maps import MatrixMap, linear_scan, scan
 from .recursion import Undetermined
 from .twopoint import times
@@ -90,7 +91,7 @@ def _in_matrices(
     own = (A - shared @ white, noise - shared @ transposed(shared)) if rows.N.any() else (A, noise)
     P = covariances[0]
     P[0] = root @ root.T
-    for block in _blocks(count - 1, size):
+    for block in blocks_of(count - 1, size, IN_CACHE):
         F, seeing, added = (_some(M, block) for M in (own[0], white, own[1]))
         steps = MatrixMap(transposed(F) - np.eye(size), transposed(seeing) @ seeing, added)
         P[1:][block] = scan(steps, P[block.start], len(P[1:][block]))
@@ -108,7 +109,7 @@ def _in_matrices(
     pull = linear_scan(transposed(loop)[::-1], times(transposed(white), news)[::-1], np.zeros(size))[::-1]
     means[1], means[2] = x + times(update, news), x + times(P, pull)
     curvature, errors = np.zeros((1, size, size)), np.empty(count)
-    for block in _blocks(count, size)[::-1]:
+    for block in blocks_of(count, size, IN_CACHE)[::-1]:
         information = transposed(white[block]) @ white[block]
         curvature = linear_scan(transposed(loop[block])[::-1], information[::-1], curvature[0])[::-1]
         covariances[1, block] = P[block] - update[block] @ transposed(update[block])
@@ -117,7 +118,7 @@ def _in_matrices(
 
     # The residual of each step shows the error of P, which the smoother's difference magnifies.
     errors[0] *= 10 * EPS
-    for block in _blocks(count - 1, size):
+    for block in blocks_of(count - 1, size, IN_CACHE):
         F, later = _some(A, block), P[1:][block]
         residual = F @ covariances[0 if rows.N.any() else 1, block] @ transposed(F) + _some(noise, block) - later
         if rows.N.any():
@@ -126,11 +127,6 @@ def _in_matrices(
         errors[1:][block] *= np.abs(residual / scales[:, :, None] / scales[:, None]).max(axis=(1, 2)) + 10 * EPS
     logarithms = np.log(np.diagonal(spread, axis1=1, axis2=2)).sum()
     return _log_density(news, logarithms, int(seen.sum())), pull[0], curvature[0], errors
-
-
-def _blocks(count: int, size: int) -> list[slice]:
-    length = 1 + IN_CACHE // size**2
-    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
 
 def _some(matrices: Array, block: slice) -> Array:
