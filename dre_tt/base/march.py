@@ -13,6 +13,7 @@ import numpy as np
 from .arrays import TINY, Array
 
 T = TypeVar("T")
+DEEPEST = 512  # the most by which one failure divides a first step
 
 
 class Unresolved(Exception):
@@ -103,7 +104,7 @@ class Dyadic:
     shortest: float  # as a share of the way so far
     longest: float = math.inf
     least: float = 0.0
-    plunge: float = 0.0  # if not zero, it divides a first size that fails
+    plunges: bool = False  # whether a first size that fails is cut in proportion to its error, as in a boundary layer
 
     def __post_init__(self) -> None:
         self.unit = (self.end - self.start) / self.units
@@ -129,12 +130,16 @@ class Dyadic:
             if self.done:
                 self._failed = self.size, self.done + 3 * self.size
             divisor = 2 if excess < self.margin**2 else 4
-            self.size = max(self.size / (self.plunge if self.plunge and not self.done else divisor), self.least)
+            if self.plunges and not self.done:
+                divisor = 2 ** round(math.log2(np.fmin(max(excess / 8, 8), DEEPEST)))
+            self.size = max(self.size / divisor, self.least)
             return
+        # After a step that doubled the way, the next such step is much like it where the solution is a power of time.
+        margin = 2 if self.plunges and self.size == self.done else self.margin
         self.done += self.size
         doubled = 2 * self.size
         tried = doubled >= self._failed[0] and self.done < self._failed[1]
-        if excess * self.margin <= 1 and doubled <= self.longest and not (tried or self.done % min(doubled, 8)):
+        if excess * margin <= 1 and doubled <= self.longest and not (tried or self.done % min(doubled, 8)):
             self.size = doubled
 
 

@@ -45,6 +45,11 @@ class Factor(NamedTuple):
         """The factor of matrix · self · matrixᵀ."""
         return Factor(matrix @ self.columns, self.signs)
 
+    def split(self, count: int) -> tuple["Factor", "Factor"]:
+        """The terms of the first so many columns, and of the rest."""
+        first, rest = (None, None) if self.signs is None else np.split(self.signs, [count])
+        return Factor(self.columns[:, :count], first), Factor(self.columns[:, count:], rest)
+
     def plus(self, other: "Factor") -> "Factor":
         signs = None if self.signs is None and other.signs is None else np.append(self.all_signs, other.all_signs)
         return Factor(np.concatenate([self.columns, other.columns], axis=-1), signs)

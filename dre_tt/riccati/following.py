@@ -23,6 +23,7 @@ DOUBLING_MARGIN = 30  # the stride may double after a panel whose error is this 
 SPARE_PANELS = 3000  # beyond those that the oscillations of A can explain
 LONGEST_LEAP = 4 * DEGREE  # strides whose rows come from one state
 WORTH_LEAPING = 24  # states, below which a whole step costs little more than its rows
+STEADY_PANELS = 5  # of one stride, which cost as much as the maps that make more of them cheap
 FINEST = 1e-5  # a panel this much shorter than the time to go chases round-off
 POLE = 1e-3  # a panel that holds a pole of X, however weak, misses ∫ trace GX by far more than this
 # Each node is a power of two of strides after its parent, so that few nodes need a whole state. The two
@@ -46,7 +47,7 @@ def follow(probes: Iterate, in_layer: float, watch: Callable[[float, Any], None]
     frequency, size = spectral_bound(flow.A - flow.A.T), 1 / 8
     while size * flow.unit * max(frequency, flow.rate * equation.weights.signed * (len(flow.A) < WORTH_LEAPING)) > 1:
         size /= 2
-    control = Dyadic(0.0, horizon, round(horizon / flow.unit / DEGREE), size, DOUBLING_MARGIN, FINEST, plunge=8)
+    control = Dyadic(0.0, horizon, round(horizon / flow.unit / DEGREE), size, DOUBLING_MARGIN, FINEST, plunges=True)
 
     def couplings(rows: Array) -> Array:
         """BᵀXB with the signs of the inputs. Its trace tends to −1 / (the time that is left) before an escape."""
@@ -118,7 +119,7 @@ class _Sampler:
             (before, known), self._spare = self._spare, (self._stride, self._leaps)
             self._stride, self._panels = stride, 0
             self._leaps = known if before == stride else []
-        if len(self.flow.A) >= WORTH_LEAPING and self._panels >= 2:
+        if len(self.flow.A) >= WORTH_LEAPING and self._panels >= STEADY_PANELS:
             self._lengthen(min(DEGREE * (1 + self._panels // 8), LONGEST_LEAP))
         if self._lag + DEGREE > len(self._leaps):
             self._catch_up()

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import EPS, Array, largest, norm, symmetrised, transposed
+from ..base.arrays import EPS, Array, largest, norm, row_norms, symmetrised, transposed
 from ..base.threads import product
 from .factors import MILD, Factor, damped, inverse_factor, thinned
 
 SAFE_GROWTH = 1e4  # a map loses digits with ‖F‖, so one with a larger F is taken in parts
 FINITE = 1e100  # the same for a linear step, which may only overflow
 STRONGEST = 1e7  # coupling GX; matrices lose digits in proportion
+WEAK = 3e-6  # a coupling below this is taken to first order, which errs by its square
 FEW_FOR_CHOLESKY = 32  # states; with more, a pivoted Cholesky factor is far cheaper than eigenvectors
 SCANNED = 24  # states, up to which a scan is faster than a loop over the steps
 
@@ -32,7 +33,7 @@ class RiccatiMap:
 
     @property
     def F(self) -> Array:
-        return self.D + np.eye(self.D.shape[-1])
+        return _plus_identity(self.D)
 
     @property
     def nbytes(self) -> int:
@@ -53,24 +54,29 @@ class MatrixMap(RiccatiMap):
     def __call__(self, X: Array) -> Array:
         F = self.F
         if isinstance(self.G, Factor):
-            S, inverse = self._coupled(X)
+            S, inverse = _coupled(self.G, X)
             gained = inverse.mapped(S)
             return self._carried(F, X - product(gained.signed, gained.columns.T))
         closed = np.linalg.solve(*np.broadcast_arrays(_plus_identity(self.G @ X), F))
         return symmetrised(self.H + transposed(F) @ (X @ closed))
 
     def rows(self, left: Array, X: Array) -> Array:
-        """left · X after the step. For few rows and a thin G, this costs far less than the step."""
-        S, inverse = self._coupled(X)
-        ahead = left + left @ self.D.T
-        ahead = ahead @ X - inverse.rows(ahead @ S) @ S.T
+        """left · X after the step, which for few rows costs far less than the step. G must be a `Factor`."""
+        strong, weak = self.G.split(np.count_nonzero(self._tails * norm(X) > WEAK))
+        S, inverse = _coupled(strong, X)
+
+        def damped(rows: Array) -> Array:
+            return rows @ X - inverse.rows(rows @ S) @ S.T
+
+        ahead = damped(left + left @ self.D.T)
+        ahead -= damped(weak.rows(ahead))
         return left @ self.H + ahead + ahead @ self.D
 
     def after(self, first: "MatrixMap") -> "MatrixMap":
         """The map X ↦ self(first(X)). In both forms, (I + G · first.H)⁻¹F is I + change."""
         F = first.F
         if isinstance(self.G, Factor):
-            coupled, inverse = self._coupled(first.H)
+            coupled, inverse = _coupled(self.G, first.H)
             S, G = inverse.mapped(coupled), inverse.mapped(self.G.columns)
             change = self.D - G.signed @ (S.columns.T + S.columns.T @ self.D)
             G = _compressed(first.G.plus(Factor(G.columns + first.D @ G.columns, G.signs)))
@@ -87,13 +93,10 @@ class MatrixMap(RiccatiMap):
             symmetrised(self.H + transposed(self.F) @ (first.H + first.H @ change)),
         )
 
-    def _coupled(self, X: Array) -> tuple[Array, Factor]:
-        """S = XM for the columns M of G, and the inverse of diag(signs) + MᵀXM."""
-        S = product(X, self.G.columns)
-        if not largest(coupling := self.G.columns.T @ S) < STRONGEST:
-            raise OverflowError("P overflows")
-        coupling.flat[:: len(coupling) + 1] += self.G.all_signs
-        return S, inverse_factor(coupling, self.G.signs)
+    @cached_property
+    def _tails(self) -> Array:
+        """For each column of G: the squares of it and of all later ones."""
+        return np.cumsum(row_norms(self.G.columns.T)[::-1] ** 2)[::-1]
 
     def _carried(self, F: Array, X: Array) -> Array:
         return symmetrised(self.H + product(F.T, product(X, F)))
@@ -172,12 +175,21 @@ def linear_scan(F: Array, added: Array, start: Array) -> Array:
     return states
 
 
+def _coupled(G: Factor, X: Array) -> tuple[Array, Factor]:
+    """S = XM for the columns M of G, and the inverse of diag(signs) + MᵀXM."""
+    S = product(X, G.columns)
+    if not largest(coupling := G.columns.T @ S) < STRONGEST:
+        raise OverflowError("P overflows")
+    coupling.flat[:: len(coupling) + 1] += G.all_signs
+    return S, inverse_factor(coupling, G.signs)
+
+
 def _plus_identity(matrices: Array) -> Array:
     return matrices + np.eye(matrices.shape[-1])
 
 
 def _compressed(G: Factor) -> Factor:
-    """With as few columns as the round-off of the matrix G allows. For that, a Gram matrix is enough."""
+    """With as few columns as the round-off of the matrix G allows. The large ones come first."""
     if G.signs is not None and (G.signs < 0).any():
         positive, negative = (_compressed(Factor(G.columns[:, G.signs == sign])).columns for sign in (1, -1))
         return Factor(positive).plus(Factor(negative, -np.ones(negative.shape[1])))
@@ -186,4 +198,4 @@ def _compressed(G: Factor) -> Factor:
         factor, order, rank, _ = la.lapack.dpstrf(matrix, 4 * EPS * largest(matrix))
         return Factor(np.triu(factor[:rank]).T[np.argsort(order)])
     values, vectors = np.linalg.eigh(G.columns.T @ G.columns)
-    return Factor(G.columns @ vectors[:, values > EPS * values.max(initial=0)])
+    return Factor(G.columns @ vectors[:, values > EPS * values.max(initial=0)][:, ::-1])

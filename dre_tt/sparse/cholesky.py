@@ -48,8 +48,8 @@ def _by_cvxopt(matrix: Sparse) -> Factors | None:
         raise out_of_memory(matrix) from None
 
     def solve(rhs: Array) -> Array:
-        cholmod.solve(factor, result := cvxopt.matrix(rhs))
-        return np.asarray(result)
+        """`spsolve` takes four columns in each pass over the factor, where `solve` takes one."""
+        return np.asarray(cvxopt.matrix(cholmod.spsolve(factor, cvxopt.sparse(cvxopt.matrix(rhs)))))
 
     return Factors(solve, plan.entries / 2 if plan else _entries(matrix), "CHOLMOD")
 

@@ -24,7 +24,7 @@ def is_positive_definite(matrix: Matrix) -> bool:
     return bool((factors.perm_r == factors.perm_c).all() and factors.U.diagonal().min() > 0)
 
 
-def is_mass_matrix(E: Sparse) -> bool:
+def is_mass_matrix(E: Sparse, iterations: int = MASS_ITERATIONS) -> bool:
     """Whether E is symmetric, positive definite and, once scaled, well conditioned.
 
     Conjugate gradients on a random vector converge, with positive curvature throughout, only for such a matrix.
@@ -41,7 +41,7 @@ def is_mass_matrix(E: Sparse) -> bool:
         return False
     residual = direction = np.random.default_rng(0).standard_normal(E.shape[0])
     size = residual @ residual
-    for _ in range(MASS_ITERATIONS):
+    for _ in range(iterations):
         image = E @ direction
         curvature = direction @ image
         if curvature <= 1e-8 * (direction @ direction):

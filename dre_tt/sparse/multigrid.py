@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse.linalg as spla
 
-from ..base.arrays import Array, Sparse
+from ..base.arrays import Array, Sparse, diagonal
 from .direct import lu
-from .solvers import Factorization, extra, looks_definite, narrow
+from .solvers import Factorization, available, extra, looks_definite, narrow
 
-RTOL, ITERATIONS = 1e-11, 200
-PLAIN_ITERATIONS = 60  # large shifts make the matrix so well conditioned that no preconditioner pays
+PLAIN = {"rtol": 1e-13, "maxiter": 80}  # large shifts make the matrix so well conditioned that multigrid does not pay
+WITH_MULTIGRID = {"rtol": 1e-11, "maxiter": 200}
 
 
 @dataclass(frozen=True)
@@ -27,31 +27,30 @@ class Multigrid:
         extra("pyamg", "amg")
 
     def factorize(self, matrix: Sparse) -> Factorization:
-        return _Hierarchy(matrix) if looks_definite(matrix) else lu(matrix)
+        return Iteration(matrix, "multigrid") if looks_definite(matrix) else lu(matrix)
 
 
-class _Hierarchy:
-    name = "multigrid"
+class Iteration:
+    """Conjugate gradients for a definite matrix: scaled by its diagonal, and with multigrid if that is too slow."""
 
-    def __init__(self, matrix: Sparse) -> None:
-        self.matrix, self.nnz = narrow(matrix).T, 3 * matrix.nnz
-        self.preconditioner: Any = None
-        self.failed = False
+    def __init__(self, matrix: Sparse, name: str) -> None:
+        self.matrix, self.nnz, self.name = narrow(matrix).T, 3 * matrix.nnz, name
+        self._options: dict[str, Any] | None = {"M": diagonal(1 / matrix.diagonal()), **PLAIN}
+        self._multigrid = available("pyamg")  # whether it is left to try
 
     def solve(self, rhs: Array) -> Array:
         columns = [self._iterated(column) for column in rhs.T]
         # The factors are not kept, since they would be freed in another thread than made them.
-        return lu(self.matrix.tocsc()).solve(rhs) if self.failed else np.column_stack(columns)
+        return np.column_stack(columns) if self._options else lu(self.matrix.tocsc()).solve(rhs)
 
     def _iterated(self, rhs: Array) -> Array:
-        while not self.failed:
-            iterations = PLAIN_ITERATIONS if self.preconditioner is None else ITERATIONS
+        while self._options:
             with np.errstate(all="ignore"):
-                solution, failed = spla.cg(self.matrix, rhs, rtol=RTOL, maxiter=iterations, M=self.preconditioner)
+                solution, failed = spla.cg(self.matrix, rhs, **self._options)
             if not failed:
                 return solution
-            self.failed = self.preconditioner is not None
-            self.preconditioner = (
-                self.preconditioner or extra("pyamg", "amg").ruge_stuben_solver(self.matrix).aspreconditioner()
-            )
+            self._options = None
+            if self._multigrid:
+                hierarchy = extra("pyamg", "amg").ruge_stuben_solver(self.matrix)
+                self._options, self._multigrid = {"M": hierarchy.aspreconditioner(), **WITH_MULTIGRID}, False
         return rhs

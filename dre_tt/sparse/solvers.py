@@ -41,6 +41,7 @@ def looks_definite(matrix: Sparse) -> bool:
 
 def narrow(matrix: Sparse) -> Sparse:
     """The `csc_matrix` with 32-bit indices that compiled libraries expect."""
+    matrix.sum_duplicates()  # SuperLU would sort the entries, which the two share, by the indices of one
     parts = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     return sp.csc_matrix(parts, shape=matrix.shape)
 

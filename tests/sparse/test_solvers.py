@@ -121,3 +121,23 @@ def test_large_factorisations_make_room_for_each_other(monkeypatch):
     monkeypatch.setattr(shifted.ShiftedSystems, "_run", run)
     assert distance(gains(dre.solve(HEAT, steps=5)), gains(expected)) < 1e-5
     assert max(alive) == 1
+
+
+@pytest.mark.parametrize(("shift", "iterates"), [(1e4, True), (1.0, False)])
+def test_a_well_conditioned_matrix_in_3d_is_not_factorised(shift, iterates):
+    problem = dre.models.heat_3d(15).problem
+    matrix, rhs = shift * problem.E - problem.A, np.random.default_rng(0).standard_normal((problem.n, 5))
+    rhs[:, 2] = 0
+    prepared = dre.Automatic().factorize(matrix)
+    assert (prepared.name == "conjugate gradients") == iterates
+    assert_allclose(matrix @ prepared.solve(rhs), rhs, atol=1e-10)
+
+
+def test_factorising_leaves_a_matrix_with_unsorted_entries_as_it_is():
+    order = np.random.default_rng(0).permutation(HEAT.n)
+    matrix = (HEAT.E - HEAT.A)[order][:, order].tocsc()
+    before = matrix.copy().toarray()
+    matrix = matrix[order]
+    assert not matrix.has_sorted_indices
+    direct.splu(matrix)
+    assert_allclose(matrix.toarray(), before[order])
