@@ -23,6 +23,7 @@ from ..tensor.lowrank import LowRank
 from .integration import integrated
 from .kalman import Estimator, estimator_over
 from .loop import ClosedLoop
+from .reduced import on_a_basis
 from .target import Signal, Target
 from .tracking import Controller, feed_forward_at
 from .trajectory import Trajectory
@@ -102,7 +103,8 @@ def simulate(
 
     with serial_blas(), np.errstate(all="ignore"), ticking(progress, "simulating", problem.n) as tick:
         loop = ClosedLoop(controller, push, estimator, measuring)
-        both, cost, change = integrated(loop, loop.kept(x0[None])[0], rtol, substeps, solver or Automatic(), tick)
+        run = loop, loop.kept(x0[None])[0], rtol, substeps, solver or Automatic(), tick
+        both, cost, change = on_a_basis(*run) or integrated(*run)
         inputs = solution.inputs(both[:, -problem.n :]) + feed_forward_at(controller, times)
         if loop.held or loop.discrete:
             inputs[-1] = inputs[-2]

@@ -51,11 +51,10 @@ def candidates(
         form, steps = StandardForm.of(dual), round(dual.t_final / dual.dt) if dual.dt else 100
         loop = Projection().search(form, np.linspace(0, dual.t_final, steps + 1), max(TIGHTER * rtol, 1e-11), listener)
         with closing(replace(loop, basis_only=True).candidates()) as found, suppress(Stalled):
-            for space, _, iterate in found:
+            for space, *_ in found:
                 if not isinstance(space, Subspace):
                     break
-                left = form.pencil.states[:, None] * space.basis.trial(space.basis.V)
-                yield Coordinates(left, space.lifted(np.eye(len(iterate))), True)
+                yield Coordinates(*space.dual_columns(), True)
         if free > MAX_RANK:
             return
     right = np.eye(n)

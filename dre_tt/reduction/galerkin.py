@@ -64,6 +64,11 @@ class Subspace:
         vectors *= self.form.pencil.equations[:, None]
         return vectors
 
+    def dual_columns(self) -> tuple[Array, Array]:
+        """U and V in the user's units. The transposed system tests its equations with U, and has its state in V."""
+        pencil, V = self.form.pencil, self.basis.V
+        return pencil.states[:, None] * self.basis.trial(V), pencil.equations[:, None] * V
+
     def _projected(self, matrix: Expansion, known: Expansion | None) -> Expansion:
         """VᵀMU for each of its matrices M."""
         pencil, V, old = self.form.pencil, self.basis.V, known.shape[0] if known else 0

@@ -53,6 +53,8 @@ class Residual:
 class RationalKrylov(Enrichment):
     """Starts from E⁻ᵀ times all that the cost of the nominal plant observes."""
 
+    space: Subspace
+
     def __init__(self, form: StandardForm, systems: ShiftedSystems) -> None:
         self.form, self.systems, self.horizon = form, systems, form.horizon
         self.basis = Basis(form.pencil)
