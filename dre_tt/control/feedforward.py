@@ -3,25 +3,22 @@
 The optimal cost is ½ xᵀX x + xᵀr + const, and r is the last column of X for a system with one more state, which stays
 constant and carries the signals. So the solution's own stepper finds it, however heavy the terminal weight is. In
 continuous time that is quick only by a scan. Otherwise that state carries only the last values of target and input, and
-their rest drives the linear equation
-
-    r' = (A − BK)ᵀr + (a source that needs only K),    r = 0 at t_final.
+their rest drives the linear equation for r. Implicit Euler is slow in X, and first tries that equation alone.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.accuracy import Accuracy
-from ..base.arrays import TINY, Array, largest, norm, row_norms, transposed
+from ..base.arrays import Array, largest, norm
 from ..base.errors import InputError
 from ..base.expansion import block, each_times, generic, mapped, settled, stack_of
-from ..base.piecewise import Piecewise, interpolation_error
+from ..base.piecewise import Piecewise
 from ..problem.folding import FreePart
 from ..reduction.plant import Plant
 from ..riccati.discretise import discretise
@@ -30,12 +27,11 @@ from ..riccati.maps import SCANNED
 from ..riccati.scanning import Scanning
 from ..riccati.stepper import BREAKDOWNS, Effort
 from ..riccati.weights import cross_gain
+from ..solution.gain import Gain
 from ..solution.solution import Solution
-from .sweep import AffineSweep, AffineSystem, Stride, Terms, Watch
+from .adjoint import Adjoint
+from .sweep import Watch
 from .target import Signal, Target
-
-STAGES = 7
-LEAST_STEPS = 16  # of the sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,13 +123,30 @@ class FeedForward:
         ahead, gains = self._on(self.last if self.moving else self.whole, equation, coordinates, accuracy, effort)
         if not self.moving:
             return ahead
-        return replace(ahead, parts=(*ahead.parts, _swept(_Adjoint(self, equation, gains), self.watch, accuracy)))
+        adjoint = Adjoint(self.rest, equation, gains.with_rows(gains.rows[:, :, :-1]))
+        return replace(ahead, parts=(*ahead.parts, adjoint.swept(self.watch, accuracy)))
+
+    def by_own_gain(self, equation: Equation, coordinates: Callable[[Array], Array], factor: float) -> Ahead:
+        """For implicit Euler on a constant equation with no drift, from the solution's gain times a factor."""
+        solution = self.ahead.solution
+        E, to_go = settled(solution.problem.E), solution.times[-1] - solution.times[::-1]
+        nearest = np.linalg.solve(equation.metric, coordinates(E @ (E.T @ solution.history.basis)))
+        own = Gain(solution.problem, solution.history, to_go[-1]).coefficients
+        gains = Piecewise.linear(to_go, factor * np.array([*map(own, to_go)]) @ nearest.T)
+        last = -equation.terminal.signed @ (equation.weights.terminal.columns.T @ self.terminal[:, 0])
+        return replace(self.ahead, parts=(Adjoint(self.values, equation, gains).stepped(last),))
+
+    def values(self, to_go: Array) -> Array:
+        """The desired outputs and the nominal input, side by side."""
+        solution, nominal = self.ahead.solution, self.ahead.target.input
+        times = (solution.times[-1] - to_go).clip(0)
+        inputs = nominal.each(times) if nominal else np.zeros((len(times), solution.problem.m))
+        return np.hstack([self.ahead.desired(times), inputs])
 
     def rest(self, to_go: Array) -> Array:
-        """Of the desired outputs and of the nominal input, beyond their last values."""
-        times, nominal, last = (self.ahead.solution.times[-1] - to_go).clip(0), self.ahead.target.input, self.last
-        inputs = nominal.each(times) - last.input[:, 0] if nominal else np.zeros((len(times), len(last.input)))
-        return np.hstack([self.ahead.desired(times) - stack_of(last.desired, to_go)[..., 0], inputs])
+        """The same beyond their last values."""
+        desired, inputs = np.hsplit(self.values(to_go), [self.last.desired.shape[0]])
+        return np.hstack([desired - stack_of(self.last.desired, to_go)[..., 0], inputs - self.last.input[:, 0]])
 
     def _carried(self, column: Callable[[str, Signal], Any]) -> Carried:
         ahead, target = self.ahead, self.ahead.target
@@ -189,64 +202,3 @@ class FeedForward:
             border=1,
         )
         return bordered, scale
-
-
-class _Adjoint(AffineSystem):
-    """The linear equation for r, in time to go."""
-
-    def __init__(self, signals: FeedForward, equation: Equation, gains: Piecewise) -> None:
-        self.signals, self.equation, self.gains = signals, equation, gains
-        self.varying, self.unit = equation.varying, np.eye(len(equation))
-
-    def pencils(self, times: Array) -> list[tuple[Array, Array]]:
-        return [(A.T, self.unit) for A in np.broadcast_to(self.equation.at(times).A, (len(times), *self.unit.shape))]
-
-    def terms(self, times: Array) -> list[Terms]:
-        at, (inputs, cross, outputs, _) = self.equation.at(times), self.equation.weights.at(times)
-        rest, m = self.signals.rest(times)[:, :, None], self.equation.B.shape[1]
-        if compression := self.equation.compression:
-            rest = np.hstack([compression.running(rest[:, :-m, 0].T).T[:, :, None], rest[:, -m:]])
-        unmixed, gains = np.linalg.inv(at.input_map), self.gains.each(times)[:, :, :-1]
-        left = transposed(unmixed @ (gains if at.mass is None else gains @ at.mass))
-        pushed = inputs.all_signs[..., None] * (unmixed @ rest[:, -m:] + cross @ rest[:, :-m])
-        sources = left @ pushed - at.H.signed @ (transposed(outputs.columns) @ rest[:, :-m])
-        rights = np.broadcast_to(transposed(at.G.columns), gains.shape)
-        return [*map(Terms, left, rights, sources[:, :, 0])]
-
-    def inputs(self, times: Array, states: Array) -> Array:
-        """The feed-forward that goes with r."""
-        at = self.equation.at(np.append(times[0] * (1 + 1e-15), times[1:]))
-        return -(at.input_map @ (at.pull @ states[:, :, None]))[:, :, 0]
-
-
-def _swept(system: _Adjoint, watch: Watch, accuracy: Accuracy) -> Piecewise:
-    """A step gets a negligible share of rtol, since the feed-forward may be a thousandth of its largest."""
-    sizes, tolerance = np.full(2, TINY), max(3 * accuracy.negligible, 1e-11)
-    at = system.equation.at(np.linspace(0, accuracy.horizon, 9))
-    least = 1e-6 * np.array([1, largest(at.input_map @ at.pull)])
-
-    def measured(stride: Stride, states: Array) -> Array:
-        return np.array([row_norms(states).max(), row_norms(system.inputs(stride.times, states)).max()])
-
-    def judge(stride: Stride) -> float:
-        reached, errors = np.maximum(sizes, measured(stride, stride.states)), measured(stride, stride.error[None])
-        if system.varying:
-            errors[1] += interpolation_error(sweep.nodes, system.inputs(stride.times, stride.states))
-        return float(np.max([*errors / np.maximum(reached, reached[0] * least), watch.miss(stride)])) / tolerance
-
-    with AffineSweep(system, STAGES, None) as sweep:
-        for checked in (False, True):  # the first run gives only the sizes
-            r, edges, values = np.zeros(len(system.unit)), [0.0], []
-            sweep.tolerance = tolerance / 10 if checked else 1e-2
-            for span in pairwise(system.equation.edges(accuracy.horizon)):
-                share = (span[1] - span[0]) / accuracy.horizon
-                units = max(round(share * (len(accuracy.to_go) - 1)), 1)
-                longest = 2.0 ** np.floor(np.log2(units / max(LEAST_STEPS * share, 1)))
-                for stride in sweep.strides(r, span, units, longest, longest, judge if checked else lambda _: 0.0):
-                    r, sizes = (
-                        stride.states[-1],
-                        np.fmax(sizes, measured(stride, stride.states) / (1 if checked else 10)),
-                    )
-                    edges.append(stride.times[-1])
-                    values.append(system.inputs(stride.times, stride.states))
-    return Piecewise(np.array(edges), sweep.nodes, np.array(values))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import TINY, Array, dense, norm, row_norms
+from ..base.arrays import TINY, Array, dense, row_norms
 from ..base.errors import ConvergenceError
 from ..base.progress import Tick
 from ..base.threads import product
@@ -75,7 +75,9 @@ def _projected(loop: ClosedLoop, A: Array, left: Array, right: Array) -> ClosedL
     assert isinstance(solution.history, History)
     matrices = {"A": A, "E": None, "B": (problem.B.T @ left).T, "C": problem.C @ right, "Cf": problem.Cf @ right}
     history = replace(solution.history, basis=product((problem.E @ right).T, solution.history.basis))
-    small = Solution(Problem(**problem.arguments() | matrices), loop.times, None, solution.report, history, solution.kind)
+    small = Solution(
+        Problem(**problem.arguments() | matrices), loop.times, None, solution.report, history, solution.kind
+    )
 
     def tested(push: Signal) -> Signal:
         return Signal.of("push", push.at(0.0) @ left, loop.times, len(A), "state")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..base.errors import ConvergenceError, InputError
 from ..base.piecewise import Piecewise
 from ..base.progress import listening, ticking
 from ..base.report import Listener
-from ..base.threads import serial_blas
+from ..base.threads import serial_blas, together
 from ..projection.method import Projection
 from ..reduction.adapt import BasisLoop, Stalled
 from ..reduction.plant import NotLowRank
@@ -147,6 +148,9 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
         on_grid = on_grid.truncated(SMALL_GAIN * accuracy.rtol / np.sqrt(len(times)))
         return Controller(solution, ahead.target, on_grid, None if solution.kind == "euler" else (on_grid, ahead))
 
+    def agree(ahead: Ahead, check: Ahead) -> bool:
+        return _difference(check, ahead, checked) <= LOOSER * accuracy.accepted
+
     if not loop.form.has_cost:
         return accepted(signals.ahead)
     try:
@@ -158,16 +162,28 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
                 # Where a moving feed-forward passes through zero, it needs more digits than the gain that it rests on.
                 share = max(TIGHTER**-attempt, SMALL_GAIN) if signals.moving else 1.0
                 rtol = max(share * accuracy.rtol, min(accuracy.rtol, FINEST))
+                leading = partial(_leading, coordinates, len(other))
+                if solution.kind == "euler" and not (attempt or equation.varying or signals.drift is not None):
+                    with suppress(*BREAKDOWNS):  # the check shows what the error of the gain does too
+                        ahead, check = together(
+                            partial(signals.by_own_gain, equation, coordinates, 1.0),
+                            partial(signals.by_own_gain, other, leading, 1 + solution.report.error_estimate),
+                        )
+                        if agree(ahead, check):
+                            return accepted(ahead)
                 with suppress(*BREAKDOWNS):
                     ahead = signals.on(equation, coordinates, accuracy.at(rtol / LOOSER), effort)
                     tick("feed-forward")
-                    check = signals.on(other, lambda rhs: coordinates(rhs)[: len(other)], accuracy.at(rtol), effort)  # noqa: B023
-                    if _difference(check, ahead, checked) <= LOOSER * accuracy.accepted:
+                    if agree(ahead, signals.on(other, leading, accuracy.at(rtol), effort)):
                         return accepted(ahead)
     except (Stalled, NotLowRank, *BREAKDOWNS) as failure:
         cause = str(failure)
     message = f"The feed-forward misses rtol = {accuracy.rtol:g} ({cause}); use a larger rtol."
     raise ConvergenceError(message, solution.report)
+
+
+def _leading(coordinates: Callable[[Array], Array], count: int, rhs: Array) -> Array:
+    return coordinates(rhs)[:count]
 
 
 def _difference(check: Ahead, ahead: Ahead, times: Array) -> float:
@@ -191,5 +207,5 @@ def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair,
             yield own, other, lambda rhs: source.columns @ (basis.T @ rhs), effort
     with closing(loop.candidates()) as candidates:
         for space, stepper, iterate in candidates:
-            V = space.lifted(np.eye(len(iterate))) if not narrow else np.zeros((0, 0))
+            V = space.lifted(np.eye(len(iterate))) if not narrow or solution.kind == "euler" else np.zeros((0, 0))
             yield iterate.equation, iterate.previous or iterate.equation.perturbed(0), V.T.dot, stepper.effort

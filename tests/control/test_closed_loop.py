@@ -64,6 +64,17 @@ def test_constant_target_equals_regulation_of_an_augmented_system(method, proble
     assert distance(np.asarray(dre.track(solution, output=y).feedforward), -gains(reference)[:, :, -1]) < 1e-4
 
 
+@pytest.mark.parametrize("Qf", [1.0, 1e10])
+@pytest.mark.parametrize("problem", [PROBLEM, dre.Problem(-1, 1, 1, t_final=2, N=0.3)])
+def test_the_euler_scheme_with_a_moving_target_and_input(problem, Qf):
+    """A drift, even of zero, makes it solve the Riccati equation anew."""
+    problem, times = dre.Problem(**problem.arguments() | {"Qf": Qf}), 2 * np.linspace(0, 1, 31) ** 1.5
+    signals = {"output": lambda t: wave(t)[: problem.p], "input": np.cos}
+    loose, tight = (dre.solve(problem, dre.Projection("euler"), times=times, rtol=rtol) for rtol in (1e-5, 1e-8))
+    reference = np.asarray(dre.track(tight, **signals, drift=0.0).feedforward)
+    assert distance(np.asarray(dre.track(loose, **signals).feedforward)[:-1], reference[:-1]) < 1e-4
+
+
 @pytest.mark.parametrize("steps", [3, 200])
 def test_feedforward_meets_its_tolerance_between_grid_points(steps):
     controller, times = dre.track(dre.solve(PROBLEM, steps=steps), output=wave), np.linspace(0, 2, 38)
