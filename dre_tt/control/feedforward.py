@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.accuracy import Accuracy
+from ..base.accuracy import Accuracy, floor_of
 from ..base.arrays import Array, largest, norm
 from ..base.errors import InputError
 from ..base.expansion import block, each_times, generic, mapped, settled, stack_of
@@ -126,13 +126,17 @@ class FeedForward:
         adjoint = Adjoint(self.rest, equation, gains.with_rows(gains.rows[:, :, :-1]))
         return replace(ahead, parts=(*ahead.parts, adjoint.swept(self.watch, accuracy)))
 
-    def by_own_gain(self, equation: Equation, coordinates: Callable[[Array], Array], factor: float) -> Ahead:
-        """For implicit Euler on a constant equation with no drift, from the solution's gain times a factor."""
+    def by_own_gain(self, equation: Equation, coordinates: Callable[[Array], Array], error: float) -> Ahead:
+        """For implicit Euler on a constant equation with no drift, from the solution's gain with this `error` added."""
         solution = self.ahead.solution
         E, to_go = settled(solution.problem.E), solution.times[-1] - solution.times[::-1]
         nearest = np.linalg.solve(equation.metric, coordinates(E @ (E.T @ solution.history.basis)))
         own = Gain(solution.problem, solution.history, to_go[-1]).coefficients
-        gains = Piecewise.linear(to_go, factor * np.array([*map(own, to_go)]) @ nearest.T)
+        rows = np.array([*map(own, to_go)]) @ nearest.T
+        sizes = equation.norms(equation.constant, rows, whole=True)[:, :, None]
+        askew = np.random.default_rng(0).standard_normal(rows.shape[1:])
+        askew = askew / equation.norms(None, askew) * np.maximum(sizes, floor_of(sizes[1:]))
+        gains = Piecewise.linear(to_go, rows + error * (rows + askew))
         last = -equation.terminal.signed @ (equation.weights.terminal.columns.T @ self.terminal[:, 0])
         return replace(self.ahead, parts=(Adjoint(self.values, equation, gains).stepped(last),))
 

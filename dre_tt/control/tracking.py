@@ -37,6 +37,7 @@ SMALLER = 0.8  # the share of the solution's basis on which the feed-forward is 
 LOOSER = 3.0  # the tolerance of that check, over the first
 TIGHTER = 30.0  # the tolerance of one attempt, over that of the next,
 FINEST = 1e-10  # down to this
+AS_ERROR = 0.5  # of the gain's estimated error; added at all times alike, it does over four times the true one's harm
 CHECKED_TIMES = 1000  # besides the grid
 
 Pair = tuple[Equation, Equation, Callable[[Array], Array], Effort]  # the second checks the first; see `FeedForward.on`
@@ -144,8 +145,10 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
         checked = np.append((np.arange(CHECKED_TIMES) + 0.382) * (1 - LAYER) / CHECKED_TIMES * times[-1], times)
 
     def accepted(ahead: Ahead) -> Controller:
-        on_grid = LowRank(ahead.each(times), np.eye(solution.problem.m))
-        on_grid = on_grid.truncated(SMALL_GAIN * accuracy.rtol / np.sqrt(len(times)))
+        rows = ahead.each(times)
+        sizes = row_norms(rows).clip(floor_of(row_norms(rows[:-1])))[:, None]  # the last row can dwarf all others
+        scaled = LowRank(rows / sizes, np.eye(solution.problem.m)).truncated(accuracy.truncation / np.sqrt(len(times)))
+        on_grid = LowRank(scaled.time * sizes, scaled.space)
         return Controller(solution, ahead.target, on_grid, None if solution.kind == "euler" else (on_grid, ahead))
 
     def agree(ahead: Ahead, check: Ahead) -> bool:
@@ -166,8 +169,13 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
                 if solution.kind == "euler" and not (attempt or equation.varying or signals.drift is not None):
                     with suppress(*BREAKDOWNS):  # the check shows what the error of the gain does too
                         ahead, check = together(
-                            partial(signals.by_own_gain, equation, coordinates, 1.0),
-                            partial(signals.by_own_gain, other, leading, 1 + solution.report.error_estimate),
+                            partial(signals.by_own_gain, equation, coordinates, 0.0),
+                            partial(
+                                signals.by_own_gain,
+                                other,
+                                leading,
+                                max(solution.report.error_estimate, rtol) * AS_ERROR,
+                            ),
                         )
                         if agree(ahead, check):
                             return accepted(ahead)

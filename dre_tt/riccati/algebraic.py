@@ -1,14 +1,19 @@
 """The algebraic equation of an implicit Euler step, X = previous + τ (AᵀX + XA − XGX + H), and its stabilising root."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from ..base.arrays import EPS, Array, largest, norm, symmetrised
+from ..base.arrays import EPS, TINY, Array, largest, norm, symmetrised
 from .equation import Coefficients
 from .factors import Factor, thinned
 from .gauss import midpoint_map
 from .maps import MatrixMap
+from .modes import Modes
 
+BLUR = 1e-6  # of the Jacobian
 CHORD_ITERATIONS = 12
+LEAP = 0.1  # of X, in one step
 SLOW_CONTRACTION = 0.1  # a chord iteration that gains less than this gets a fresh Jacobian
 MAX_DOUBLINGS = 60
 FRAMES = 6  # changes of coordinates for one step
@@ -56,10 +61,11 @@ class ChordNewton:
     at a hundredth of the cost of `scipy.linalg.solve_continuous_are`. Doubling solves the others.
     """
 
-    def __init__(self, tolerance: float) -> None:
-        self.tolerance = tolerance
+    def __init__(self, tolerance: float, bordered: bool) -> None:
+        self.tolerance, self.bordered = tolerance, bordered
         self._at: Coefficients | None = None
-        self._lyapunov: _Lyapunov | None = None
+        self._modes: Modes | None = None  # of the Jacobian, for the step `_tau`
+        self._tau = 0.0
         self._slope: Array | float = 0.0
         self._contraction = 1.0
 
@@ -70,11 +76,11 @@ class ChordNewton:
     def root(self, at: Coefficients, previous: Array, tau: float) -> Array:
         if at is not self._at:
             self._at, self.A, self.G, self.H = at, at.A, at.G, at.H.matrix()
-        X = self._chord(previous + tau * self._slope, previous, tau) if self._lyapunov else None
+        X = self._chord(previous + tau * self._slope, previous, tau) if self._modes else None
         if X is None:
             guess = self._doubling(previous, tau)
             self._linearise(guess, tau)
-            X = self._chord(guess, previous, tau) if self._lyapunov else None
+            X = self._chord(guess, previous, tau) if self._modes else None
             if X is None:
                 raise OverflowError(NO_ROOT.format(tau))
         self._slope = (X - previous) / tau
@@ -82,17 +88,16 @@ class ChordNewton:
 
     def _chord(self, X: Array, previous: Array, tau: float) -> Array | None:
         last = np.inf
-        if self._lyapunov and not 0.9 < self._lyapunov.tau / tau < 1.1:
+        if self._modes and not 0.9 < self._tau / tau < 1.1:
             self._linearise(X, tau)
         for _ in range(CHORD_ITERATIONS):
-            if self._lyapunov is None:
+            if self._modes is None:
                 return None
-            correction = self._lyapunov.solve(self.residual(X, previous, tau))
+            correction = self._modes.lyapunov(self.residual(X, previous, tau))
             X, size = X + correction, norm(correction)
             # An old measurement of the contraction is trusted less with every step.
             self._contraction = min(max(size / last if last < np.inf else 2 * self._contraction, 1e-4), 1.0)
-            # Errors add up over the steps, so each is measured against the step's own increment.
-            if self._contraction * size <= self.tolerance * min(norm(X - previous) + 1e-3 * norm(X), norm(X)):
+            if self._contraction * size <= self._allowed(X, previous):
                 return X
             if size > last / 2 and size <= 1e5 * EPS * norm(X):  # round-off has the last word
                 return X
@@ -103,14 +108,23 @@ class ChordNewton:
             last = size
         return None
 
+    def _allowed(self, X: Array, previous: Array) -> float:
+        """Errors add up over the steps, so each is measured against the step's own increment.
+
+        Under a heavy terminal weight, the gain and the feed-forward are all that is left of far larger terms. X then
+        starts with leaps, after which its small directions count, so those steps get all digits.
+        """
+        size, increment, B = norm(X), norm(X - previous), self.G.columns
+        gain = norm((X[-1] if self.bordered else X) @ B) / (norm(B) + TINY)
+        scale = 0.0 if increment > LEAP * size else min(increment + 1e-3 * size, gain)
+        return max(self.tolerance * scale, 10 * EPS * size)
+
     def _linearise(self, X: Array, tau: float) -> None:
-        self._contraction = 1.0
-        try:
-            self._lyapunov = _Lyapunov(
-                tau * (self.A - self.G.columns @ (self.G.signed.T @ X)) - np.eye(len(X)) / 2, tau
-            )
-        except (OverflowError, np.linalg.LinAlgError):
-            self._lyapunov = None
+        """There are no modes unless X stabilises."""
+        self._contraction, self._tau, self._modes = 1.0, tau, None
+        with suppress(np.linalg.LinAlgError):
+            modes = Modes(tau * (self.A - self.G.columns @ (self.G.signed.T @ X)) - np.eye(len(X)) / 2, BLUR)
+            self._modes = modes if modes.rates.real.max() < 0 else None
 
     def _doubling(self, previous: Array, tau: float) -> Array:
         """A Cayley transform turns the equation into the fixed point of a flow step, which doubling reaches."""
@@ -127,29 +141,6 @@ class ChordNewton:
                 break
             step = step.after(step)
         return step.H
-
-
-class _Lyapunov:
-    """Solves AᵀX + XA + Q = 0 to about four digits, by squared Smith iteration (SIAM J. Appl. Math. 16, 1968).
-
-    Raises unless A is stable.
-    """
-
-    def __init__(self, A: Array, tau: float) -> None:
-        shift = _cayley_shift(A)
-        inverse = np.linalg.inv(A - shift * np.eye(len(A)))
-        self.tau, self.first = tau, np.sqrt(2 * shift) * inverse
-        self.powers = [np.eye(len(A)) + 2 * shift * inverse]
-        while (size := np.linalg.norm(square := self.powers[-1] @ self.powers[-1], 1)) > 1e-2:
-            if size > 1e30 or len(self.powers) > MAX_DOUBLINGS:
-                raise OverflowError
-            self.powers.append(square)
-
-    def solve(self, Q: Array) -> Array:
-        X = self.first.T @ Q @ self.first
-        for power in self.powers:
-            X += power.T @ X @ power
-        return symmetrised(X)
 
 
 def _cayley_shift(A: Array, feedback_rate: float = 0.0) -> float:

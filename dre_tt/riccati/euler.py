@@ -34,7 +34,9 @@ class Euler(Stepper):
 
     def _steps(self, tolerance: float) -> Iterator[tuple[Array, Array]]:
         equation, to_go = self.equation, self.accuracy.to_go
-        newton = ChordNewton(max(self.accuracy.at(tolerance).negligible * self.effort.tightening, 1e-14))
+        newton = ChordNewton(
+            max(self.accuracy.at(tolerance).negligible * self.effort.tightening, 1e-14), bool(equation.border)
+        )
         X: Any = equation.terminal if self.roots else equation.terminal.matrix()
         for j, tau in enumerate(np.diff(to_go, prepend=0.0)):
             at = equation.at(to_go[j : j + 1]).some(0) if equation.varying else equation.constant

@@ -1,11 +1,13 @@
 """Congruence with the eigenvectors of a real matrix, which diagonalises its Lyapunov operator."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, symmetrised
 from ..base.threads import stacked
+
+FEW = 40  # states, up to which complex products take less time than avoiding them
 
 
 class Modes:
@@ -25,7 +27,7 @@ class Modes:
         self._inverse[: 2 * self._pairs] /= 2
         self.sums = self.rates[upper_triangle[0]] + self.rates[upper_triangle[1]]  # in the order of `into`
 
-    @property
+    @cached_property
     def vectors(self) -> tuple[Array, Array]:
         """S and its inverse."""
         real, imaginary, rest = np.split(self._real, [self._pairs, 2 * self._pairs], axis=1)
@@ -46,6 +48,13 @@ class Modes:
     def out_of(self, rows: Array) -> Array:
         """The inverse of `into`."""
         return stacked(self._out_of, rows, 4 * len(self._real) ** 3)
+
+    def lyapunov(self, Q: Array) -> Array:
+        """The X with AᵀX + XA + Q = 0."""
+        if len(Q) <= FEW:
+            S, inverse = self.vectors
+            return symmetrised((inverse.T @ (S.T @ Q @ S / -self.sums.take(self._mirror)) @ inverse).real)
+        return symmetrised(self._out_of(self._into(Q[None]) / -self.sums)[0])
 
     def _into(self, stack: Array) -> Array:
         Y, count = (self._real.T @ stack @ self._real).astype(complex), self._pairs

@@ -12,7 +12,7 @@ from precise import KINDS, awkward_problem, precise_error, precise_gains
 import dre_tt as dre
 from dre_tt.riccati.doubling import Doubling
 
-from references import distance, gains
+from references import distance, euler_solution, gains, random_problem
 
 COUNT = int(os.environ.get("DRE_TT_PROBLEMS", "20"))
 OTHER_KINDS = [awkward.euler, awkward.newton, awkward.held, awkward.discrete, awkward.indefinite]
@@ -122,3 +122,10 @@ def test_maps_in_matrices_are_right_or_give_way_to_roots(monkeypatch):
     monkeypatch.setattr(Doubling, "roots", property(lambda self: self.effort.roots_in_maps))
     for kind in (awkward.constant, awkward.held, awkward.discrete):
         assert all(awkward.error_of(*kind(seed, "krylov")) <= 1e-5 for seed in range(5, 10))
+
+
+@pytest.mark.parametrize(("seed", "Qf", "R"), [(146, 6e6, 4e-4), (145, 4e4, 8e-5)])
+def test_the_first_leaps_of_implicit_euler_keep_their_small_directions(seed, Qf, R):
+    problem = dre.Problem(**random_problem(seed).arguments() | {"Qf": Qf, "R": R, "N": None})
+    solution = dre.solve(problem, dre.Projection("euler"), steps=12, rtol=1e-4)
+    assert distance(gains(solution), euler_solution(problem, solution.times)[0]) < 1e-4
