@@ -132,6 +132,8 @@ class Frames:
                     np.insert(self.scales, places, self.least),
                 )
             self._known = matrix, self.keys.searchsorted(keys)
+        if matrix.nnz == len(self.keys):
+            return matrix.data
         entries = np.zeros(len(self.keys))
         entries[self._known[1]] = matrix.data
         return entries

@@ -163,7 +163,8 @@ def _evaluated(name: str, function: Any, times: Array) -> Any:
     try:
         for t in times.tolist():
             value = function(t)
-            values.append(value.copy() if hasattr(value, "ndim") else value)  # it may fill one array again and again
+            reused = len(times) > 1 and hasattr(value, "ndim")  # it may fill one array again and again
+            values.append(value.copy() if reused else value)
     except Exception:
         with at_time(name, times[len(values)]):
             raise

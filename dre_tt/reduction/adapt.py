@@ -195,11 +195,12 @@ class BasisLoop:
 
     def _estimated(self, iterate: Iterate, last: Iterate | None, enrichment: Enrichment) -> Iterate:
         """With the error of the basis added to that of the time steps."""
-        residual = enrichment.residual(iterate if len(iterate.to_go) else None)
         whole = len(iterate) == self.form.free
         change = iterate.distance(last) if last else float(bool(iterate.escape) or not whole)
+        iterate = replace(iterate, change=change)
+        residual = enrichment.residual(iterate if len(iterate.to_go) else None)
         if whole or last is None:
-            return replace(iterate, change=change, error=iterate.error if whole else 1.0, residual=residual)
+            return replace(iterate, error=iterate.error if whole else 1.0, residual=residual)
         if len(last) == len(iterate):  # nothing was added: an invariant subspace, or a dead end
             error = max(2 * change, min(last.error, residual / INVARIANT * self.accuracy.rtol))
         else:
@@ -208,7 +209,7 @@ class BasisLoop:
                 error = min(error, change) if enrichment.error_of(last.residual) < change else error
         if iterate.equation.varying and iterate.equation.weights.signed:
             error = max(error, change)
-        return replace(iterate, previous=last.equation, change=change, error=error + iterate.error, residual=residual)
+        return replace(iterate, previous=last.equation, error=error + iterate.error, residual=residual)
 
     def _record(self, candidate: Candidate, solves: int, began: float, converged: bool, reason: str = "") -> None:
         self.latest, iterate = candidate, candidate.iterate

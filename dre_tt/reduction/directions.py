@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.accuracy import P_WEIGHT
+from ..base.accuracy import CONTRACT, P_WEIGHT
 from ..base.arrays import Array, norm
 from ..base.clock import Clock
 from ..base.expansion import stack_of, terms_of
@@ -59,8 +59,10 @@ class ResidualDirections(Enrichment):
             pole = self.form.clock.pole(DETUNE / self.form.problem.t_final)
             self._directions = self.systems.solve(pole, self.form.pencil.Et @ basis.V[:, -LEAST_ADDED:])
             return np.inf
+        if iterate.change <= CONTRACT * iterate.accuracy.rtol:  # likely the last basis, whose directions are not used
+            added = max(LEAST_ADDED, added // 2)
         errors = self._errors(iterate, int(SKETCH * added))
-        values, vectors = np.linalg.eigh(product(errors.T, basis.weighted(errors)))
+        values, vectors = basis.outside(errors)
         added = int(np.clip(np.count_nonzero(values > (iterate.accuracy.negligible / 3) ** 2), LEAST_ADDED, added))
         self._directions = product(errors, vectors[:, values > max(1e-12 * values[-1], NEGLIGIBLE**2)][:, -added:])
         return float(np.sqrt(abs(values.sum())))
@@ -86,7 +88,7 @@ class ResidualDirections(Enrichment):
         return len(self.systems.shifts)
 
     def _errors(self, iterate: Iterate, width: int) -> Array:
-        """Columns whose square is about that of the relative error outside the basis: `width` for each pole."""
+        """Columns whose square is about that of the relative error: `width` for each pole."""
         basis, plant, probes = self.basis, self.form.plant, self._probes(iterate)
         random, self._round = np.random.default_rng(self._round), self._round + 1
         terms = {
@@ -100,7 +102,6 @@ class ResidualDirections(Enrichment):
                 sums[pole] = {name: sums[pole].get(name, 0) + part for name, part in parts.items()}
         jobs = [(pole, self._lifted(parts, {name: terms[name][1] for name in terms})) for pole, parts in sums.items()]
         errors = basis.pencil.kept(np.hstack(self.systems.solve_each(jobs)))
-        errors -= basis.combine(basis.coordinates(basis.weighted(errors)))
         return errors / np.sqrt(len(probes) * width)
 
     def _probes(self, iterate: Iterate) -> Array:

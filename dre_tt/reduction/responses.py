@@ -51,7 +51,7 @@ class Responses(Enrichment):
             return np.inf
         added = max(LEAST_ADDED, 6 * self.form.problem.m, int(GROWTH_PER_ROUND * len(self.basis)))
         errors = self._errors(iterate, int(SKETCH * added))
-        values, vectors = np.linalg.eigh(product(errors.T, self.basis.weighted(errors)))
+        values, vectors = self.basis.outside(errors)
         self._directions = product(errors, vectors[:, values > max(1e-14 * values[-1], NEGLIGIBLE**2)][:, -added:])
         return float(np.sqrt(abs(values.sum())))
 
@@ -82,7 +82,7 @@ class Responses(Enrichment):
         return states if self.form.pencil.definite else self.backward.solve(MASS, states)
 
     def _errors(self, iterate: Iterate, width: int) -> Array:
-        """Columns whose square is about that of the gain's relative error outside the basis."""
+        """Columns whose square is about that of the gain's relative error."""
         basis, form, pencil = self.basis, self.form, self.form.pencil
         scales, states, costates = pencil.states[:, None], [], []
         for pole, parts in self._samples(iterate).items():
@@ -101,8 +101,7 @@ class Responses(Enrichment):
         blocks = self.backward.run([(pole, partial(self._solved, pole, rhs)) for pole, rhs in sides.items()])
         if self.forward is not self.backward:
             blocks.append(self._of_states(np.hstack(self.forward.solve_each(states))))
-        errors = np.hstack(blocks)
-        return errors - basis.combine(basis.coordinates(basis.weighted(errors)))
+        return np.hstack(blocks)
 
     def _solved(self, pole: complex, rhs: Array, solve: Solve) -> Array:
         """Where the plant is not symmetric, a real pole misses much of the error, and a second solve finds more."""

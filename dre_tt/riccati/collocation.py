@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..base.arrays import Array, flattened, symmetrised
+from ..base.arrays import Array, flattened, largest, symmetrised
 from ..base.threads import stacked
 from .factors import Factor
 from .modes import Modes
@@ -15,7 +15,7 @@ ITERATIONS = 25
 BLUR = 0.01  # over the panel's length: a change of rate that the iteration hardly notices
 SLOW = 0.7  # the contraction at which the iteration is given up,
 STALE = 0.2  # or an earlier panel's Jacobian is
-KEPT = 3  # iterations, within which a Jacobian must have served to be tried again
+KEPT = 0.03  # the contraction with which a new Jacobian is worth trying on the next panel
 
 Excess = Callable[[Array, Array], float]  # the size of a correction of X, over what may be left
 
@@ -42,15 +42,17 @@ class Collocation:
             return half + half.swapaxes(1, 2) + H[on]
 
         def iterated(modes: Modes, X: Array, slow: float, patience: int) -> tuple[Array, bool]:
-            reciprocals, last = 1 / (rates[:, None] - modes.sums), np.inf
+            kind, last = np.result_type(modes.dtype, 1j), np.inf
+            mixed, unmixed, reciprocals = (M.astype(kind) for M in (into, vectors, 1 / (rates[:, None] - modes.sums)))
             for count in range(ITERATIONS):
                 residual = stacked(partial(derivative, X), np.arange(len(A)), 2 * len(start) ** 3)
                 residual -= (slopes @ flattened(X - start)).reshape(X.shape)
-                correction = modes.out_of(vectors @ (into @ modes.into(residual) * reciprocals))
+                unit = np.float64(largest(residual) or 1.0)  # for the range of single precision
+                correction = unit * modes.out_of(unmixed @ (mixed @ modes.into(residual / unit) * reciprocals))
                 size = excess(correction, X := symmetrised(X + correction))
                 contraction = size / last if count else 0.5
                 if size * min(2 * contraction, 1) <= 1:
-                    self._modes = modes if count < KEPT else None
+                    self._modes = modes if not count or contraction < (STALE / 2 if modes is known else KEPT) else None
                     self.growth = modes.rates.real.max()
                     return X, True
                 if count and not contraction < (slow if count > patience else 2):
@@ -63,7 +65,9 @@ class Collocation:
             X, done = iterated(known, X, STALE, 0)
         for blur in dict.fromkeys([BLUR / max(length, self._longest), BLUR / length]):
             if not done:
-                X, done = iterated(Modes(A[middle] - signed[middle] @ (B[middle].T @ X[middle]), blur), X, SLOW, 2)
+                X, done = iterated(
+                    Modes(A[middle] - signed[middle] @ (B[middle].T @ X[middle]), blur, True), X, SLOW, 2
+                )
         return X if done else None
 
 

@@ -3,10 +3,12 @@
 from functools import cached_property, lru_cache
 
 import numpy as np
+import scipy.linalg as la
 
-from ..base.arrays import Array, symmetrised
+from ..base.arrays import Array, norm, symmetrised
 from ..base.threads import stacked
 
+SINGLE = 1e-7  # the round-off of single precision
 FEW = 40  # states, up to which complex products take less time than avoiding them
 
 
@@ -17,14 +19,23 @@ class Modes:
     imaginary parts of S, at a quarter of the cost of complex ones.
     """
 
-    def __init__(self, A: Array, blur: float) -> None:
+    def __init__(self, A: Array, blur: float, rough: bool = False) -> None:
+        """Results that may be `rough`, to about two digits, are worked out in single precision where that gives them."""
         noise, upper_triangle, self._places, self._mirror = _layout(len(A))
-        rates, vectors = np.linalg.eig(A + blur * noise)
+        rough = rough and len(A) > FEW
+        if rough and SINGLE * norm(A) < blur:
+            rates, vectors = la.eig((A + blur * noise).astype(np.float32), check_finite=False)
+            rates, vectors = rates.astype(complex), vectors.astype(complex)
+        else:
+            rates, vectors = np.linalg.eig(A + blur * noise)
         upper, real = rates.imag > 0, rates.imag == 0
         self.rates = np.concatenate([rates[upper], rates[upper].conj(), rates[real]])
         self._real = np.hstack([vectors[:, upper].real, vectors[:, upper].imag, vectors[:, real].real])
         self._inverse, self._pairs = np.linalg.inv(self._real), np.count_nonzero(upper)
         self._inverse[: 2 * self._pairs] /= 2
+        if rough and SINGLE * (norm(self._real) * norm(self._inverse) / len(A)) ** 2 < 1e-2:
+            self._real, self._inverse = self._real.astype(np.float32), self._inverse.astype(np.float32)
+        self.dtype = self._real.dtype
         self.sums = self.rates[upper_triangle[0]] + self.rates[upper_triangle[1]]  # in the order of `into`
 
     @cached_property
@@ -57,7 +68,7 @@ class Modes:
         return symmetrised(self._out_of(self._into(Q[None]) / -self.sums)[0])
 
     def _into(self, stack: Array) -> Array:
-        Y, count = (self._real.T @ stack @ self._real).astype(complex), self._pairs
+        Y, count = (self._real.T @ stack.astype(self._real.dtype, copy=False) @ self._real) + 0j, self._pairs
         for side in (Y, Y.swapaxes(1, 2)):
             turned = 1j * side[:, count : 2 * count]
             np.subtract(side[:, :count], turned, out=side[:, count : 2 * count])

@@ -46,7 +46,8 @@ class RadauMarch:
 
     def __init__(self, judge: Judge, known: Iterate | None) -> None:
         self.judge, self.equation, self.known = judge, judge.equation, known
-        self.collocation, self.length = Collocation(judge.accuracy.horizon / 16), judge.first
+        self.collocation = Collocation(judge.accuracy.horizon / 16)
+        self.length = min(judge.first, known.gains.edges[1]) if known else judge.first
 
     def over(self, X: Array, start: float, end: float) -> Iterator[Panels]:
         stops, self.X = stops_within(self.judge.edges, start, end), X

@@ -56,6 +56,12 @@ class Basis:
         """M vectors, where M is the matrix of the inner product: VᵀMV = I."""
         return self.pencil.E @ self.trial(vectors)
 
+    def outside(self, vectors: Array) -> tuple[Array, Array]:
+        """The rising eigenvalues and the eigenvectors of the Gram matrix of the vectors' part outside the basis."""
+        weighted = self.weighted(vectors)
+        inside = self.coordinates(weighted)
+        return np.linalg.eigh(product(vectors.T, weighted) - inside.T @ inside)
+
     def set_apart(self, states: Array) -> None:
         """Begin with a vector for each of some states, which E couples to no others. Later ones are zero there."""
         units = np.zeros((self.pencil.n, len(states)))
