@@ -27,6 +27,8 @@ def states_apart(form: StandardForm, horizon: float) -> Array:
     pencil, none = form.pencil, np.zeros(0, int)
     if not sp.issparse(pencil.A) or pencil.free < pencil.n or not pencil.E.diagonal().all():
         return none
+    if not form.clock.discrete and pencil.growth * horizon < GROWING:
+        return none
     apart = np.flatnonzero(~reached(abs(pencil.A) + abs(pencil.E) + abs(pencil.Et), form.B))
     if not 0 < len(apart) <= min(MOST_APART, pencil.n - 1):
         return none

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.linalg as la
 
 from ..base.accuracy import IN_LAYER, ROUND_OFF_CAUTION
 from ..base.arrays import EPS, Array
@@ -220,7 +219,10 @@ class Doubling(Stepper):
         while (step := flow.step(duration)) is None:
             duration /= 2
         coupling = np.eye(len(equation)) + step.G.signed @ (step.G.columns.T @ terminal)
-        transition = la.lstsq(coupling, step.F, 0, check_finite=False, lapack_driver="gelsy")[0]
+        try:
+            transition = np.linalg.solve(coupling, step.F)
+        except np.linalg.LinAlgError:  # a heavy weight has swamped the identity
+            transition = np.linalg.lstsq(coupling, step.F, rcond=0)[0]
         X = flow.matrix(step(flow.start(equation.terminal)))
         derivative = transition.T @ at.derivative(terminal) @ transition
         return equation.size(derivative - at.derivative(X)) / equation.size_of_terms(X)

@@ -187,4 +187,10 @@ class Equation:
 
 def congruent(matrix: Any, columns: Array) -> Any:
     """columnsᵀ · matrix · columns, for an array, an expansion or None."""
-    return None if matrix is None else mapped(matrix, lambda square: columns.T @ square @ columns, stacks=True)
+
+    def images(squares: Array) -> Array:
+        return columns.T @ squares @ columns
+
+    if isinstance(matrix, Expansion):
+        return matrix.mapped(partial(stacked, images, operations=len(columns) * columns.size / 4), stacks=True)
+    return None if matrix is None else images(matrix)

@@ -20,7 +20,7 @@ class Modes:
     """
 
     def __init__(self, A: Array, blur: float, rough: bool = False) -> None:
-        """Results that may be `rough`, to about two digits, are worked out in single precision where that gives them."""
+        """If results may be `rough`, to about two digits, single precision serves where it gives those."""
         noise, upper_triangle, self._places, self._mirror = _layout(len(A))
         rough = rough and len(A) > FEW
         if rough and SINGLE * norm(A) < blur:
