@@ -79,6 +79,18 @@ def _refuse_entries(name: str, array: Matrix, wrong: Array, rule: str) -> None:
     raise InputError(f"{name} holds {entries(array).flat[first]}{where}; {rule}.")
 
 
+def with_gaps(name: str, value: Any) -> Array:
+    """A table with NaN for what is masked or missing. Objects of pandas are read without importing it."""
+    try:
+        if hasattr(value, "to_numpy") and hasattr(value, "isna"):
+            return value.to_numpy(float, na_value=np.nan)
+        if np.iscomplexobj(value):
+            raise TypeError("they are complex")
+        return np.ma.filled(np.ma.asarray(value, float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is no table of real numbers ({error}); give one row for each time.") from None
+
+
 def shape_of(array: Matrix) -> str:
     if array.ndim < 2:
         return f"a vector of length {array.shape[0]}" if array.ndim else "a scalar"

@@ -1,14 +1,18 @@
 """The linear equation of the feed-forward, in time to go: r' = (A − BK)ᵀr + (a source that needs only K)."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 
 from ..base.accuracy import Accuracy
 from ..base.arrays import TINY, Array, largest, row_norms, transposed
 from ..base.piecewise import Piecewise, interpolation_error
 from ..riccati.equation import Equation
+from ..sparse.shifted import woodbury
 from .sweep import AffineSweep, AffineSystem, Stride, Terms, Watch
 
 STAGES = 7
@@ -43,10 +47,20 @@ class Adjoint(AffineSystem):
         return -(at.input_map @ (at.pull @ states[:, :, None]))[:, :, 0]
 
     def stepped(self, r: Array) -> Piecewise:
-        """The feed-forward from this r, by implicit Euler on the times of the gains."""
+        """The feed-forward of a constant equation from this r, by implicit Euler on the times of the gains."""
         to_go, states = self.gains.edges, [r]
-        for tau, (A, E), at in zip(np.diff(to_go), self.pencils(to_go[1:]), self.terms(to_go[1:]), strict=True):
-            states.append(np.linalg.solve(E - tau * (A - at.left @ at.right), states[-1] + tau * at.source))
+        terms = self.terms(to_go[1:])
+        first = terms[-1]  # at t = 0; the other closed loops differ from that one by low rank
+
+        @lru_cache(1)
+        def factors(tau: float) -> Any:
+            loop = self.equation.constant.A.T - first.left @ first.right
+            return la.lapack.dgetrf(self.unit - tau * loop)[:2]
+
+        for tau, at in zip(np.diff(to_go), terms, strict=True):
+            sides = np.column_stack([states[-1] + tau * at.source, tau * (at.left - first.left)])
+            solved = la.lu_solve(factors(float(f"{tau:.13e}")), sides, check_finite=False)
+            states.append(woodbury(solved[:, 0], solved[:, 1:], at.right))
         return Piecewise.linear(to_go, self.inputs(to_go, np.array(states)))
 
     def swept(self, watch: Watch, accuracy: Accuracy) -> Piecewise:

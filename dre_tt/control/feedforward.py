@@ -129,7 +129,7 @@ class FeedForward:
     def by_own_gain(self, equation: Equation, coordinates: Callable[[Array], Array], error: float) -> Ahead:
         """For implicit Euler on a constant equation with no drift, from the solution's gain with this `error` added."""
         solution = self.ahead.solution
-        E, to_go = settled(solution.problem.E), solution.times[-1] - solution.times[::-1]
+        E, to_go = self.plant.E, solution.times[-1] - solution.times[::-1]
         nearest = np.linalg.solve(equation.metric, coordinates(E @ (E.T @ solution.history.basis)))
         own = Gain(solution.problem, solution.history, to_go[-1]).coefficients
         rows = np.array([*map(own, to_go)]) @ nearest.T

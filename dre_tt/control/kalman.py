@@ -94,7 +94,10 @@ class Estimator:
         discrete time the last row plays no part, and may be left out. An estimator of the infinite horizon takes
         the `times` of the rows, from zero, which in discrete time follow from their number.
         """
-        if has_gaps(outputs):
+        gaps = False
+        with suppress(InputError):  # a function, or what `Signal` refuses in its own words
+            gaps = bool(np.isnan(convert.with_gaps("outputs", outputs)).any())
+        if gaps:
             raise InputError("outputs has gaps, which a gain that is fixed in advance cannot heed; use estimate.")
         if self.dual.problem.steady:
             running = estimator_over(self, _grid_of_record(self.dual.problem.dt, outputs, times))
@@ -161,12 +164,6 @@ class Estimator:
 def estimator_over(estimator: Estimator, times: Array) -> Estimator:
     """One of the infinite horizon, to be run on a grid."""
     return replace(estimator, dual=feedback_over(estimator.dual, times[-1] - times[::-1]))
-
-
-def has_gaps(outputs: Any) -> bool:
-    with suppress(TypeError, ValueError):
-        return bool(np.ma.is_masked(outputs) or np.isnan(np.asarray(outputs, float)).any())
-    return False
 
 
 def _grid_of_record(dt: float | None, outputs: Any, times: Any) -> Array:

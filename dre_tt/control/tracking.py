@@ -16,7 +16,7 @@ from ..base.errors import ConvergenceError, InputError
 from ..base.piecewise import Piecewise
 from ..base.progress import listening, ticking
 from ..base.report import Listener
-from ..base.threads import serial_blas, together
+from ..base.threads import serial_blas
 from ..projection.method import Projection
 from ..reduction.adapt import BasisLoop, Stalled
 from ..reduction.plant import NotLowRank
@@ -168,16 +168,9 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
                 leading = partial(_leading, coordinates, len(other))
                 if solution.kind == "euler" and not (attempt or equation.varying or signals.drift is not None):
                     with suppress(*BREAKDOWNS):  # the check shows what the error of the gain does too
-                        ahead, check = together(
-                            partial(signals.by_own_gain, equation, coordinates, 0.0),
-                            partial(
-                                signals.by_own_gain,
-                                other,
-                                leading,
-                                max(solution.report.error_estimate, rtol) * AS_ERROR,
-                            ),
-                        )
-                        if agree(ahead, check):
+                        error = AS_ERROR * max(solution.report.error_estimate, rtol)
+                        ahead = signals.by_own_gain(equation, coordinates, 0.0)
+                        if agree(ahead, signals.by_own_gain(other, leading, error)):
                             return accepted(ahead)
                 with suppress(*BREAKDOWNS):
                     ahead = signals.on(equation, coordinates, accuracy.at(rtol / LOOSER), effort)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from ..base.arrays import TINY, Array, dense, largest, norm
 from ..base.expansion import block, generic, value_at
@@ -19,6 +18,7 @@ from ..reduction.adapt import MAX_RANK, SMALL, Stalled
 from ..reduction.galerkin import Subspace
 from ..reduction.standard import StandardForm
 from ..riccati.weights import weight_factor
+from ..sparse.descriptor import unit_at_some_states
 from .record import Record
 
 TIGHTER = 1e-2  # the share of rtol for the search, since the estimates need more of a basis than its gain does
@@ -61,9 +61,7 @@ def candidates(
     if problem.constraints:  # its coordinates are some of the states themselves
         units, part = problem.constraints.units, FreePart(None, problem.E, problem.constraints)
         sketch = part.kept(np.random.default_rng(0).standard_normal((free + 10, n)) * units) / units
-        span = la.svd(sketch.T, full_matrices=False)[0][:, :free]
-        chosen = np.sort(la.qr(span.T, mode="r", pivoting=True)[1][:free])
-        right = units[:, None] * la.solve(span[chosen].T, span.T).T
+        right = units[:, None] * unit_at_some_states(sketch.T, free)[0]
     images = dense(value_at(problem.E, problem.t_final)) @ right
     scales = np.abs(images).max(axis=1, keepdims=True).clip(TINY**0.25) if not problem.constraints else 1.0
     yield Coordinates((np.linalg.pinv if problem.constraints else np.linalg.inv)(images / scales).T / scales, right)

@@ -1,4 +1,4 @@
-"""Recorded data, as checked arrays with NaN for a gap. Objects of pandas are read without importing it."""
+"""Recorded data, as checked arrays with NaN for a gap."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +29,7 @@ def record_of(problem: Problem, outputs: Any, inputs: Any, times: Any, sensors: 
     stamps = stamps_of(problem, times, len(readings))
     if inputs is None:
         return Record(stamps, readings, np.zeros((len(stamps), problem.m)))
-    known = _numbers("inputs", inputs)
+    known = convert.with_gaps("inputs", inputs)
     if known.size in (1, problem.m) and known.ndim < 2 and (problem.m > 1 or known.size == 1):
         known = np.broadcast_to(known, (len(stamps), problem.m))
     known = _rows("inputs", known, problem.m)
@@ -69,19 +69,8 @@ def stamps_of(problem: Problem, times: Any, rows: int) -> Array:
     return own if problem.dt else stamps
 
 
-def _numbers(name: str, value: Any) -> Array:
-    try:
-        if hasattr(value, "to_numpy") and hasattr(value, "isna"):
-            return value.to_numpy(float, na_value=np.nan)
-        if np.iscomplexobj(value):
-            raise TypeError("they are complex")
-        return np.ma.filled(np.ma.asarray(value, float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is no table of real numbers ({error}); give one row for each time.") from None
-
-
 def _rows(name: str, value: Any, size: int) -> Array:
-    rows = _numbers(name, value)
+    rows = convert.with_gaps(name, value)
     rows = rows[:, None] if rows.ndim == 1 and size == 1 else rows
     if rows.ndim != 2 or rows.shape[1] != size or not len(rows):
         raise InputError(f"{name} is {convert.shape_of(rows)}; give one row for each time, with {size} columns.")

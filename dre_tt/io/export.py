@@ -16,7 +16,7 @@ from ..base.atomic import as_path, replacing
 from ..base.errors import InputError, Notice
 from ..base.limits import require_memory
 from .header import header_of
-from .knots import Law, Sampler, knots_of
+from .knots import Law, knots_of
 
 LARGEST_MAT = 2**31 - 1024  # bytes of one variable in a version 5 file
 MISLEADING = 1e-2  # the error of interpolating a table, above which there is a notice
@@ -97,7 +97,7 @@ def _times(law: Law, t: Any, rtol: float) -> Array:
             raise InputError("t is empty; give a time, several, or 'adaptive'.")
         return times.ravel() if times.ndim else times
     if len(law.grid) > 1 and not law.stepwise:
-        errors = Sampler(law).misses(law.grid[:-1], law.grid[1:], np.array([0.5, 0.97 if law.name == "K" else 0.03]))
+        errors = law.sampler.misses(law.grid[:-1], law.grid[1:], np.array([0.5, 0.97 if law.name == "K" else 0.03]))
         if errors.max() > MISLEADING:
             message = (
                 f"Interpolating this table would be {errors.max():.0%} off after t = {law.grid[errors.argmax()]:g}"

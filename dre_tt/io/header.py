@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array, row_norms
 from ..base.errors import InputError
 from ..tensor.lowrank import LowRank
-from .knots import Law, Sampler, knots_of
+from .knots import Law, knots_of
 
 LARGEST_HEADER = 50e6  # bytes, beyond which compilers run out of memory
 FEW_STATES = 30  # up to which the gain is not worth factors
@@ -124,7 +124,7 @@ def _factors(law: Law, knots: Array, rtol: float) -> tuple[Array, Array | None]:
     """The gains at the knots, on the columns of a basis if that takes less room."""
     m, n = law.shape
     if n > FEW_STATES:
-        floor, sizes = Sampler(law).floors[0], []
+        floor, sizes = law.sampler.floors[0], []
 
         def normalised(block: Array) -> Array:
             gains = law.gain(block)

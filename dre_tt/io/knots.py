@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,10 @@ class Law:
     def grid(self) -> Array:
         return self.times[:1] if self.solution.problem.steady else self.times
 
+    @cached_property
+    def sampler(self) -> "Sampler":
+        return Sampler(self)
+
     def blocks(self, times: Array) -> list[Array]:
         return np.array_split(times, min(1 + len(times) * int(np.prod(self.shape)) // BLOCK, max(len(times), 1)))
 
@@ -93,7 +98,7 @@ def knots_of(law: Law, rtol: float) -> Array:
     """Between which lines, or for a gain in steps constants, are within rtol."""
     if len(law.grid) == 1:
         return law.grid
-    sampler, end = Sampler(law), law.times[-1]
+    sampler, end = law.sampler, law.times[-1]
     if law.stepwise:
         parts, kept = sampler(law.times), [0]
         for j in range(1, len(law.times)):

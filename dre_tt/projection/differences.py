@@ -19,7 +19,7 @@ from ..problem.problem import Problem
 from ..reduction.adapt import SMALL
 from ..reduction.plant import NotLowRank, Plant
 from ..reduction.standard import whitened_parts
-from ..riccati.differences import Map, differences, feedback_by_differences
+from ..riccati.differences import Map, differences, feedback_by_differences, with_cross_term
 from ..riccati.factors import Factor
 from ..riccati.stepper import BREAKDOWNS
 from ..solution.history import GainFirst, History
@@ -74,13 +74,9 @@ def by_differences(problem: Problem, times: Array, rtol: float, find_P: Callable
 def _gains(plant: Plant, count: int, rounded: Map) -> Array:
     """K − R⁻¹NᵀC of each step, by time to go."""
     B, C, F, Cf = whitened_parts(plant)
-    masses, crossed = plant.E.diagonal(), F.any()
+    masses = plant.E.diagonal()
     B, At = B / masses[:, None], plant.A.T @ sp.diags_array(1 / masses)
-
-    def moved(columns: Array) -> Array:
-        return At @ columns - F.T @ (B.T @ columns) if crossed else At @ columns
-
-    steps = differences(moved, Factor(B), Factor(C.T), Factor(Cf.T), rounded=rounded)
+    steps = differences(with_cross_term(At, B, F), Factor(B), Factor(C.T), Factor(Cf.T), rounded=rounded)
     return plant.weights.at(np.zeros(1)).inputs.columns @ feedback_by_differences(steps, count, None)
 
 

@@ -23,7 +23,7 @@ from ..base.arrays import TINY, Array, is_diagonal, norm, row_norms
 from ..base.limits import memory
 from ..base.march import Proportional, march
 from ..base.piecewise import Piecewise, lagrange
-from ..riccati.differences import differences
+from ..riccati.differences import differences, with_cross_term
 from ..riccati.discretise import discretise
 from ..riccati.factors import Factor
 from ..riccati.following import DEGREE, NODES
@@ -200,5 +200,5 @@ def _series(form: StandardForm, mass: Solve, horizon: float) -> Iterator[tuple[f
 
 def _moving(form: StandardForm, mass: Solve) -> Solve:
     """The product with E⁻ᵀ(A − BF)ᵀ."""
-    B, At, crossed = form.B, form.pencil.At, form.F.any()
-    return lambda columns: mass(At @ columns - form.F.T @ (B.T @ columns) if crossed else At @ columns)
+    moved = with_cross_term(form.pencil.At, form.B, form.F)
+    return lambda columns: mass(moved(columns))

@@ -13,7 +13,7 @@ from ..base.arrays import Array, row_norms
 
 REUSE = 0.6  # a pole that shrinks an error by this factor is not worth a new factorisation; 0.6 is a ratio of 4
 NEARLY_REAL = 0.7  # up to this ratio of imaginary to real part, a real pole does as well at a quarter of the cost
-NEGLIGIBLE = 0.2  # directions with less than this share of the largest error wait for a later round
+NEGLIGIBLE = 0.1  # directions with less than this share of the largest error wait for a later round
 LONGEST_CHAIN = 4  # repeated solves without orthogonalisation in between lose their independence
 DETUNE = 1.0137  # keeps a pole off the unstable eigenvalue that it mirrors
 

@@ -5,7 +5,7 @@ products with A, and no low rank of X itself.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -21,6 +21,11 @@ class Difference(NamedTuple):
     feedback: Array  # of the step that follows in time to go
     weight: Array  # its R + BᵀXB
     Z: Array
+
+
+def with_cross_term(At: Any, B: Array, F: Array) -> Map:
+    """The product with (A − BF)ᵀ."""
+    return (lambda columns: At @ columns - F.T @ (B.T @ columns)) if F.any() else lambda columns: At @ columns
 
 
 def differences(

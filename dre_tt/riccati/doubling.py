@@ -80,12 +80,12 @@ class Doubling(Stepper):
         return replace(iterate, dense=dense, sketches=sketches, error=iterate.error + error)
 
     def verified(self, iterate: Iterate) -> Iterate:
-        done = None
+        done, residual = None, self._residual(iterate)  # while the flow still has its maps
         if len(iterate) >= WORTH_NARROWING and not (iterate.dense or iterate.escape or self.equation.compression):
             with suppress(*BREAKDOWNS):
                 done = self._on_fewer_vectors(iterate)
         done = done or self._with_round_off(iterate)
-        return replace(done, residual=math.hypot(iterate.residual, self._residual(iterate)))
+        return replace(done, residual=math.hypot(iterate.residual, residual))
 
     def _on_fewer_vectors(self, iterate: Iterate) -> Iterate | None:
         """Follow the gain on the part of the basis that P needs, which is far cheaper if it is the smaller part.

@@ -14,6 +14,7 @@ from .solvers import BYTES_PER_ENTRY, Factorization, available, looks_definite
 
 MEMORY_SHARE = 0.2  # that one factorisation may fill; several are alive at once
 WIDEST = {False: 1900, True: 3500}  # separator of a 3D mesh up to which factorising is faster; more with CHOLMOD
+NARROWEST = 600  # the same, below which it is faster even than a few iterations
 FEW_ITERATIONS = 40  # of conjugate gradients, which in 3D cost about as much as a solve with factors
 
 
@@ -27,7 +28,7 @@ class Automatic:
         if not (dissectable(matrix) and looks_definite(matrix)):
             return lu(matrix)
         plan, cholmod = dissection(matrix), has_cholmod()
-        if plan.solid and is_mass_matrix(matrix, FEW_ITERATIONS):
+        if plan.solid and plan.separator > NARROWEST and is_mass_matrix(matrix, FEW_ITERATIONS):
             return Iteration(matrix, "conjugate gradients")
         large = BYTES_PER_ENTRY * plan.entries > MEMORY_SHARE * memory()
         if (large or (plan.solid and plan.separator > WIDEST[cholmod])) and available("pyamg"):

@@ -30,8 +30,8 @@ class Constraints(Protocol):
     units: Array  # of the states, in which round-off is alike in all
     rate: float  # of the pencil in these units, by which each term of the expansion is smaller than the last
 
-    def terms(self, rhs: Array, transposed: bool = False) -> list[Array]:
-        """E⁺ rhs, M₀ rhs, M₁ rhs and so on."""
+    def terms(self, rhs: Array, transposed: bool = False, count: int | None = None) -> list[Array]:
+        """E⁺ rhs, M₀ rhs, M₁ rhs and so on: all, or the first `count`."""
 
 
 def constraints_of(A: Sparse, E: Sparse) -> Constraints:
@@ -97,7 +97,7 @@ class Structured:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_factors": None}
 
-    def terms(self, rhs: Array, transposed: bool = False) -> list[Array]:
+    def terms(self, rhs: Array, transposed: bool = False, count: int | None = None) -> list[Array]:
         factors: Any = self._factors or lu(self.levels[0])
         self._factors = factors
         rows, columns = (-self.columns, -self.rows) if transposed else (self.rows, self.columns)
@@ -111,7 +111,7 @@ class Structured:
             series.append(factors.solve(known, "NT"[transposed]) if known.any() else known)
         places, found = rows.max() - columns + 1, np.array([*series, 0 * rhs])
         states = np.arange(len(rhs))
-        return [after[:, None] * found[(places - power).clip(-1), states] for power in range(places.max() + 1)]
+        return [after[:, None] * found[(places - power).clip(-1), states] for power in range(places.max() + 1)[:count]]
 
 
 def described(constraints: Constraints) -> str:

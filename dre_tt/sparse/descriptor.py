@@ -64,13 +64,19 @@ class ConstrainedPencil(MatrixPencil):
 
     def coordinates(self) -> tuple[Array, Array]:
         sketch = self._inverse(np.random.default_rng(0).standard_normal((self.n, min(self.free + 10, self.n))), True)
-        span = la.svd(self.Et @ sketch, full_matrices=False)[0][:, : self.free]
-        chosen = np.sort(la.qr(span.T, mode="r", pivoting=True)[1][: self.free])
-        return self._inverse(la.solve(span[chosen].T, span.T).T, True), chosen
+        columns, chosen = unit_at_some_states(self.Et @ sketch, self.free)
+        return self._inverse(columns, True), chosen
 
     def _inverse(self, rhs: Array, transposed: bool) -> Array:
         before, after = (self.states, self.equations) if transposed else (self.equations, self.states)
-        return self.constraints.terms(rhs / before[:, None], transposed)[0] / after[:, None]
+        return self.constraints.terms(rhs / before[:, None], transposed, 1)[0] / after[:, None]
+
+
+def unit_at_some_states(sketch: Array, rank: int) -> tuple[Array, Array]:
+    """Columns with the span of a sketch, and the states whose rows of them are the identity."""
+    span = la.svd(sketch, full_matrices=False)[0][:, :rank]
+    chosen = np.sort(la.qr(span.T, mode="r", pivoting=True)[1][:rank])
+    return la.solve(span[chosen].T, span.T).T, chosen
 
 
 def pencil_of(

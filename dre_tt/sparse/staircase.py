@@ -27,10 +27,11 @@ class Staircase:
                 return
         raise InputError("E is so nearly singular that its rank is unclear; set its negligible entries to zero.")
 
-    def terms(self, rhs: Array, transposed: bool = False) -> list[Array]:
+    def terms(self, rhs: Array, transposed: bool = False, count: int | None = None) -> list[Array]:
+        factors = self.factors[:count]
         if transposed:
-            return [self.equations[:, None] * (b.T @ (a.T @ (self.units[:, None] * rhs))) for a, b in self.factors]
-        return [self.units[:, None] * (a @ (b @ (self.equations[:, None] * rhs))) for a, b in self.factors]
+            return [self.equations[:, None] * (b.T @ (a.T @ (self.units[:, None] * rhs))) for a, b in factors]
+        return [self.units[:, None] * (a @ (b @ (self.equations[:, None] * rhs))) for a, b in factors]
 
     def _split(self, A: Array, E: Array) -> None:
         U, values, Vt = la.svd(E)

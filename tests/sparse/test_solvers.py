@@ -124,7 +124,8 @@ def test_large_factorisations_make_room_for_each_other(monkeypatch):
 
 
 @pytest.mark.parametrize(("shift", "iterates"), [(1e4, True), (1.0, False)])
-def test_a_well_conditioned_matrix_in_3d_is_not_factorised(shift, iterates):
+def test_a_well_conditioned_matrix_in_3d_is_not_factorised(shift, iterates, monkeypatch):
+    monkeypatch.setattr("dre_tt.sparse.automatic.NARROWEST", 0)
     problem = dre.models.heat_3d(15).problem
     matrix, rhs = shift * problem.E - problem.A, np.random.default_rng(0).standard_normal((problem.n, 5))
     rhs[:, 2] = 0
