@@ -1,5 +1,7 @@
 """The awkward problems in every kind, each with gains from multiple precision and the times that they belong to."""
 
+from functools import cache
+
 import numpy as np
 import scipy.linalg as la
 from precise import SHARES, awkward_problem, precise_euler_gains, precise_gains, precise_step_gains
@@ -14,7 +16,7 @@ STEPS = 12
 
 def constant(seed, path):
     problem = awkward_problem(seed)
-    return problem, dre.Projection(path=path), times_of(problem), precise_gains(problem)
+    return problem, dre.Projection(path=path), times_of(problem), exact_gains(seed)
 
 
 def times_of(problem):
@@ -25,14 +27,22 @@ def stepped(problem, method, gains):
     return problem, method, np.arange(len(gains)) * problem.t_final / len(gains), gains
 
 
+@cache
+def euler_gains(seed):
+    return precise_euler_gains(awkward_problem(seed), 6)
+
+
+@cache
+def exact_gains(seed):
+    return precise_gains(awkward_problem(seed))
+
+
 def euler(seed, path):
-    problem = awkward_problem(seed)
-    return stepped(problem, dre.Projection("euler", path), precise_euler_gains(problem, 6))
+    return stepped(awkward_problem(seed), dre.Projection("euler", path), euler_gains(seed))
 
 
 def newton(seed, path):
-    problem = awkward_problem(seed)
-    return stepped(problem, dre.NewtonKleinman(), precise_euler_gains(problem, 6))
+    return stepped(awkward_problem(seed), dre.NewtonKleinman(), euler_gains(seed))
 
 
 def held(seed, path):

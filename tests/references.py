@@ -38,6 +38,22 @@ def ode_solution(problem, times, method="DOP853"):
     return np.linalg.solve(R, B.T @ Y + N.T), Y
 
 
+def flow_solution(problem, times):
+    """The same from short steps of the Hamiltonian's exponential, for a problem that is not stiff."""
+    A, B, Q, N, R, terminal = explicit(problem)
+    A, G, Q = A - B @ la.solve(R, N.T), B @ la.solve(R, B.T), Q - N @ la.solve(R, N.T)
+    hamiltonian, Y = np.block([[-A, G], [Q, A.T]]), [terminal]
+    rate = np.abs(la.eigvals(hamiltonian).real).max()
+    for span in np.diff(times)[::-1]:
+        count, X = int(rate * span) + 1, Y[0]
+        step = la.expm(hamiltonian * span / count)
+        for _ in range(count):
+            state, costate = np.split(step @ np.vstack([np.eye(len(A)), X]), 2)
+            X = la.solve(state.T, costate.T)
+        Y.insert(0, (X + X.T) / 2)
+    return np.linalg.solve(R, B.T @ np.array(Y) + N.T), np.array(Y)
+
+
 def euler_solution(problem, times):
     """K and EᵀPE at each time, from one algebraic Riccati equation for each implicit Euler step."""
     A, B, Q, N, R, terminal = explicit(problem)

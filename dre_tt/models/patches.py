@@ -1,12 +1,14 @@
 """Where the models are controlled and observed."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Sparse
 
 
 @dataclass(frozen=True)
@@ -61,23 +63,26 @@ def quadrature(patch: Patch, spacing: float) -> tuple[Array, float]:
 
 
 def loads(patches: tuple[Patch, ...], points: int) -> Array:
-    """∫ φᵢ over each patch, as columns, for the linear elements φᵢ on a grid of `points` per side.
+    """∫ φᵢ over each patch, as columns, for the linear elements φᵢ on a grid of `points` per side."""
+    return np.transpose([_load(patch, points).toarray()[0] for patch in patches])
+
+
+@lru_cache(256)
+def _load(patch: Patch, points: int) -> Sparse:
+    """As a row. It takes longer than the rest of a small model, and a study builds the same mesh many times.
 
     Each cell is cut into simplices along its main diagonal. In such a cell, a point's barycentric coordinates are
     the gaps between its sorted offsets, which spares the search for its element.
     """
-    columns = []
-    for patch in patches:
-        positions, weight = quadrature(patch, 1 / (points - 1))
-        scaled, dimension = positions * (points - 1), len(positions)
-        cells = scaled.astype(int).clip(0, points - 2)
-        order = np.argsort(cells - scaled, axis=0)
-        offsets = np.take_along_axis(scaled - cells, order, axis=0)
-        shares = -np.diff(offsets, axis=0, prepend=1, append=0)  # (dimension + 1, count)
-        strides = points ** np.arange(dimension)[::-1]
-        corners = strides @ cells + np.cumsum(np.pad(strides[order], ((1, 0), (0, 0))), axis=0)
-        columns.append(weight * np.bincount(corners.ravel(), shares.ravel(), points**dimension))
-    return np.transpose(columns)
+    positions, weight = quadrature(patch, 1 / (points - 1))
+    scaled, dimension = positions * (points - 1), len(positions)
+    cells = scaled.astype(int).clip(0, points - 2)
+    order = np.argsort(cells - scaled, axis=0)
+    offsets = np.take_along_axis(scaled - cells, order, axis=0)
+    shares = -np.diff(offsets, axis=0, prepend=1, append=0)  # (dimension + 1, count)
+    strides = points ** np.arange(dimension)[::-1]
+    corners = strides @ cells + np.cumsum(np.pad(strides[order], ((1, 0), (0, 0))), axis=0)
+    return sp.csr_array(weight * np.bincount(corners.ravel(), shares.ravel(), points**dimension)[None])
 
 
 def averages(patches: tuple[Patch, ...], points: int) -> Array:

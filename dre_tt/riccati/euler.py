@@ -23,7 +23,10 @@ WORTH_A_THREAD = 64  # states, from which products take longer than the interpre
 
 @dataclass(frozen=True, eq=False)
 class Euler(Stepper):
-    adaptive = True
+    @property
+    def adaptive(self) -> bool:
+        """In roots each step is solved to round-off."""
+        return not self.roots
 
     @property
     def roots(self) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,10 @@ class Stepper:
     accuracy: Accuracy
     effort: Effort = EFFORTS[0]
 
-    adaptive: ClassVar[bool] = False  # whether a tighter tolerance can help
+    @property
+    def adaptive(self) -> bool:
+        """Whether a tighter tolerance can help."""
+        return False
 
     @property
     def roots(self) -> bool:

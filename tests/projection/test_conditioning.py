@@ -29,7 +29,7 @@ def test_awkward_problems_are_right_or_refused_and_seldom_refused():
         except dre.ConvergenceError:
             refused.append(seed)
         else:
-            assert precise_error(solution, precise_gains(problem)) <= 1e-5, seed
+            assert precise_error(solution, awkward.exact_gains(seed)) <= 1e-5, seed
     print(f"{len(refused)} of {COUNT} refused: {refused}")
     assert len(refused) <= 0.02 * COUNT
 

@@ -6,10 +6,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import dre_tt as dre
+from dre_tt.riccati.factors import factor_of
+from dre_tt.riccati.flow import Flow
 
 from references import (
     distance,
     euler_solution,
+    explicit,
+    flow_solution,
     full,
     gains,
     general_problem,
@@ -76,11 +80,15 @@ HARD = {
 
 @pytest.mark.parametrize("name", HARD)
 def test_krylov_path_meets_the_contract_and_knows_its_error(name):
-    solution, reference = dre.solve(HARD[name], KRYLOV, steps=30), dre.solve(HARD[name], DENSE, steps=30, rtol=1e-9)
-    error = distance(gains(solution), gains(reference))
+    """The reference is the flow of the whole equation, in square roots."""
+    problem, (A, B, _, _, R, _), d = HARD[name], explicit(HARD[name]), full(HARD[name])
+    solution, x = dre.solve(problem, KRYLOV, steps=30), np.ones(problem.n)
+    H, X = (factor_of(weight).mapped(C.T) for weight, C in ((d.Q, d.C), (d.Qf, d.Cf)))
+    flow = Flow(A, factor_of(la.inv(R)).mapped(B), H, problem.t_final / 30)
+    states = [X, *flow.walk(X, [flow.unit] * 30)][::-1]
+    error = distance(gains(solution), np.array([state.rows(la.solve(R, B.T)) for state in states]))
     assert error <= min(1e-5, 10 * solution.report.error_estimate + 1e-8)
-    x = np.ones(HARD[name].n)
-    assert solution.cost(x) == pytest.approx(reference.cost(x), rel=1e-3)
+    assert solution.cost(x) == pytest.approx(la.norm(x @ states[0].columns) ** 2 / 2, rel=1e-3)
 
 
 @pytest.mark.parametrize("change", ["units", "negated", "permuted", "mixed"])
@@ -134,7 +142,7 @@ def test_contract_holds_between_grid_points_whatever_the_grid(problem, steps):
 def test_waves_take_the_chandrasekhar_equations_and_store_little(terms):
     problem = varied(dre.models.string(110, damping=0, t_final=1.5).problem, **terms)
     solution, times = dre.solve(problem), np.array([0, 0.3217, 1.1234, 1.4981, 1.5])
-    K, Y = ode_solution(problem, times)
+    K, Y = flow_solution(problem, times)
     assert solution.report.steps[-1].reason == "Chandrasekhar"
     assert distance(gains(solution, times), K) <= 1e-5
     assert solution.cost(np.arange(110), times[1]) == pytest.approx(
