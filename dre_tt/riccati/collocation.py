@@ -33,7 +33,7 @@ class Collocation:
     ) -> Array | None:
         """X at the nodes, which `guess` has a slice for, or None if the iteration fails."""
         slopes, rates, vectors, into = _diagonalised(len(guess))
-        slopes, rates, middle = slopes / length, rates / length, (len(guess) - 1) // 2
+        slopes, middle = slopes / length, (len(guess) - 1) // 2
         A, B, signed, H = (np.broadcast_to(M, (len(guess), *M.shape[-2:])) for M in (A, G.columns, G.signed, H))
 
         def derivative(X: Array, nodes: Array) -> Array:
@@ -43,12 +43,15 @@ class Collocation:
 
         def iterated(modes: Modes, X: Array, slow: float, patience: int) -> tuple[Array, bool]:
             kind, last = np.result_type(modes.dtype, 1j), np.inf
-            mixed, unmixed, reciprocals = (M.astype(kind) for M in (into, vectors, 1 / (rates[:, None] - modes.sums)))
+            mixed, unmixed, reciprocals = (
+                M.astype(kind) for M in (into, vectors, 1 / (rates[:, None] - length * modes.sums))
+            )
             for count in range(ITERATIONS):
                 residual = stacked(partial(derivative, X), np.arange(len(A)), 2 * len(start) ** 3)
                 residual -= (slopes @ flattened(X - start)).reshape(X.shape)
-                unit = np.float64(largest(residual) or 1.0)  # for the range of single precision
-                correction = unit * modes.out_of(unmixed @ (mixed @ modes.into(residual / unit) * reciprocals))
+                unit = largest(residual) or 1.0  # for the range of single precision
+                correction = modes.out_of(unmixed @ (mixed @ modes.into(residual / unit) * reciprocals))
+                correction = np.multiply(correction, length * unit, dtype=float)
                 size = excess(correction, X := symmetrised(X + correction))
                 contraction = size / last if count else 0.5
                 if size * min(2 * contraction, 1) <= 1:

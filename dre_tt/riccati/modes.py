@@ -24,8 +24,8 @@ class Modes:
         noise, upper_triangle, self._places, self._mirror = _layout(len(A))
         rough = rough and len(A) > FEW
         if rough and SINGLE * norm(A) < blur:
-            rates, vectors = la.eig((A + blur * noise).astype(np.float32), check_finite=False)
-            rates, vectors = rates.astype(complex), vectors.astype(complex)
+            rates, vectors = la.eig((A / blur + noise).astype(np.float32), check_finite=False)
+            rates, vectors = blur * rates.astype(complex), vectors.astype(complex)
         else:
             rates, vectors = np.linalg.eig(A + blur * noise)
         upper, real = rates.imag > 0, rates.imag == 0
@@ -84,7 +84,7 @@ class Modes:
         return self._inverse.T @ np.ascontiguousarray(Y.real) @ self._inverse
 
 
-@lru_cache(1)
+@lru_cache(2)
 def _layout(size: int) -> tuple[Array, tuple[Array, ...], Array, Array]:
     """A random matrix of norm near one; the upper triangle's indices and flat places; and each entry's place in it."""
     upper, mirror = np.triu_indices(size), np.zeros((size, size), int)
