@@ -40,6 +40,8 @@ def on_a_basis(
     if special or problem.n < WORTH_A_BASIS or problem.m > MOST_INPUTS or any(push.degree for push in pushes):
         return None
     drivers = np.vstack([dense(problem.B).T, problem.E @ x0, *(push.at(0.0) for push in pushes)])
+    if not drivers.any():
+        return None
     drivers /= row_norms(drivers).clip(TINY)[:, None]
     form = StandardForm.of(Problem(problem.A.T, np.zeros(problem.n), drivers, E=problem.E.T, t_final=problem.t_final))
     last, last_change = None, 0.0

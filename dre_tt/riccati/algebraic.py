@@ -13,6 +13,7 @@ from .modes import Modes
 
 BLUR = 1e-6  # of the Jacobian
 CHORD_ITERATIONS = 12
+SETBACKS = 3  # corrections that grow, which Newton's method may have when it starts from doubling
 LEAP = 0.1  # of X, in one step
 SLOW_CONTRACTION = 0.1  # a chord iteration that gains less than this gets a fresh Jacobian
 MAX_DOUBLINGS = 60
@@ -80,17 +81,17 @@ class ChordNewton:
         if X is None:
             guess = self._doubling(previous, tau)
             self._linearise(guess, tau)
-            X = self._chord(guess, previous, tau) if self._modes else None
+            X = self._chord(guess, previous, tau, SETBACKS) if self._modes else None
             if X is None:
                 raise OverflowError(NO_ROOT.format(tau))
         self._slope = (X - previous) / tau
         return X
 
-    def _chord(self, X: Array, previous: Array, tau: float) -> Array | None:
-        last = np.inf
+    def _chord(self, X: Array, previous: Array, tau: float, patience: int = 0) -> Array | None:
+        last, setbacks = np.inf, 0
         if self._modes and not 0.9 < self._tau / tau < 1.1:
             self._linearise(X, tau)
-        for _ in range(CHORD_ITERATIONS):
+        for _ in range(CHORD_ITERATIONS * (1 + patience)):
             if self._modes is None:
                 return None
             correction = self._modes.lyapunov(self.residual(X, previous, tau))
@@ -101,8 +102,9 @@ class ChordNewton:
                 return X
             if size > last / 2 and size <= 1e5 * EPS * norm(X):  # round-off has the last word
                 return X
-            if size > min(last, 0.3 * norm(X)):
-                return None
+            setbacks += size > last
+            if setbacks > patience or not size <= 0.3 * norm(X):
+                return X if patience and size <= self.tolerance * norm(X) else None
             if size > SLOW_CONTRACTION * last:
                 self._linearise(X, tau)
             last = size

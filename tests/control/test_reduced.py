@@ -58,3 +58,9 @@ def test_transport_takes_all_states_where_no_small_basis_holds_it(monkeypatch):
     solution = dre.solve(dre.Problem(A, np.eye(n, 1), np.eye(1, n), t_final=0.5), steps=10, rtol=1e-3)
     monkeypatch.setattr(reduced, "MOST_VECTORS", 25)
     assert not both_ways(monkeypatch, solution, 1.0 * (np.arange(n) % 100 < 5))
+
+
+def test_a_plant_that_nothing_moves_stays_at_rest(monkeypatch):
+    monkeypatch.setattr(reduced, "WORTH_A_BASIS", 0)
+    solution = dre.solve(dre.Problem(-np.eye(2), np.zeros(2), t_final=1))
+    assert not dre.simulate(solution, [0, 0]).states.any()
