@@ -72,7 +72,7 @@ def precise_euler_gains(problem, steps):
                 inverse = Z**-1
                 scale = mpmath.sqrt(mpmath.mnorm(inverse, 1) / mpmath.mnorm(Z, 1))
                 Z, before = (scale * Z + inverse / scale) / 2, Z
-                if mpmath.mnorm(Z - before, 1) < 1e-40 * mpmath.mnorm(Z, 1):  # it converges quadratically
+                if mpmath.mnorm(Z - before, 1) < 1e-60 * mpmath.mnorm(Z, 1):
                     break
             X = -((Z[:n, n:].T * Z[:n, n:] + (Z[n:, n:] + unit).T * (Z[n:, n:] + unit)) ** -1) * (
                 Z[:n, n:].T * (Z[:n, :n] + unit) + (Z[n:, n:] + unit).T * Z[n:, :n]

@@ -65,11 +65,11 @@ class MatrixMap(RiccatiMap):
         strong, weak = self.G.split(np.count_nonzero(self._tails * norm(X) > WEAK))
         S, inverse = _coupled(strong, X)
 
-        def damped(rows: Array) -> Array:
+        def under_strong(rows: Array) -> Array:
             return rows @ X - inverse.rows(rows @ S) @ S.T
 
-        ahead = damped(left + left @ self.D.T)
-        ahead -= damped(weak.rows(ahead))
+        ahead = under_strong(left + left @ self.D.T)
+        ahead -= under_strong(weak.rows(ahead))
         return left @ self.H + ahead + ahead @ self.D
 
     def after(self, first: "MatrixMap") -> "MatrixMap":

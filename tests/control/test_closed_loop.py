@@ -75,6 +75,13 @@ def test_the_euler_scheme_with_a_moving_target_and_input(problem, Qf):
     assert distance(np.asarray(dre.track(loose, **signals).feedforward)[:-1], reference[:-1]) < 1e-4
 
 
+def test_a_huge_last_row_leaves_the_other_rows_of_the_feedforward_whole():
+    problem = dre.Problem(-np.eye(2), np.eye(2), Qf=[1e12, 0], t_final=1)
+    controller = dre.track(dre.solve(problem, steps=10), output=[1, 1])
+    between = np.array([*map(controller.ahead, controller.solution.times)])
+    assert distance(np.asarray(controller.feedforward), between) < 1e-5
+
+
 @pytest.mark.parametrize("steps", [3, 200])
 def test_feedforward_meets_its_tolerance_between_grid_points(steps):
     controller, times = dre.track(dre.solve(PROBLEM, steps=steps), output=wave), np.linspace(0, 2, 38)
