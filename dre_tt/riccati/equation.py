@@ -136,7 +136,10 @@ class Equation:
     @cached_property
     def gauge(self) -> Array:
         """Rows in these coordinates, times this, have the norm that they have in the user's units."""
-        return factor_of(self.metric).columns
+        try:
+            return np.linalg.cholesky(self.metric)
+        except np.linalg.LinAlgError:
+            return factor_of(self.metric).columns
 
     def norms(self, at: Coefficients | None, G: Array, whole: bool = False) -> Array:
         """Those of the user's gains for rows G, with the cross term if `whole`. The last axis has one entry, and with a

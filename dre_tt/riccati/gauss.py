@@ -4,6 +4,7 @@ Gauss collocation (Hairer and Wanner, Solving ODEs II, section IV.5) makes that 
 at the nodes: the cost is |u|² + |seen · x + passed · u|², and the next state is (I + D) x + driven · u.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -111,7 +112,6 @@ def _expm1(A: Array) -> Array:
     """exp(A) − I, which scipy.linalg.expm cannot give without cancellation. Horner's rule in A³."""
     square = product(A, A)
     cube = product(square, A)
-    total = np.zeros_like(A)
-    for a, b, c in (1 / np.cumprod(np.arange(1.0, TERMS + 1))).reshape(-1, 3)[::-1]:
-        total = a * A + b * square + c * cube + product(cube, total)
-    return total
+    thirds = (1 / np.cumprod(np.arange(1.0, TERMS + 1))).reshape(-1, 3)[::-1]
+    powers = np.array([A, square, cube])
+    return reduce(lambda total, part: part + product(cube, total), (np.tensordot(row, powers, 1) for row in thirds))

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import EPS, Array, largest, norm, row_norms, symmetrised, transposed
-from ..base.threads import product
+from ..base.threads import product, side_by_side
 from .factors import MILD, Factor, damped, inverse_factor, thinned
 
 SAFE_GROWTH = 1e4  # a map loses digits with ‖F‖, so one with a larger F is taken in parts
@@ -20,6 +20,7 @@ FINITE = 1e100  # the same for a linear step, which may only overflow
 STRONGEST = 1e7  # coupling GX; matrices lose digits in proportion
 WEAK = 3e-6  # a coupling below this is taken to first order, which errs by its square
 FEW_FOR_CHOLESKY = 32  # states; with more, a pivoted Cholesky factor is far cheaper than eigenvectors
+STRIP, MOST_STRIPS = 64, 6  # rows of a symmetric product, of which fewer multiply slowly
 SCANNED = 24  # states, up to which a scan is faster than a loop over the steps
 
 
@@ -99,7 +100,21 @@ class MatrixMap(RiccatiMap):
         return np.cumsum(row_norms(self.G.columns.T)[::-1] ** 2)[::-1]
 
     def _carried(self, F: Array, X: Array) -> Array:
-        return symmetrised(self.H + product(F.T, product(X, F)))
+        """H + FᵀXF. A large one is found in strips, of which only the part on and above the diagonal is computed."""
+        size, result = len(F), np.empty(F.shape)
+        if size < 3 * STRIP:
+            return symmetrised(self.H + F.T @ (X @ F))
+        cuts = np.linspace(0, size, 1 + min(size // STRIP, MOST_STRIPS)).astype(int).tolist()
+
+        def strip(number: int) -> None:
+            a, b = cuts[number : number + 2]
+            rows = F[:, a:b].T @ X @ F[:, a:]
+            rows += self.H[a:b, a:]
+            rows[:, : b - a] = symmetrised(rows[:, : b - a])
+            result[a:b, a:], result[b:, a:b] = rows, rows[:, b - a :].T
+
+        side_by_side(strip, len(cuts) - 1, size**3 / 6)
+        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +200,11 @@ def _coupled(G: Factor, X: Array) -> tuple[Array, Factor]:
 
 
 def _plus_identity(matrices: Array) -> Array:
-    return matrices + np.eye(matrices.shape[-1])
+    if matrices.ndim > 2:
+        return matrices + np.eye(matrices.shape[-1])
+    matrix = matrices.copy()
+    matrix.flat[:: len(matrix) + 1] += 1
+    return matrix
 
 
 def _compressed(G: Factor) -> Factor:
