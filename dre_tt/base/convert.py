@@ -46,9 +46,10 @@ def real_array(name: str, value: Any) -> Matrix:
     # Convert before duplicates are summed, which could overflow a narrow integer type.
     wide = complex if array.dtype.kind == "c" else float
     if sp.issparse(array) and array.format in ("csr", "csc") and array.dtype == float:
-        array = sp.csc_array(array.tocsc(copy=True))
+        array = sp.csc_array(array, copy=True)
         array.sum_duplicates()
-        array.eliminate_zeros()
+        if not array.data.all():
+            array.eliminate_zeros()
     elif sp.issparse(array):
         stored = sp.coo_array(array)
         array = sp.csc_array((stored.data.astype(wide), (stored.row, stored.col)), shape=stored.shape)

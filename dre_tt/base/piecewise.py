@@ -103,7 +103,11 @@ class Piecewise:
         else:
             values = np.empty((len(places), size))
             for i in used:
-                values[pieces == i] = weights[pieces == i] @ flattened(self.values[i])
+                some = np.flatnonzero(pieces == i)
+                if some[-1] - some[0] < len(some):  # in one run, which needs no copy
+                    np.matmul(weights[some], flattened(self.values[i]), out=values[some[0] : some[-1] + 1])
+                else:
+                    values[some] = weights[some] @ flattened(self.values[i])
         return values.reshape(len(places), *self.values.shape[2:])
 
     def slope(self, s: float) -> Array:

@@ -119,7 +119,7 @@ class Frames:
     def _entries(self, matrix: Matrix) -> Array:
         if not self.sparse:
             return dense(matrix).ravel()
-        matrix = sp.csc_array(matrix)
+        matrix = matrix if isinstance(matrix, sp.csc_array) else sp.csc_array(matrix)
         known = self._known and all(
             np.array_equal(*(getattr(M, part) for M in (matrix, self._known[0]))) for part in ("indptr", "indices")
         )

@@ -47,8 +47,9 @@ class Subspace:
         metric[old:, :old] = metric[:old, old:].T
         A = self._projected(plant.A, known and known.A) if callable(plant.A) else basis.A.copy()
         E = self._projected(plant.E, known and known.E) if callable(plant.E) else None
-        B = mapped(plant.B, lambda B: basis.coordinates(equations * dense(B)))
-        C, Cf = (mapped(M, lambda rows: basis.observed(dense(rows) * states.T)) for M in (plant.C, plant.Cf))
+        B = _appended(known and known.B, mapped(plant.B, lambda B: basis.coordinates(equations * dense(B), old)), -2)
+        C, Cf = (mapped(M, lambda rows: basis.observed(dense(rows) * states.T, old)) for M in (plant.C, plant.Cf))
+        C, Cf = _appended(known and known.C, C, -1), _appended(known and known.Cf, Cf, -1)
         self._known = Equation(
             A, B, C, Cf, plant.weights, metric, E, self.form.problem.filtering, len(basis) < self.form.free
         )
@@ -133,6 +134,15 @@ class WholeSpace:
         C, Cf = projected(plant.C, False, True), projected(plant.Cf, False, True)
         E = projected(plant.E, True, True) if callable(plant.E) else None
         return Equation(A, B, C, Cf, plant.weights, transposed(rows) @ rows, E, form.problem.filtering, projected=False)
+
+
+def _appended(known: Any, new: Any, axis: int) -> Any:
+    """A projected matrix or expansion, with the rows or the columns of new vectors."""
+    if known is None:
+        return new
+    if isinstance(new, Expansion):
+        return new.with_table(np.concatenate([known.table, new.table], axis))
+    return np.concatenate([known, new], axis)
 
 
 def _mean(matrices: Array, axes: int) -> Array:

@@ -20,7 +20,7 @@ from .standard import StandardForm
 
 FLEETING = 0.1  # a discrete mode counts as no faster than one that shrinks to this in a step
 MOST_PROBES = 40  # times at which the residual is measured
-GUIDING_PROBES = 10  # times at which the residual guides the choice of poles
+GUIDING_PROBES = 6  # times at which the residual guides the choice of poles
 BLOCKS_PER_ROUND = 5
 WIDE = 100  # vectors; a round of wide blocks takes fewer, down to two
 GROWTH_PER_ROUND = 0.25  # at least, so that the change between rounds measures the error of the smaller basis

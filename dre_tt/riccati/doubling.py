@@ -13,7 +13,7 @@ from ..base.arrays import EPS, Array
 from ..base.expansion import Expansion
 from ..base.march import Unresolved
 from ..base.piecewise import Piecewise
-from ..base.threads import together
+from ..base.threads import product, together
 from .equation import Coefficients
 from .factors import Escape
 from .flow import Flow
@@ -224,7 +224,7 @@ class Doubling(Stepper):
         except np.linalg.LinAlgError:  # a heavy weight has swamped the identity
             transition = np.linalg.lstsq(coupling, step.F, rcond=0)[0]
         X = flow.matrix(step(flow.start(equation.terminal)))
-        derivative = transition.T @ at.derivative(terminal) @ transition
+        derivative = product(product(transition.T, at.derivative(terminal)), transition)
         return equation.size(derivative - at.derivative(X)) / equation.size_of_terms(X)
 
 

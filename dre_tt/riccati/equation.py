@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import EPS, TINY, Array, norm, transposed
 from ..base.expansion import Expansion, edges_of, mapped, stack_of
-from ..base.threads import stacked
+from ..base.threads import product, stacked
 from .factors import Factor, factor_of
 from .weights import Weights
 
@@ -48,8 +48,8 @@ class Coefficients(NamedTuple):
         return Coefficients._make(map(picked, self))
 
     def derivative(self, X: Array) -> Array:
-        product = X @ self.A
-        return product + transposed(product) - (X @ self.G.columns) @ (self.pull @ X) + self.H.matrix()
+        half = X @ self.A
+        return half + transposed(half) - (X @ self.G.columns) @ (self.pull @ X) + self.H.matrix()
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,13 +156,13 @@ class Equation:
 
     def size(self, X: Array) -> float:
         """The Frobenius norm of EᵀV X VᵀE in the user's units."""
-        return norm(self.gauge.T @ X @ self.gauge)
+        return norm(product(product(self.gauge.T, X), self.gauge))
 
     def size_of_terms(self, X: Array) -> float:
         """What a residual is relative to: the sum of the norms of a constant equation's terms."""
         at = self.constant
-        squares = at.G.mapped(self.gauge.T @ X), at.H.mapped(self.gauge.T)
-        return 2 * self.size(X @ at.A) + sum(norm(square.matrix()) for square in squares) + TINY
+        squares = at.G.mapped(X).mapped(self.gauge.T), at.H.mapped(self.gauge.T)
+        return 2 * self.size(product(X, at.A)) + sum(norm(square.matrix()) for square in squares) + TINY
 
     def _at(self, to_go: Array, dynamics: bool) -> Coefficients:
         inputs, cross, outputs, weighted = self.weights.at(to_go)

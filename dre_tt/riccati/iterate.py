@@ -91,7 +91,7 @@ class Iterate:
     @cached_property
     def faintest(self) -> float:
         """A P below this is hardly more than the noise of an expansion."""
-        return max(1e-8 * float(np.median(self._slice_norms(self.compared))), TINY)
+        return max(1e-8 * float(np.median(self._compared_norms)), TINY)
 
     def misses(self, gains: Array) -> Array:
         """The relative errors of other rows G at its times, over the slack. They may be on a smaller basis."""
@@ -110,7 +110,7 @@ class Iterate:
         errors = self.misses(other.gains.each(self.to_go))
         if self.slices and other.slices and not self.equation.compression:
             some = self.compared
-            sizes = slice_sizes(np.append(self._slice_norms(some)[::-1], 0))[-2::-1].clip(self.faintest)
+            sizes = slice_sizes(np.append(self._compared_norms[::-1], 0))[-2::-1].clip(self.faintest)
             errors[some] = np.maximum(errors[some], of_P * self._slice_norms(some, other) / sizes / self.slack[some])
         if any(ends):
             return max(
@@ -122,6 +122,10 @@ class Iterate:
     def compared(self) -> Array:
         """The numbers of the times at which P is."""
         return np.linspace(0, len(self.to_go) - 1, min(MOST_COMPARED, len(self.to_go))).astype(int)
+
+    @cached_property
+    def _compared_norms(self) -> Array:
+        return self._slice_norms(self.compared)
 
     def _slice_norms(self, some: Array, minus: "Iterate | None" = None) -> Array:
         norms = []

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..base.arrays import TINY, Array, norm, row_norms
+from ..base.arrays import EPS, TINY, Array, norm, row_norms
 from ..base.piecewise import Piecewise
+from ..base.threads import product
 from ..tensor.svd import right_singular
 from ..tensor.truncate import SLACK
 from .iterate import Iterate
@@ -28,8 +29,11 @@ def needed_columns(iterate: Iterate, tolerance: float, allowed: float, gains: Pi
     samples = np.vstack(
         [inputs / row_norms(inputs).clip(TINY)[:, None], *sketches, *some, *weighted[:20], weighted[-1]]
     )
-    vectors = right_singular(np.pad(samples, ((0, max(size - len(samples), 0)), (0, 0))))[1]
-    sketched = [((sketch @ vectors) ** 2).sum(axis=0) for sketch in sketches]
+    if tolerance > np.sqrt(EPS) * norm(samples):  # half of the digits are enough
+        vectors = np.linalg.eigh(samples.T @ samples)[1][:, ::-1].copy()
+    else:
+        vectors = right_singular(np.pad(samples, ((0, max(size - len(samples), 0)), (0, 0))))[1]
+    sketched = [(product(sketch, vectors) ** 2).sum(axis=0) for sketch in sketches]
     squares = np.vstack([*sketched, (np.tensordot(weighted, vectors, 1) ** 2).sum(axis=1)])
     count = int(np.count_nonzero(np.cumsum(squares[:, ::-1], axis=1).max(axis=0) > tolerance**2))
     while count < size:
@@ -49,6 +53,6 @@ def _sketches(iterate: Iterate) -> list[Array]:
     """Random combinations of the rows of P, at t_final and at many times outside the layer, over their allowed size."""
     random, to_go = np.random.default_rng(0), iterate.to_go[np.unique(iterate.compared.clip(iterate.first))]
     shape = sketch_rows(len(iterate)) * (4 if len(to_go) <= FEW_TIMES else 1), len(iterate)
-    sketches = [random.standard_normal(shape) @ iterate.slices_at(to_go[j : j + 1])[0] for j in range(len(to_go))]
+    sketches = [product(random.standard_normal(shape), iterate.slices_at(s)[0]) for s in to_go[:, None]]
     sketches += [iterate.equation.terminal.rows(random.standard_normal(shape)), *iterate.sketches]
     return [sketch / (SLACK * norm(sketch) + TINY) for sketch in sketches]

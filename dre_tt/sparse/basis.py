@@ -36,13 +36,13 @@ class Basis:
         """The columns of U that belong to columns of V."""
         return vectors if self.pencil.definite else self.pencil.Et @ vectors
 
-    def observed(self, C: Matrix) -> Array:
-        """C U."""
-        return self.coordinates(C.T if self.pencil.definite else self.pencil.E @ C.T).T
+    def observed(self, C: Matrix, first: int = 0) -> Array:
+        """C U, from the `first` column on."""
+        return self.coordinates(C.T if self.pencil.definite else self.pencil.E @ C.T, first).T
 
-    def coordinates(self, columns: Matrix) -> Array:
-        """Vᵀ columns."""
-        return product(self._rows[: len(self)], columns)
+    def coordinates(self, columns: Matrix, first: int = 0) -> Array:
+        """Vᵀ columns, from the `first` row on."""
+        return product(self._rows[first : len(self)], columns)
 
     def projected(self, matrix: Matrix) -> Array:
         """Vᵀ matrix U."""

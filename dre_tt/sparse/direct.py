@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse.linalg as spla
 
 from ..base.arrays import Array, Sparse
 from ..base.limits import OutOfMemory, memory
+from ..base.threads import WORTH_SHARING, together
 from .dissection import dissection
 from .scaling import saddle_scales, scaled
 from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, available, narrow
@@ -19,6 +21,8 @@ from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, available, narr
 STRONG = 0.05  # a diagonal entry's share of its column, from which the pivots can stay on the diagonal
 SYMMETRIC_MODE = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
 WORTH_DISSECTING = (20_000, 3000)  # states; the second for a 3D mesh or a saddle point
+WIDE_SEPARATOR = 400  # vertices, from which a 2D mesh gains from wider panels of columns
+FEWEST_COLUMNS = 4  # of a solve; with fewer, reading the factors takes most of its time
 REMEDY = "allow more memory, use a coarser mesh, or for a symmetric 3D model the solver Multigrid()"
 
 
@@ -50,7 +54,7 @@ class SuperLU:
         factors = (
             splu(matrix, "MMD_AT_PLUS_A", relax=4, panel_size=4, **SYMMETRIC_MODE) if _strong(matrix) else splu(matrix)
         )
-        return Factors(factors.solve, factors.nnz, "SuperLU")
+        return Factors(partial(_solved, factors), factors.nnz, "SuperLU")
 
 
 def lu(matrix: Sparse) -> Any:
@@ -62,15 +66,14 @@ def lu(matrix: Sparse) -> Any:
         raise out_of_memory(matrix)
     scales, order, back = None if matrix.diagonal().all() else saddle_scales(matrix), plan.order, np.argsort(plan.order)
     permuted = sp.csc_array((scaled(matrix, *scales) if scales else matrix)[order][:, order])
-    factors = splu(
-        permuted, "NATURAL", relax=8 if plan.solid else 4, panel_size=16 if plan.solid else 4, **SYMMETRIC_MODE
-    )
+    panel = 16 if plan.solid else 8 if plan.separator > WIDE_SEPARATOR else 4
+    factors = splu(permuted, "NATURAL", relax=8 if plan.solid else 4, panel_size=panel, **SYMMETRIC_MODE)
 
     def solve(rhs: Array, how: str = "N") -> Array:
         if not scales:
-            return factors.solve(rhs[order], how)[back]
+            return _solved(factors, rhs[order], how)[back]
         before, after = scales if how == "N" else scales[::-1]
-        return (factors.solve((rhs.T * before).T[order], how)[back].T * after).T
+        return (_solved(factors, (rhs.T * before).T[order], how)[back].T * after).T
 
     return Factors(solve, factors.nnz, "SuperLU with METIS")
 
@@ -97,6 +100,13 @@ def splu(matrix: Sparse, *arguments: Any, **options: Any) -> Any:
         if isinstance(error, RuntimeError) and not re.search("alloc|memory", str(error), re.IGNORECASE):
             raise
         raise out_of_memory(matrix) from None
+
+
+def _solved(factors: Any, rhs: Array, how: str = "N") -> Array:
+    """Many columns are solved in two halves, side by side."""
+    if rhs.ndim < 2 or rhs.shape[1] < 2 * FEWEST_COLUMNS or factors.nnz * rhs.shape[1] < WORTH_SHARING:
+        return factors.solve(rhs, how)
+    return np.hstack(together(*(partial(factors.solve, half, how) for half in np.array_split(rhs, 2, axis=1))))
 
 
 def _strong(matrix: Sparse) -> bool:

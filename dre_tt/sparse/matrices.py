@@ -84,7 +84,9 @@ class MatrixPencil:
         return bool(self.A.nnz > DENSE_FILL * self.n**2)
 
     def shifted(self, solver: SparseSolver, *, transposed: bool) -> ShiftedSystems:
-        return ShiftedSystems(self.At, self.Et, solver) if transposed else ShiftedSystems(self.A, self.E, solver)
+        if transposed and not self.symmetric:
+            return ShiftedSystems(self.At, self.Et, solver)
+        return ShiftedSystems(self.A, self.E, solver)
 
     def kept(self, vectors: Array) -> Array:
         return vectors
