@@ -38,7 +38,8 @@ ATTEMPTS = 4  # candidates on ever larger bases
 CONTRACTIONS = (0.05, 0.8)  # a round is taken to shrink the error by a factor within these bounds
 INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
-STARTING_RTOL = 1e-3  # of the nominal plant's basis, and of time steps on a basis that is far from converged
+STARTING_RTOL = 1e-3  # of time steps on a basis that is far from converged
+NOMINAL_RTOL = 3e-2  # of the nominal plant's basis; beyond that, the true residual gives better vectors
 NOMINAL_KEPT = 1e-5  # what the nominal P may lose with the vectors that are dropped from that basis
 MILD_GROWTH = 1.0  # rate times horizon
 AHEAD = 0.03  # of the last basis's error: the accuracy in time on the next
@@ -103,6 +104,7 @@ class BasisLoop:
         while True:
             equation = enrichment.space.equation()
             size, rejected = len(equation), False
+            before = last
             if last:  # so that round-off shows even where the basis stays
                 equation = equation.perturbed(len(self.steps))
                 if last.flow:
@@ -143,10 +145,11 @@ class BasisLoop:
                 yield candidate
             if most <= size < free:
                 raise NotLowRank(f"a basis of {size} vectors is not enough")
+            enough = needed(last, before, stepper.allowed, enrichment.caution) if last and before else np.inf
             if last and attempts == allowed and size < free:  # who rejects a candidate needs more than its P
                 last = enrichment.restarted(last)
                 size = len(last)
-            solves = enrichment.extend(most - size) if size < free else 0
+            solves = enrichment.extend(most - size, enough) if size < free else 0
             stays = len(enrichment.space.equation()) == size
             stalled = (stays and (repeated or rejected)) or _stagnates(changes)
             if (rejected and not self.basis_only) or stalled:
@@ -174,7 +177,7 @@ class BasisLoop:
             waves = self.kind in ("exact", "discrete") and not (form.plant.weights.signed or self.accuracy.steady)
             return KrylovOrChandrasekhar(form, systems, self.max_rank) if waves else RationalKrylov(form, systems)
         krylov, kind = RationalKrylov(form, systems), "discrete" if form.clock.discrete else "exact"
-        start = BasisLoop(form, kind, self.accuracy.at(STARTING_RTOL), self.solver)
+        start = BasisLoop(form, kind, self.accuracy.at(NOMINAL_RTOL), self.solver)
         with closing(start.adapt_basis(krylov, most, 1)) as candidates, suppress(Stalled, *BREAKDOWNS):
             iterate = next(candidates).iterate
             growth = form.clock.growth(np.linalg.eigvals(krylov.basis.A)).max() * form.horizon
@@ -230,6 +233,17 @@ def remaining(change: float, last_change: float, residual: float, last_residual:
     estimates = change / (last_change + TINY), residual / (last_residual + TINY)
     contraction = float(np.clip(caution * max(estimates), *CONTRACTIONS))
     return change * contraction / (1 - contraction)
+
+
+def needed(last: Iterate, before: Iterate, allowed: float, caution: float) -> float:
+    """The vectors after which `remaining` will be within the allowed, if each gains as much as in the last round."""
+    if not (0 < last.residual < before.residual < np.inf and len(last) > len(before)):
+        return np.inf
+    shrinking = last.residual / before.residual
+    contraction = allowed / (allowed + last.change * shrinking)
+    if contraction < CONTRACTIONS[0]:
+        return np.inf
+    return float((len(last) - len(before)) * np.log(contraction / caution) / np.log(shrinking))
 
 
 def is_small(form: StandardForm) -> bool:

@@ -20,16 +20,15 @@ from ..riccati.iterate import Iterate
 from ..riccati.narrowing import needed_columns
 from ..sparse.basis import Basis
 from ..sparse.shifted import ShiftedSystems
-from .enrichment import Enrichment
+from .enrichment import Enrichment, round_size
 from .galerkin import Subspace
 from .nominal import telling_times
 from .poles import DETUNE
 from .standard import StandardForm
 
-PROBES = 8  # times of each kind: spread over the nodes, spread over the horizon, and where an expansion peaks
+PROBES = 14  # times of each kind: spread over the nodes, spread over the horizon, and where an expansion peaks
 POLE_RATIO = 8.0
 MOST_BANDS = 7
-IN_P = 0.3 * P_WEIGHT  # the gain is the harder to get right
 LEAST_ADDED = 30  # vectors that a round adds at least, and
 GROWTH_PER_ROUND = 0.4  # their share of the basis
 SKETCH = 0.4  # random directions for each pole, for each of those
@@ -57,14 +56,16 @@ class ResidualDirections(Enrichment):
         basis, added = self.basis, max(LEAST_ADDED, int(GROWTH_PER_ROUND * len(self.basis)))
         if iterate is None:
             pole = self.form.clock.pole(DETUNE / self.form.problem.t_final)
-            self._directions = self.systems.solve(pole, self.form.pencil.Et @ basis.V[:, -LEAST_ADDED:])
+            self._found = self.systems.solve(pole, self.form.pencil.Et @ basis.V[:, -LEAST_ADDED:])
+            self._ranked, self._usual = np.eye(self._found.shape[1]), LEAST_ADDED
             return np.inf
         if iterate.change <= CONTRACT * iterate.accuracy.rtol:  # likely the last basis, whose directions are not used
             added = max(LEAST_ADDED, added // 2)
-        errors = self._errors(iterate, int(SKETCH * added))
-        values, vectors = basis.outside(errors)
-        added = int(np.clip(np.count_nonzero(values > (iterate.accuracy.negligible / 3) ** 2), LEAST_ADDED, added))
-        self._directions = product(errors, vectors[:, values > max(1e-12 * values[-1], NEGLIGIBLE**2)][:, -added:])
+        self._found = self._errors(iterate, int(SKETCH * added))
+        values, vectors = basis.outside(self._found)
+        worthwhile = np.count_nonzero(values > (iterate.accuracy.negligible / 3) ** 2)
+        self._usual = int(np.clip(worthwhile, LEAST_ADDED, added))
+        self._ranked = vectors[:, values > max(1e-12 * values[-1], NEGLIGIBLE**2)]  # the largest error last
         return float(np.sqrt(abs(values.sum())))
 
     def restarted(self, iterate: Iterate) -> Iterate:
@@ -83,8 +84,10 @@ class ResidualDirections(Enrichment):
     def error_of(self, residual: float) -> float:
         return UNSEEN * residual
 
-    def extend(self, room: int) -> int:
-        self.basis.extend(self._directions)
+    def extend(self, room: int, enough: float) -> int:
+        count = round_size(len(self.basis), self._usual, enough)
+        self._found = product(self._found, self._ranked[:, -count:])
+        self.basis.extend(self._found)
         return len(self.systems.shifts)
 
     def _errors(self, iterate: Iterate, width: int) -> Array:
@@ -127,7 +130,8 @@ class ResidualDirections(Enrichment):
             slope, drift = self._E.weights.slope(s[0]), equation.E.combined(equation.E.weights.slope(s[0]))
 
         driven = at.G.signed @ at.input_map.T * norm(equation.gauge) / np.sqrt(size) / iterate.sizes[j, 0]
-        directions = driven @ noise[size:] + IN_P * noise[:size] / max(norm(equation.state_of(at, Y)), iterate.faintest)
+        in_P = P_WEIGHT / max(norm(equation.state_of(at, Y)), iterate.faintest)
+        directions = driven @ noise[size:] + in_P * noise[:size]
         directions /= iterate.accuracy.at(1e-6).slack(s)[0]
         for pole, band in bands(clock, loop, directions, s[0], iterate.accuracy.horizon):
             moved = loop @ band if clock.discrete else band

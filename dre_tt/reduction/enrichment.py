@@ -7,6 +7,8 @@ from ..base.accuracy import Accuracy
 from ..riccati.iterate import Iterate
 from .galerkin import Space
 
+LEAST_GROWTH = 0.25  # of a round, so that the change between two bases measures the error of the smaller one
+
 
 class Enrichment:
     """This one adds nothing, and serves the whole space."""
@@ -29,8 +31,11 @@ class Enrichment:
         """About that of a basis with this residual, where the residual tells it."""
         return math.inf
 
-    def extend(self, room: int) -> int:
-        """Add vectors against the last residual, about `room` at most, and count the sparse solves."""
+    def extend(self, room: int, enough: float) -> int:
+        """Add vectors against the last residual, about `room` at most, and count the sparse solves.
+
+        With `enough` of them, the next basis is expected to be the last.
+        """
         return 0
 
     def finds_hidden_modes(self) -> bool:
@@ -43,3 +48,8 @@ class Enrichment:
 
     def release(self) -> None:
         """Free what can be made again."""
+
+
+def round_size(size: int, usual: int, enough: float) -> int:
+    """How many vectors to add to a basis of this size."""
+    return max(math.ceil(min(enough, usual)), usual // 2, int(LEAST_GROWTH * size))

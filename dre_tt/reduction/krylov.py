@@ -12,7 +12,7 @@ from ..base.arrays import TINY, Array, norm, row_norms
 from ..riccati.iterate import Iterate
 from ..sparse.basis import AT_ONCE, Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
-from .enrichment import Enrichment
+from .enrichment import Enrichment, round_size
 from .galerkin import Subspace
 from .growing import growing_modes, hidden, states_apart
 from .poles import DETUNE, Chain, plan
@@ -23,7 +23,6 @@ MOST_PROBES = 40  # times at which the residual is measured
 GUIDING_PROBES = 6  # times at which the residual guides the choice of poles
 BLOCKS_PER_ROUND = 5
 WIDE = 100  # vectors; a round of wide blocks takes fewer, down to two
-GROWTH_PER_ROUND = 0.25  # at least, so that the change between rounds measures the error of the smaller basis
 
 
 class Residual:
@@ -62,8 +61,6 @@ class RationalKrylov(Enrichment):
         if len(apart := states_apart(form, self.horizon)):
             self.basis.set_apart(apart)
         self._scouted = False
-        self._residuals: dict[int, float] = {}  # by the size of the basis
-        self._enough = np.inf  # vectors, with which the next basis is expected to pass
         self._rates: dict[complex, complex] = {}  # of the poles; they differ in discrete time
         observed = form.observed if form.observed.size else form.pencil.Et @ form.pencil.kept(form.B)
         self.block_size = observed.shape[1]
@@ -78,14 +75,11 @@ class RationalKrylov(Enrichment):
         self._slices = iterate.slices_at(self._to_go) if iterate else np.eye(len(self.basis))[None]
         self._residual = Residual(self.basis, self._slices, self.block_size)
         if iterate is None:
-            self._enough = np.inf
             return np.inf
         if iterate.accuracy.steady:
             self._to_go = np.array([1e12 * self.horizon])
         norms = self._residual.norms(iterate.equation.gauge, self._slices)
-        self._residuals[len(iterate)] = float(norms.max() / iterate.equation.size_of_terms(self._slices[0]))
-        self._enough = self._confirming(iterate)
-        return self._residuals[len(iterate)]
+        return float(norms.max() / iterate.equation.size_of_terms(self._slices[0]))
 
     def finds_hidden_modes(self) -> bool:
         size, scouted, self._scouted = len(self.basis), self._scouted, True
@@ -101,9 +95,9 @@ class RationalKrylov(Enrichment):
     def release(self) -> None:
         self.systems.clear()
 
-    def extend(self, room: int) -> int:
+    def extend(self, room: int, enough: float) -> int:
         blocks = min(BLOCKS_PER_ROUND * self.block_size, max(WIDE, 2 * self.block_size))
-        columns = max(int(np.clip(self._enough, blocks / 2, blocks)), int(GROWTH_PER_ROUND * len(self.basis)))
+        columns = round_size(len(self.basis), blocks, enough)
         columns = min(columns, max(room, columns // 2))
         residual, to_go, slices = self._residual, self._to_go, self._slices
         clock, at = self.form.clock, self.space.equation().constant
@@ -126,17 +120,6 @@ class RationalKrylov(Enrichment):
         if chains:
             self._add(chains, residual.directions)
         return sum(len(chain.widths) for chain in chains)
-
-    def _confirming(self, iterate: Iterate) -> float:
-        """How many more vectors will show that the error is small enough, if each gains what the last ones did."""
-        if len(self._residuals) < 2:
-            return np.inf
-        (smaller, earlier), (size, residual) = [*self._residuals.items()][-2:]
-        if not 0 < residual < earlier:
-            return np.inf
-        error = iterate.change * residual / earlier
-        contraction = iterate.accuracy.basis / (iterate.accuracy.basis + error) / self.caution
-        return (size - smaller) * np.log(contraction) / np.log(residual / earlier)
 
     def _add(self, chains: list[Chain], start: Array) -> None:
         while True:

@@ -42,8 +42,7 @@ class Responses(Enrichment):
         self.basis.extend(self._of_states(pushed))
         self.basis.extend(backward.solve(MASS, form.pencil.states[:, None] * weighed))  # the gain at t_final is exact
         for _ in range(2):
-            self._directions = self._slower()
-            self.extend(0)
+            self.basis.extend(self._slower())
 
     def residual(self, iterate: Iterate | None) -> float:
         if iterate is None:
@@ -55,7 +54,7 @@ class Responses(Enrichment):
         self._directions = product(errors, vectors[:, values > max(1e-14 * values[-1], NEGLIGIBLE**2)][:, -added:])
         return float(np.sqrt(abs(values.sum())))
 
-    def extend(self, room: int) -> int:
+    def extend(self, room: int, enough: float) -> int:
         self.basis.extend(self._directions)
         return len(self.backward.shifts)
 
