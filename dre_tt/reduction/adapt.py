@@ -236,8 +236,11 @@ def remaining(change: float, last_change: float, residual: float, last_residual:
 
 
 def needed(last: Iterate, before: Iterate, allowed: float, caution: float) -> float:
-    """The vectors after which `remaining` will be within the allowed, if each gains as much as in the last round."""
-    if not (0 < last.residual < before.residual < np.inf and len(last) > len(before)):
+    """The vectors after which `remaining` will be within the allowed, if each gains as much as in the last round.
+
+    The first round tells nothing, since it gains far more than the others.
+    """
+    if not (before.previous and 0 < last.residual < before.residual and len(last) > len(before)):
         return np.inf
     shrinking = last.residual / before.residual
     contraction = allowed / (allowed + last.change * shrinking)

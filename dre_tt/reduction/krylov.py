@@ -95,7 +95,7 @@ class RationalKrylov(Enrichment):
     def release(self) -> None:
         self.systems.clear()
 
-    def extend(self, room: int, enough: float) -> int:
+    def extend(self, room: int, enough: float = np.inf) -> int:
         blocks = min(BLOCKS_PER_ROUND * self.block_size, max(WIDE, 2 * self.block_size))
         columns = round_size(len(self.basis), blocks, enough)
         columns = min(columns, max(room, columns // 2))

@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..base.arrays import EPS, TINY, Array, largest, norm, symmetrised
+from ..base.arrays import EPS, TINY, Array, largest, norm
 from .equation import Coefficients
 from .factors import Factor, thinned
+from .fixed_point import OFF_ROUND, cayley_map, doubled
 from .gauss import midpoint_map
-from .maps import MatrixMap
 from .modes import Modes
 
 BLUR = 1e-6  # of the Jacobian
@@ -16,7 +16,6 @@ CHORD_ITERATIONS = 12
 SETBACKS = 3  # corrections that grow, which Newton's method may have when it starts from doubling
 LEAP = 0.1  # of X, in one step
 SLOW_CONTRACTION = 0.1  # a chord iteration that gains less than this gets a fresh Jacobian
-MAX_DOUBLINGS = 60
 FRAMES = 6  # changes of coordinates for one step
 FAINTEST = 1e-10  # of the largest singular value of a root: smaller directions are not scaled up
 NO_ROOT = "an implicit Euler step of {:.3g} has no stabilising solution"
@@ -34,7 +33,9 @@ def root_in_factors(at: Coefficients, previous: Factor, tau: float) -> tuple[Fac
         values = values.clip(FAINTEST * (values[0] or 1.0))
         T, inverse = vectors * values, (vectors / values).T
         own, driven = T.T @ A @ inverse.T, G.mapped(T.T)
-        Z = _doubled(own, driven, H.mapped(inverse), X.mapped(inverse))
+        seen = H.mapped(inverse)
+        step = midpoint_map(own, driven, seen, 2 / _cayley_shift(own, norm(driven.columns.T @ seen.columns)))
+        Z = doubled(step, 1e-9)[0](X.mapped(inverse))
         frame = X = Z.mapped(T)
         if largest(Z.columns) < 10 and norm(Z.matrix() - previous.mapped(inverse).matrix()) < 0.5:
             break
@@ -43,16 +44,6 @@ def root_in_factors(at: Coefficients, previous: Factor, tau: float) -> tuple[Fac
     if np.linalg.eigvals(own - driven.columns @ feedback).real.max() >= 0:
         raise OverflowError(NO_ROOT.format(tau))
     return X, feedback @ T.T / np.sqrt(tau)
-
-
-def _doubled(A: Array, G: Factor, H: Factor, X: Factor) -> Factor:
-    """The fixed point that X leads to, by structure-preserving doubling (Chu, Fan and Lin, LAA 396, 2005)."""
-    step = midpoint_map(A, G, H, 2 / _cayley_shift(A, norm(G.columns.T @ H.columns)))
-    for _ in range(MAX_DOUBLINGS):
-        if not 1e-9 < largest(step.F) < 1e30:
-            break
-        step = step.after(step)
-    return step(X)
 
 
 class ChordNewton:
@@ -134,17 +125,9 @@ class ChordNewton:
         A, G, Q = tau * self.A - unit / 2, tau * self.G.matrix(), previous + tau * self.H
         # A little weight on every state makes the limit stabilising; Newton's method removes it again.
         Q = Q + 1e-10 * (largest(Q) or 1.0) * unit
-        shift = _cayley_shift(A)
-        inverse = np.linalg.inv(A - shift * unit)
-        W = 2 * shift * np.linalg.inv(A - shift * unit + G @ inverse.T @ Q)
-        step = MatrixMap(W, symmetrised(W @ G @ inverse.T), symmetrised(W.T @ Q @ inverse))
-        for _ in range(MAX_DOUBLINGS):
-            if not 1e-7 < largest(step.F) < 1e50:
-                break
-            step = step.after(step)
-        return step.H
+        return doubled(cayley_map(A, G, Q, _cayley_shift(A)), 1e-7)[0].H
 
 
 def _cayley_shift(A: Array, feedback_rate: float = 0.0) -> float:
-    """Near the geometric mean of the extreme rates; the odd factor keeps it off a round eigenvalue."""
-    return 0.7183 * max(float(np.linalg.norm(A, 1)), feedback_rate, 0.5) ** 0.5
+    """Near the geometric mean of the extreme rates."""
+    return OFF_ROUND * max(float(np.linalg.norm(A, 1)), feedback_rate, 0.5) ** 0.5

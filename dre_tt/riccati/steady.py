@@ -20,6 +20,7 @@ from ..base.expansion import Expansion
 from ..base.piecewise import Piecewise
 from .equation import Coefficients
 from .factors import Factor
+from .fixed_point import MOST_DOUBLINGS, cayley_map, doubled
 from .flow import DiscreteFlow, Flow
 from .iterate import Iterate
 from .maps import MatrixMap
@@ -27,7 +28,7 @@ from .obstacles import NoSteadyState, obstacle, slowest_mode
 from .recursion import step_in_roots
 from .stepper import Stepper
 
-MOST_DOUBLINGS = 58
+SETTLED = 1e-7  # the norm of F, whose square is what the rest of the horizon would add
 SLOW = 22  # doublings, beyond which round-off alone may be what damps a mode
 CORRECTIONS = 8
 
@@ -144,14 +145,10 @@ class Steady(Stepper):
 
     def _correction(self, at: Coefficients, X: Array) -> tuple[Array, int]:
         """What X lacks, and the number of doublings. Raises OverflowError unless the sum stabilises."""
-        step = self._map(*self._about(at, X))
-        for doublings in range(MOST_DOUBLINGS):
-            if (size := largest(step.F)) * len(X) < 1e-7:
-                return step.H, doublings
-            if not size < 1e30:
-                break
-            step = step.after(step)
-        raise OverflowError("no stabilising solution")
+        step, doublings = doubled(self._map(*self._about(at, X)), SETTLED / len(X))
+        if not largest(step.F) < SETTLED / len(X):
+            raise OverflowError("no stabilising solution")
+        return step.H, doublings
 
     def _feedback(self, at: Coefficients, X: Array) -> Array:
         return at.pull @ X
@@ -161,16 +158,8 @@ class Steady(Stepper):
         return at.A - at.G.columns @ self._feedback(at, X), at.G.matrix(), at.derivative(X)
 
     def _map(self, A: Array, G: Array, H: Array) -> MatrixMap:
-        """One with the same fixed points: a Cayley transform, about the geometric mean of the Hamiltonian's rates."""
-        size = len(A)
-        hamiltonian = np.empty((2 * size, 2 * size))
-        hamiltonian[:size, :size], hamiltonian[:size, size:] = A, G
-        hamiltonian[size:, :size], hamiltonian[size:, size:] = H, -A.T
-        shift = 0.7183 * np.exp(np.linalg.slogdet(hamiltonian)[1] / (2 * size))
-        shift = max(shift, 1e-10 * largest(A))
-        hamiltonian[range(2 * size), range(2 * size)] -= np.repeat([shift, -shift], size)
-        inverse = 2 * shift * np.linalg.inv(hamiltonian)
-        return MatrixMap(inverse[:size, :size], symmetrised(inverse[:size, size:]), symmetrised(inverse[size:, :size]))
+        """One whose fixed points are the equation's roots."""
+        return cayley_map(A, G, H)
 
     def _bordered(self, at: Coefficients, X: Array) -> Array:
         """With the column of a constant state, which solves a linear equation. The corner grows without end."""

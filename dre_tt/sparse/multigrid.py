@@ -10,7 +10,7 @@ from ..base.arrays import Array, Sparse, diagonal
 from .direct import lu
 from .solvers import Factorization, available, extra, looks_definite, narrow
 
-PLAIN = {"rtol": 1e-13, "maxiter": 80}  # large shifts make the matrix so well conditioned that multigrid does not pay
+PLAIN = {"rtol": 1e-13, "maxiter": 120}  # as many as cost one solve with multigrid; large shifts need far fewer
 WITH_MULTIGRID = {"rtol": 1e-11, "maxiter": 200}
 
 
