@@ -113,9 +113,10 @@ def side_by_side(task: Callable[[int], object], count: int, operations: float) -
 
 
 def together(*tasks: Callable[[], Any]) -> list[Any]:
-    """The result of each."""
+    """The result of each. No other thread keeps a task afterwards, so the caller's is the one to free what it holds."""
+    waiting = dict(enumerate(tasks))
     results: dict[int, Any] = {}
-    side_by_side(lambda i: results.update({i: tasks[i]()}), len(tasks), np.inf)
+    side_by_side(lambda i: results.update({i: waiting.pop(i)()}), len(tasks), np.inf)
     return [results[i] for i in range(len(tasks))]
 
 

@@ -52,14 +52,14 @@ class Adjoint(AffineSystem):
         terms = self.terms(to_go[1:])
         first = terms[-1]  # at t = 0; the other closed loops differ from that one by low rank
 
-        @lru_cache(2)  # equal steps may round to two values
+        @lru_cache(4)  # the steps of an even grid round to a few values
         def factors(tau: float) -> Any:
             loop = self.equation.constant.A.T - first.left @ first.right
             return la.lapack.dgetrf(self.unit - tau * loop)[:2]
 
         for tau, at in zip(np.diff(to_go), terms, strict=True):
             sides = np.column_stack([states[-1] + tau * at.source, tau * (at.left - first.left)])
-            solved = la.lu_solve(factors(float(f"{tau:.11e}")), sides, check_finite=False)
+            solved = la.lu_solve(factors(float(f"{tau:.13e}")), sides, check_finite=False)
             states.append(woodbury(solved[:, 0], solved[:, 1:], at.right))
         return Piecewise.linear(to_go, self.inputs(to_go, np.array(states)))
 

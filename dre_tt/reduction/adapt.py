@@ -104,7 +104,7 @@ class BasisLoop:
         while True:
             equation = enrichment.space.equation()
             size, rejected = len(equation), False
-            before = last
+            enough = np.inf
             if last:  # so that round-off shows even where the basis stays
                 equation = equation.perturbed(len(self.steps))
                 if last.flow:
@@ -123,7 +123,10 @@ class BasisLoop:
                 effort = max(effort, EFFORTS[1], key=EFFORTS.index)
                 enrichment.residual(None)
             else:
-                last, breakdowns = self._estimated(iterate, last, enrichment), 0
+                iterate = self._estimated(iterate, last, enrichment)
+                if last:
+                    enough = needed(iterate, last, stepper.allowed, enrichment.caution)
+                last, breakdowns = iterate, 0
                 converged = last.error <= stepper.allowed and not last.escape
                 if converged and enrichment.finds_hidden_modes():
                     converged, last = False, replace(last, error=1.0)
@@ -145,7 +148,6 @@ class BasisLoop:
                 yield candidate
             if most <= size < free:
                 raise NotLowRank(f"a basis of {size} vectors is not enough")
-            enough = needed(last, before, stepper.allowed, enrichment.caution) if last and before else np.inf
             if last and attempts == allowed and size < free:  # who rejects a candidate needs more than its P
                 last = enrichment.restarted(last)
                 size = len(last)
@@ -240,11 +242,11 @@ def needed(last: Iterate, before: Iterate, allowed: float, caution: float) -> fl
 
     The first round tells nothing, since it gains far more than the others.
     """
-    if not (before.previous and 0 < last.residual < before.residual and len(last) > len(before)):
+    if not (before.previous and 0 < last.residual < before.residual < np.inf and len(last) > len(before)):
         return np.inf
     shrinking = last.residual / before.residual
     contraction = allowed / (allowed + last.change * shrinking)
-    if contraction < CONTRACTIONS[0]:
+    if not contraction >= CONTRACTIONS[0]:
         return np.inf
     return float((len(last) - len(before)) * np.log(contraction / caution) / np.log(shrinking))
 

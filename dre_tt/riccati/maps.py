@@ -20,7 +20,8 @@ FINITE = 1e100  # the same for a linear step, which may only overflow
 STRONGEST = 1e7  # coupling GX; matrices lose digits in proportion
 WEAK = 3e-6  # a coupling below this is taken to first order, which errs by its square
 FEW_FOR_CHOLESKY = 32  # states; with more, a pivoted Cholesky factor is far cheaper than eigenvectors
-STRIP, MOST_STRIPS = 64, 6  # rows of a symmetric product, of which fewer multiply slowly
+STRIP = 64  # rows of a symmetric product that are found at once; fewer multiply slowly
+MOST_STRIPS = 6  # more would save little
 SCANNED = 24  # states, up to which a scan is faster than a loop over the steps
 
 
@@ -101,9 +102,9 @@ class MatrixMap(RiccatiMap):
 
     def _carried(self, F: Array, X: Array) -> Array:
         """H + FᵀXF. A large one is found in strips, of which only the part on and above the diagonal is computed."""
-        size, result = len(F), np.empty(F.shape)
-        if size < 3 * STRIP:
+        if (size := len(F)) < 3 * STRIP:
             return symmetrised(self.H + F.T @ (X @ F))
+        result = np.empty(F.shape)
         cuts = np.linspace(0, size, 1 + min(size // STRIP, MOST_STRIPS)).astype(int).tolist()
 
         def strip(number: int) -> None:

@@ -6,9 +6,10 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import dre_tt as dre
+from dre_tt.reduction.adapt import needed, remaining
 from dre_tt.reduction.standard import StandardForm
 
-from references import ode_solution, random_problem
+from references import distance, gains, ode_solution, random_problem
 
 
 def matrix_free(pencil):
@@ -31,3 +32,33 @@ def test_the_basis_loop_needs_only_products_and_shifted_solves(seed):
     found = problem.E.T @ V @ iterate.slices_at(iterate.to_go[-1:])[0] @ V.T @ problem.E
     expected = ode_solution(problem, np.array([0, problem.t_final]))[1][0]
     assert np.linalg.norm(found - expected) <= 1e-5 * np.linalg.norm(expected)
+
+
+class Round(SimpleNamespace):
+    def __len__(self):
+        return self.size
+
+
+def test_the_vectors_that_are_needed_just_satisfy_the_estimate_where_the_error_falls_geometrically():
+    def error(size):
+        return 10 ** (-size / 20)
+
+    before = Round(size=70, residual=error(70), previous=True)
+    last = Round(size=110, residual=error(110), change=error(70))
+    more = needed(last, before, 2e-6, 3.0)
+    assert 0 < more < 40
+    assert remaining(error(110), last.change, error(110 + more), last.residual, 3.0) == pytest.approx(2e-6)
+    for change in (np.inf, np.nan, 1.0):
+        assert needed(Round(**vars(last) | {"change": change}), before, 2e-6, 3.0) == np.inf
+
+
+def test_a_short_last_round_still_meets_the_tolerance():
+    problem = dre.models.heat(25).problem
+    accurate = dre.solve(problem, steps=10, rtol=1e-9)
+    shortened = []
+    for rtol in (1e-5, 3e-6, 1e-6, 3e-7):
+        solution = dre.solve(problem, steps=10, rtol=rtol)
+        added = np.diff([step.ranks[1] for step in solution.report.steps])
+        shortened.append(added[-1] < 45)
+        assert distance(gains(solution), gains(accurate)) <= max(solution.report.error_estimate, rtol)
+    assert any(shortened)

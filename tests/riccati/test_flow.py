@@ -4,6 +4,7 @@ import scipy.linalg as la
 from numpy.testing import assert_allclose
 
 from dre_tt.riccati.factors import Factor
+from dre_tt.riccati.fixed_point import cayley_map, doubled
 from dre_tt.riccati.flow import Flow
 from dre_tt.riccati.maps import MatrixMap, scan
 from dre_tt.riccati.twopoint import solve_two_point
@@ -71,3 +72,19 @@ def test_cyclic_reduction_satisfies_the_two_point_problem(steps, constant):
         assert_allclose(x[j + 1], step.F @ x[j] - step.G @ adjoint[j + 1] + a[j], atol=1e-10)
         assert_allclose(adjoint[j], step.H @ x[j] + step.F.T @ adjoint[j + 1] + b[j], atol=1e-10)
     assert_allclose([x[0], adjoint[-1]], [start, X @ x[-1] + r], atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [30, 211, 403])
+def test_a_map_of_any_size_is_its_formula_and_keeps_X_symmetric(size):
+    D, L, M = np.random.default_rng(0).standard_normal((3, size, size)) / size**0.5
+    F, G, H, X = np.eye(size) + D, Factor(M[:, :5]), M @ M.T, L @ L.T
+    after = MatrixMap(D, G, H)(X)
+    assert_allclose(after, H + F.T @ X @ la.solve(np.eye(size) + G.matrix() @ X, F), atol=1e-11)
+    assert (after == after.T).all()
+
+
+@pytest.mark.parametrize("shift", [None, 0.3, 40.0])
+def test_doubling_a_cayley_transform_gives_the_stabilising_root(shift):
+    A, B, C = np.random.default_rng(0).standard_normal((3, 6, 6))
+    step, _ = doubled(cayley_map(A, B @ B.T, C.T @ C, shift), 1e-9)
+    assert_allclose(step.H, la.solve_continuous_are(A, B, C.T @ C, np.eye(6)), rtol=1e-8)

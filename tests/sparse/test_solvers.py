@@ -142,3 +142,10 @@ def test_factorising_leaves_a_matrix_with_unsorted_entries_as_it_is():
     assert not matrix.has_sorted_indices
     direct.splu(matrix)
     assert_allclose(matrix.toarray(), before[order])
+
+
+@pytest.mark.parametrize("how", "NT")
+def test_many_columns_are_solved_in_halves(how):
+    A = dre.models.convection_diffusion(65).problem.A
+    rhs = np.random.default_rng(0).standard_normal((A.shape[0], 21))
+    assert_allclose((A if how == "N" else A.T) @ direct.lu(A).solve(rhs, how), rhs, atol=1e-8)
