@@ -4,7 +4,6 @@ Gauss collocation (Hairer and Wanner, Solving ODEs II, section IV.5) makes that 
 at the nodes: the cost is |u|² + |seen · x + passed · u|², and the next state is (I + D) x + driven · u.
 """
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -114,4 +113,7 @@ def _expm1(A: Array) -> Array:
     cube = product(square, A)
     thirds = (1 / np.cumprod(np.arange(1.0, TERMS + 1))).reshape(-1, 3)[::-1]
     powers = np.array([A, square, cube])
-    return reduce(lambda total, part: part + product(cube, total), (np.tensordot(row, powers, 1) for row in thirds))
+    total = np.tensordot(thirds[0], powers, 1)
+    for coefficients in thirds[1:]:
+        total = np.tensordot(coefficients, powers, 1) + product(cube, total)
+    return total
