@@ -84,13 +84,14 @@ def relative(values, references, floor=0.0):
 
 
 def unless_noticed(read, reference, definite=True):
-    """The error of each value itself."""
+    """The error of each value itself. A Notice excuses any error, but not a value that is no number."""
     with warnings.catch_warnings(record=True) as notices:
         warnings.simplefilter("always", dre.Notice)
         values = np.atleast_1d(read())
     reference = np.atleast_1d(np.array(reference, float))
     assert (values[reference > 0] > 0).all() or not definite, "a false zero"
-    return np.nan if notices else (abs(values - reference) / abs(reference).clip(1e-300)).max() / VALUE
+    assert np.isfinite(values).all(), "not a number"
+    return 0.0 if notices else (abs(values - reference) / abs(reference).clip(1e-300)).max() / VALUE
 
 
 def of_regulator(solution, times, K, X, rng, simulated=True):

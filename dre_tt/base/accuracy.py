@@ -9,7 +9,7 @@ from .arrays import TINY, Array, row_norms
 
 CONTRACT = 10.0  # the promised error of the gain, in units of rtol
 EACH_VALUE = 100.0  # the same of a cost or a variance, relative to itself
-SMALL_GAIN = 1e-3  # a gain below this share of the largest counts as that share
+SMALL_GAIN = 1e-3  # a row of the gain below this share of the largest row, at any time, counts as that share
 LAYER = 1e-3  # the last share of the horizon, in which only grid times are held to rtol
 IN_LAYER = 1e-3  # the tolerance there, where the contract allows 1e-2
 P_WEIGHT = 0.1  # P itself may be ten times less accurate than the gain
@@ -82,8 +82,21 @@ def floor_of(norms: Array) -> Array:
     return np.maximum(SMALL_GAIN * norms.max(axis=0, initial=0), TINY**0.5)
 
 
+def floor_of_rows(norms: Array, input_units: Array, parts: int) -> Array:
+    """The same for the rows of a gain, whose `norms` run by time, measure and row.
+
+    The first measure is in the user's units. The next are those of the `parts` of the state, which share one floor. A
+    row counts as small only if it is so both in the user's units of the inputs and in the balanced `input_units`.
+    """
+    floors = floor_of(norms)
+    if parts > 1:
+        floors[..., 1 : 1 + parts, :] = floors[..., 1 : 1 + parts, :].max(axis=-2, keepdims=True)
+    balanced = (floors / input_units).max(axis=-1, keepdims=True) * input_units
+    return np.minimum(floors.max(axis=-1, keepdims=True), balanced)
+
+
 def gain_error(gains: Array, references: Array, floor: float = 0.0) -> float:
-    """The contract's measure, for stacks in the order of t. The gain at t_final does not raise its `floor`."""
+    """The largest relative error in norm, for stacks in the order of t. The last entry does not raise the `floor`."""
     sizes = row_norms(references)
     return float((row_norms(gains - references) / np.maximum(sizes, floor or floor_of(sizes[:-1]))).max())
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.accuracy import Accuracy, floor_of
+from ..base.accuracy import Accuracy
 from ..base.arrays import Array, largest, norm
 from ..base.errors import InputError
 from ..base.expansion import block, each_times, generic, mapped, settled, stack_of
@@ -133,9 +133,11 @@ class FeedForward:
         nearest = np.linalg.solve(equation.metric, coordinates(E @ (E.T @ solution.history.basis)))
         own = Gain(solution.problem, solution.history, to_go[-1]).coefficients
         rows = np.array([*map(own, to_go)]) @ nearest.T
-        sizes = equation.norms(equation.constant, rows, whole=True)[:, :, None]
+        sizes = equation.norms(equation.constant, rows, whole=True)
         askew = np.random.default_rng(0).standard_normal(rows.shape[1:])
-        askew = askew / equation.norms(None, askew) * np.maximum(sizes, floor_of(sizes[1:]))
+        askew = (
+            askew * (np.maximum(sizes, equation.floor(sizes[1:])) / equation.norms(None, askew)).min(axis=1)[..., None]
+        )
         gains = Piecewise.linear(to_go, rows + error * (rows + askew))
         last = -equation.terminal.signed @ (equation.weights.terminal.columns.T @ self.terminal[:, 0])
         return replace(self.ahead, parts=(Adjoint(self.values, equation, gains).stepped(last),))

@@ -129,7 +129,7 @@ def track(
             "t_final is inf, so the target must be constant; for one that moves, solve on a finite horizon."
         )
     with serial_blas(), np.errstate(all="ignore"), listening(progress, "tracking") as listener:
-        form = (WideForm if isinstance(solution.history.source, OutOfReach) else StandardForm).of(problem)
+        form = (WideForm if isinstance(solution.history.source, OutOfReach) else StandardForm).of(problem, solver)
         if not (form.has_cost or target.input):
             return Controller.regulating(solution, target)
         method = Projection(solution.kind.replace("discrete", "exact"), solver=solver)
@@ -199,7 +199,7 @@ def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair,
     """First the solution's own equation, if a `narrow` basis will do, then ever larger ones: r may need more than K."""
     source, basis = solution.history.source, solution.history.basis
     if isinstance(source, Checkpoints) and source.original and (narrow or len(source.columns) == basis.shape[1]):
-        gauge = source.columns @ source.view.right
+        gauge = source.columns @ np.hsplit(source.view.right, len(source.view.scales))[0]
         own = replace(source.equation, metric=gauge @ gauge.T)
         whole = len(own) == loop.form.free
         other = own.perturbed(0) if whole else own.restricted(np.eye(len(own), math.ceil(SMALLER * len(own))))

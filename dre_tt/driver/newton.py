@@ -97,7 +97,7 @@ class NewtonKleinman(Options):
                 raise run.failure(reason, solution) from None
             message = f"NewtonKleinman converged, but its check by projection failed. {error}"
             raise ConvergenceError(message, run.report("unconfirmed"), solution) from None
-        if solution and converged and agree(solution, other):
+        if solution and converged and agree(run.form, solution, other):
             return told(solution, *said, "confirmed by projection")
         cause = "disagreed with it" if converged else f"stopped ({reason})"
         report = replace(

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..base.accuracy import CONTRACT, LAYER, floor_of
+from ..base.accuracy import CONTRACT, LAYER
 from ..base.arrays import norm
 from ..newton.kleinman import Run
 from ..reduction.growing import growing_modes
+from ..reduction.standard import StandardForm
 from ..solution.solution import Solution
 
 FEW_STATES = 30  # for which a check costs little
@@ -21,12 +22,12 @@ def needs_verification(run: Run) -> bool:
     return bool(growing_modes(form, run.workspace.shifted, horizon).size)
 
 
-def agree(solution: Solution, other: Solution) -> bool:
+def agree(form: StandardForm, solution: Solution, other: Solution) -> bool:
     """Whether the gains of the other prove that those of the first meet the contract."""
     times = solution.times
     if solution.kind == "exact":
         times = np.append((np.arange(BETWEEN) + 0.382) / BETWEEN * (1 - LAYER) * times[-1], times)
     pairs = zip(solution.gains(times), other.gains(times), strict=True)
-    misses, sizes = np.array([(norm(K - L), norm(L)) for K, L in pairs]).T
-    distance = (misses / sizes.clip(floor_of(sizes[:-1]))).max()
+    misses, sizes = np.array([form.gain_norms(np.array([K - L, L])) for K, L in pairs]).swapaxes(0, 1)
+    distance = (misses / np.maximum(sizes, form.gain_floor(sizes[:-1]))).max()
     return bool(distance + other.report.error_estimate <= CONTRACT * other.report.rtol)

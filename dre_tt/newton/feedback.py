@@ -7,6 +7,7 @@ import numpy as np
 from ..base.accuracy import SMALL_GAIN
 from ..base.arrays import TINY, Array, flattened, row_norms
 from ..tensor.svd import triangular_factor
+from ..tensor.tucker import combination_norms
 
 EXACTLY = 1e-13
 
@@ -41,10 +42,12 @@ class Feedback:
         return np.tensordot(self.time[j], self.frames, 1)
 
     def truncated(self, rtol: float) -> "Feedback":
-        """Fewer frames, with each matrix within `rtol`."""
+        """Fewer frames, with each row within about `rtol` of its own size."""
         if not len(self.frames):
             return self
-        time, back = _leading(self.time @ triangular_factor(flattened(self.frames).T).T, rtol)
+        sizes = np.array([combination_norms(self.time, row).max() for row in self.frames.swapaxes(0, 1)])
+        levelled = self.frames / sizes.clip(SMALL_GAIN**2 * sizes.max() + TINY)[:, None]
+        time, back = _leading(self.time @ triangular_factor(flattened(levelled).T).T, rtol)
         return Feedback(time, np.tensordot(back @ self.time, self.frames, 1))
 
 

@@ -67,7 +67,7 @@ class Run:
         self.shifted: ShiftedSystems | None = None
 
     def __enter__(self) -> "Run":
-        self.form = StandardForm.of(self.problem)
+        self.form = StandardForm.of(self.problem, self.method.solver)
         self.shifted = self.form.pencil.shifted(self.method.solver, transposed=True)
         return self
 

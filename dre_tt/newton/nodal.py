@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.accuracy import floor_of
-from ..base.arrays import Array, Matrix, dense, row_norms, transposed
+from ..base.arrays import Array, Matrix, dense, transposed
 from ..base.expansion import terms_of
 from ..base.limits import require_memory
 from ..reduction.standard import StandardForm
@@ -101,18 +100,26 @@ class Nodal:
         return abs(float(self.axis.steps @ P.time @ np.einsum("sak,ak->s", inputs @ P.core, inputs)))
 
     def norms(self, feedback: Feedback) -> Array:
-        """Those of the user's gain."""
-        frames = feedback.frames / self.form.pencil.states
-        if not self.varying or not frames.size:
-            return combination_norms(feedback.time, (frames if self.varying else self.input_map @ frames))
-        small = triangular_factor(frames.reshape(-1, frames.shape[2]).T).T.reshape(*frames.shape[:2], -1)
-        return row_norms(self.input_map @ np.tensordot(feedback.time, small, 1))
+        """Those of the rows of the user's gain, as `StandardForm.gain_norms` gives them, for each node."""
+        frames, norms = feedback.frames / self.form.pencil.states, []
+        if not frames.size:
+            return np.zeros((len(feedback.time), 1 + len(self.form.units.weights), self.form.problem.m))
+        for weights in (1.0, *self.form.units.weights):
+            if self.varying:
+                small = triangular_factor((frames * weights).reshape(-1, frames.shape[2]).T).T
+                gains = self.input_map @ np.tensordot(feedback.time, small.reshape(*frames.shape[:2], -1), 1)
+                norms.append(np.linalg.norm(gains, axis=-1).T)
+            else:
+                rows = np.tensordot(self.input_map, frames * weights, (1, 1))
+                norms.append(np.array([combination_norms(feedback.time, row) for row in rows]))
+        return np.moveaxis(norms, -1, 0)
 
     def sizes(self, feedback: Feedback) -> Array:
         """What errors of the gain are relative to."""
         norms = self.norms(feedback + self.cross)
-        return norms.clip(floor_of(norms[self.axis.to_go >= self.axis.layer]))
+        return np.maximum(norms, self.form.gain_floor(norms[self.axis.to_go >= self.axis.layer]))
 
     def distance(self, feedback: Feedback, other: Feedback, rtol: float) -> float:
         """The largest relative difference of the user's gains, of which the layer counts less."""
-        return float((self.norms(feedback - other) / self.sizes(feedback) / self.axis.slack(rtol)).max())
+        errors = (self.norms(feedback - other) / self.sizes(feedback)).max(axis=(1, 2))
+        return float((errors / self.axis.slack(rtol)).max())

@@ -30,7 +30,7 @@ def time_errors(nodal: Nodal, P: SymmetricTucker, rtol: float) -> Array:
     terms = [replace(P, time=np.repeat(series[::-1, degree], axis.stages, axis=0)) for degree in (-3, -2, -1)]
     feedback = nodal.feedback(inner)
     parts = [nodal.feedback(term) if nodal.varying else replace(feedback, time=term.time) for term in terms]
-    in_gain = tail(np.array([*map(nodal.norms, parts)])) / nodal.sizes(feedback)
+    in_gain = (tail(np.array([*map(nodal.norms, parts)])) / nodal.sizes(feedback)).max(axis=(1, 2))
     sizes, *norms = np.split(replace(P, time=np.vstack([part.time for part in (inner, *terms)])).slice_norms(), 4)
     errors = np.maximum(in_gain, P_WEIGHT * tail(np.array(norms)) / slice_sizes(sizes)) / axis.slack(rtol)
     return errors.reshape(-1, axis.stages).max(axis=1)[::-1]

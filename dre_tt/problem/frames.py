@@ -9,17 +9,21 @@ from ..base.arrays import EPS, Array, Matrix, dense, largest
 from ..base.expansion import Expansion
 from ..base.limits import require_memory
 from ..base.piecewise import Piecewise
-from .fitting import TooRough
 
 FRAME_SHARE = 0.05  # of the tolerance
 MOST_FRAMES = 500
 FAINT = 1e-6  # an entry that varies by less than this share of the largest variation is measured against that share
 FAINTEST_WEIGHT = 1e-60  # of its largest value over the horizon
+GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples, modulo one, fill an interval evenly from the start
 SURPRISE = 1e3  # a value this far beyond the first samples calls for new units
 
 
 class Surprise(Exception):
     """At this time."""
+
+
+class TooManyTerms(Exception):
+    """The values span more than MOST_FRAMES matrices."""
 
 
 class Entries:
@@ -72,7 +76,8 @@ class Frames:
 
     def __call__(self, times: Array) -> Array:
         """A row for each time. An error in a coefficient causes no larger one in any entry, in its unit."""
-        for t in times:
+        # Taken in order, nearly every value would add a row, since it lies just outside the span of the earlier ones.
+        for t in times[np.argsort(np.arange(len(times)) * GOLDEN_RATIO % 1)]:
             if t not in self._seen:
                 self._seen[t] = self._absorbed(t)
         table = np.zeros((len(times), len(self.rows)))
@@ -108,7 +113,7 @@ class Frames:
         if largest(rest) <= max(FRAME_SHARE * self.tolerance, 100 * EPS * size) or len(self.rows) == len(rest):
             return coefficients
         if len(self.rows) == MOST_FRAMES:
-            raise TooRough(t)
+            raise TooManyTerms
         require_memory(3 * self.rows.size, "A sum that stands for a function of t", "use a larger rtol")
         for _ in range(2):
             rest /= np.linalg.norm(rest)

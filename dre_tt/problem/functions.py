@@ -15,7 +15,7 @@ from ..base.expansion import Expansion
 from ..base.piecewise import Piecewise
 from ..sparse.direct import lu
 from . import fitting
-from .frames import Entries, Frames, Surprise
+from .frames import MOST_FRAMES, SURPRISE, Entries, Frames, Surprise, TooManyTerms
 from .stacks import WEIGHTS, at_time, checked_stack
 from .weights import LARGEST_DENSE, stored
 
@@ -105,8 +105,14 @@ def expanded(
         return _in_frames(name, fitted, lambda t: stored(stack(np.array([t]))[0]), first, rtol, noise)
     except fitting.TooRough as error:
         raise InputError(
-            f"{name} is too rough to resolve near t = {error.args[0]:.9g}. List its jumps and kinks in breaks, pass "
-            "samples as Sampled(times, values), or use a larger rtol."
+            f"{name} is too rough to resolve near t = {error.args[0]:.9g} within the limit of {fitting.MOST_PIECES} "
+            "polynomial pieces. List its jumps and kinks in breaks, pass samples as Sampled(times, values), or use a "
+            "larger rtol."
+        ) from None
+    except TooManyTerms:
+        raise InputError(
+            f"The values of {name} over the horizon are no sum of at most {MOST_FRAMES} constant matrices, which is "
+            "the limit on its terms. Use a larger rtol, or a shorter horizon."
         ) from None
 
 
@@ -140,7 +146,10 @@ def _in_frames(
             return fitted(Frames(value, first, max(FIT_SHARE * rtol * share, FINEST), noise))
         except Surprise as surprise:
             first = np.append(first, surprise.args)
-    raise fitting.TooRough(first[-1])
+    raise InputError(
+        f"{name} has over {RESTARTS - 1} short peaks, which is the limit, in which an entry is {SURPRISE:g} times as "
+        f"large as elsewhere; one is at t = {first[-1]:.9g}. Shorten the horizon, or widen the peaks."
+    )
 
 
 def _knots(function: Any) -> Array:

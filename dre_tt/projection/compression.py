@@ -32,7 +32,7 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
         gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
         return History(times, space.lifted(columns), gains, OutOfReach()), lost
     if kind == "euler" and not (equation.varying or iterate.roots):  # its gain came from P, and can again
-        view = gain_view(equation, equation.constant, iterate.floor[0])
+        view = gain_view(equation, equation.constant, iterate.floor, iterate.sizes)
         tensor, lost = _tensor(iterate.slices, accuracy.rtol, view)
         return History.of(times, tensor.mapped(space.lifted(tensor.basis))), lost
     small = (
@@ -46,12 +46,17 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
     source: Checkpoints | Interpolant
     if isinstance(stepper, Doubling | Scanning) and not equation.varying:
         view = gain_view(
-            equation, stepper.coefficients if isinstance(stepper, Doubling) else equation.constant, iterate.floor[0]
+            equation,
+            stepper.coefficients if isinstance(stepper, Doubling) else equation.constant,
+            iterate.floor,
+            iterate.sizes,
         )
         view = replace(view, left=view.left @ columns, right=columns.T @ view.right)
         exact = iterate.roots or equation.projected  # the whole P has small entries that only roots resolve
         first = iterate.flow.factor(iterate.states[-1], equation.weights.signed) if iterate.flow and exact else None
-        source = Checkpoints(replace(equation, metric=np.zeros((0, 0))), kind, accuracy, columns, view, first)
+        source = Checkpoints(
+            replace(equation, metric=np.zeros((0, 0)), part_metrics=()), kind, accuracy, columns, view, first
+        )
     else:
         source = _interpolant(iterate, columns, bool(small))
     return History(times, space.lifted(columns), gains, source), lost

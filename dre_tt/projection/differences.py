@@ -10,20 +10,21 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from ..base.accuracy import ROUND_OFF_CAUTION, Accuracy, floor_of
-from ..base.arrays import EPS, Array, is_diagonal, row_norms
+from ..base.accuracy import ROUND_OFF_CAUTION, Accuracy
+from ..base.arrays import EPS, Array, is_diagonal
 from ..base.limits import memory
 from ..base.piecewise import Piecewise
 from ..base.report import Level, Report, Step
 from ..problem.problem import Problem
 from ..reduction.adapt import SMALL
 from ..reduction.plant import NotLowRank, Plant
-from ..reduction.standard import whitened_parts
+from ..reduction.standard import StandardForm, whitened_parts
 from ..riccati.differences import Map, differences, feedback_by_differences, with_cross_term
 from ..riccati.factors import Factor
 from ..riccati.stepper import BREAKDOWNS
 from ..solution.history import GainFirst, History
 from ..solution.solution import Solution
+from ..sparse.solvers import SparseSolver
 
 QUICK_STEPS = 1500
 QUICK_PRODUCTS = 8000  # of A with a vector, which take about as long as a projection
@@ -43,7 +44,7 @@ def is_quick(problem: Problem, steps: int) -> bool:
     return small and steps <= QUICK_STEPS and steps * rank <= QUICK_PRODUCTS
 
 
-def by_differences(problem: Problem, times: Array, rtol: float, find_P: Callable[[], History]) -> Solution | None:
+def by_differences(problem: Problem, times: Array, rtol: float, solver: SparseSolver, find_P: Callable[[], History]) -> Solution | None:
     """None where memory or round-off does not allow it. A second run, with larger rounding errors, shows the latter.
 
     With errors of the usual size the two runs would often agree by chance, where a single rounding decides.
@@ -52,13 +53,14 @@ def by_differences(problem: Problem, times: Array, rtol: float, find_P: Callable
     if 40 * len(times) * problem.m * problem.n > memory():
         return None
     with np.errstate(all="ignore"), suppress(NotLowRank, *BREAKDOWNS):
-        plant = Plant.of(problem)
+        form = StandardForm.of(problem, solver)
+        plant = form.plant
         if plant.weights.singular:
             return None
         gains, coarse = (_gains(plant, len(times) - 1, rounded) for rounded in (np.asarray, _coarse()))
         whole = gains + problem.at(0.0).cross_gain if plant.weights.N.any() else gains
-        errors, sizes = row_norms(np.subtract(coarse, gains, out=coarse)) / COARSER, row_norms(whole)
-        error = ROUND_OFF_CAUTION * float((errors / np.maximum(sizes, floor_of(sizes))).max())
+        errors, sizes = form.gain_norms(np.subtract(coarse, gains, out=coarse)) / COARSER, form.gain_norms(whole)
+        error = ROUND_OFF_CAUTION * float((errors / np.maximum(sizes, form.gain_floor(sizes))).max())
         error += plant.weights.at(np.zeros(1)).round_off
         if error <= accuracy.negligible:
             seconds = time.perf_counter() - began

@@ -68,7 +68,7 @@ class Projection:
         require_memory(60 * len(times), f"A solution on {len(times) - 1} steps", "use fewer steps")
         if self._kind(problem) != "discrete" or self.path != "auto" or not applies(problem):
             return self._projected(problem, times, rtol, listener)
-        stepped = partial(by_differences, problem, times, rtol, partial(self.history, problem, times, rtol))
+        stepped = partial(by_differences, problem, times, rtol, self.solver, partial(self.history, problem, times, rtol))
         quick = is_quick(problem, len(times) - 1)
         try:
             if not (quick and (solution := stepped())):
@@ -96,7 +96,9 @@ class Projection:
 
     def _projected(self, problem: Problem, times: Array, rtol: float, listener: Listener) -> Solution:
         loop_for = partial(self.search, to_go=times[-1] - times[::-1], rtol=rtol, listener=listener)
-        return Run(problem, times, self._kind(problem), rtol).solution(self._forms(problem, rtol), loop_for)
+        return Run(problem, times, self._kind(problem), rtol, self.solver).solution(
+            self._forms(problem, rtol), loop_for
+        )
 
     def _forms(self, problem: Problem, rtol: float) -> list[type[StandardForm]]:
         """P is found wherever the largest basis may hold it. Otherwise the gain is found alone."""

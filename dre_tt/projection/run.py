@@ -20,6 +20,7 @@ from ..riccati.obstacles import NoSteadyState
 from ..riccati.recursion import Undetermined
 from ..riccati.stepper import BREAKDOWNS
 from ..solution.solution import Solution
+from ..sparse.solvers import SparseSolver
 from ..tensor.tucker import SymmetricTucker
 from .compression import history_of
 
@@ -31,8 +32,8 @@ ILL_CONDITIONED = (
 
 
 class Run:
-    def __init__(self, problem: Problem, times: Array, kind: str, rtol: float) -> None:
-        self.problem, self.times, self.kind, self.rtol = problem, times, kind, rtol
+    def __init__(self, problem: Problem, times: Array, kind: str, rtol: float, solver: SparseSolver) -> None:
+        self.problem, self.times, self.kind, self.rtol, self.solver = problem, times, kind, rtol, solver
         self.began = time.perf_counter()
         self.reached = np.inf  # the least error estimate of a solution that was rejected
         self.breakdown: Exception | None = None  # why the last candidate gave none
@@ -44,8 +45,8 @@ class Run:
             try:
                 for form in forms[:-1]:
                     with suppress(NotLowRank):
-                        return self._solved(form.of(self.problem), loop_for)
-                return self._solved(forms[-1].of(self.problem), loop_for)
+                        return self._solved(form.of(self.problem, self.solver), loop_for)
+                return self._solved(forms[-1].of(self.problem, self.solver), loop_for)
             except (NotLowRank, Stalled, *BREAKDOWNS) as error:
                 reason, message = self._explained(self.breakdown or error if isinstance(error, Stalled) else error)
             last = self._last_iterate(reason) if reason in ("stalled", "not of low rank") else None

@@ -38,6 +38,8 @@ ATTEMPTS = 4  # candidates on ever larger bases
 CONTRACTIONS = (0.05, 0.8)  # a round is taken to shrink the error by a factor within these bounds
 INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
+HOVERING = 2  # rounds without progress, after which round-off is measured
+ROUND_OFF_SHARE = 0.1  # of the change between bases: so much round-off explains it, as the model of it is mild
 STARTING_RTOL = 1e-3  # of time steps on a basis that is far from converged
 NOMINAL_RTOL = 3e-2  # of the nominal plant's basis; beyond that, the true residual gives better vectors
 NOMINAL_KEPT = 1e-5  # what the nominal P may lose with the vectors that are dropped from that basis
@@ -153,7 +155,7 @@ class BasisLoop:
                 size = len(last)
             solves = enrichment.extend(most - size, enough) if size < free else 0
             stays = len(enrichment.space.equation()) == size
-            stalled = (stays and (repeated or rejected)) or _stagnates(changes)
+            stalled = (stays and (repeated or rejected)) or _hovers(changes, stepper, last)
             if (rejected and not self.basis_only) or stalled:
                 if not (more := harder(stepper, self.kind)) and stalled:
                     raise Stalled("round-off limits the accuracy")
@@ -184,7 +186,7 @@ class BasisLoop:
             iterate = next(candidates).iterate
             growth = form.clock.growth(np.linalg.eigvals(krylov.basis.A)).max() * form.horizon
             if (
-                len(iterate) > WORTH_RESTARTING and growth <= MILD_GROWTH and not len(krylov.basis.apart)
+                len(iterate) > WORTH_RESTARTING and growth <= MILD_GROWTH and not krylov.basis.structured
             ):  # a growing mode may matter at other times only
                 krylov.basis.restrict(needed_columns(iterate, NOMINAL_KEPT, NOMINAL_KEPT, iterate.gains)[0])
         return ResidualDirections(form, systems, krylov.basis)
@@ -212,6 +214,9 @@ class BasisLoop:
             error = remaining(change, last.change, residual, last.residual, enrichment.caution)
             if 3 * enrichment.error_of(residual) < change:  # that of the time steps then, which no basis shrinks
                 error = min(error, change) if enrichment.error_of(last.residual) < change else error
+            if last.previous and last.residual < 2 * residual:  # nothing explains a smaller change, so it may be luck
+                error = max(error, last.change)
+        error = max(error, enrichment.unserved)
         if iterate.equation.varying and iterate.equation.weights.signed:
             error = max(error, change)
         return replace(iterate, previous=last.equation, error=error + iterate.error, residual=residual)
@@ -258,5 +263,18 @@ def is_small(form: StandardForm) -> bool:
     return form.free <= max(1.5 * BLOCKS_NEEDED * form.observed.shape[1], SMALL_IF_DENSE * form.pencil.full)
 
 
-def _stagnates(changes: list[float]) -> bool:
-    return len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 <= min(changes[-PATIENCE:]) < 1e-7
+def _hovers(changes: list[float], stepper: Stepper, iterate: Iterate | None) -> bool:
+    """Whether the change between bases has stopped falling because of round-off, at whatever level.
+
+    A slow basis looks the same at first. So the equation is solved again on the same basis, with other rounding errors.
+    """
+    if len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 <= min(changes[-PATIENCE:]) < 1e-7:
+        return True
+    if not (iterate and len(changes) > HOVERING and min(changes[:-HOVERING]) / 2 <= min(changes[-HOVERING:])):
+        return False
+    if (len(changes) - HOVERING) % 2 == 0 or iterate.escape or stepper.adaptive:
+        return False
+    with suppress(*BREAKDOWNS):
+        again = stepper.on(iterate.equation.perturbed(0, entrywise=False)).probe(stepper.accuracy.rtol, iterate)
+        return again.distance(iterate) > ROUND_OFF_SHARE * min(changes[-HOVERING:])
+    return False

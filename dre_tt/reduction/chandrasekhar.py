@@ -18,7 +18,7 @@ from itertools import islice
 import numpy as np
 import scipy.linalg as la
 
-from ..base.accuracy import Accuracy, floor_of
+from ..base.accuracy import Accuracy
 from ..base.arrays import TINY, Array, is_diagonal, norm, row_norms
 from ..base.limits import memory
 from ..base.march import Proportional, march
@@ -145,14 +145,14 @@ def _on_panels(form: StandardForm, ends: Array, series: list[Array], rtol: float
     def norms(stack: Array) -> Array:
         """Of the user's gains."""
         rows = (form.input_map @ stack).reshape(-1, stack.shape[2])
-        return row_norms(((form.pencil.Et @ rows.T).T / form.pencil.states).reshape(stack.shape))
+        return form.gain_norms(((form.pencil.Et @ rows.T).T / form.pencil.states).reshape(stack.shape))
 
     def attempt(panel: Array) -> tuple[Array, float]:
         start, length = panel[0], panel[1] - panel[0]
         nodes, between = (np.array([*map(value, start + length * places)]) for places in (NODES, WORST_PLACES))
         sizes = norms(nodes)
-        error = norms(between - np.tensordot(lagrange(NODES, WORST_PLACES), nodes, 1)).max()
-        excess = error / (rtol * max(sizes.min(), floor_of(sizes)))
+        error = norms(between - np.tensordot(lagrange(NODES, WORST_PLACES), nodes, 1))
+        excess = float((error / (rtol * np.maximum(sizes.min(axis=0), form.gain_floor(sizes)))).max())
         return nodes[1:], min(excess, 1.0) if length < shortest else excess
 
     shortest = 1e-2 * np.diff(ends)[: max(len(series) - 1, 1)].min()  # below that, only round-off is left

@@ -72,7 +72,7 @@ class ResidualDirections(Enrichment):
         """Time steps cost the cube of the basis. It is cut only while its error falls, so that it cannot cycle."""
         falling = iterate.residual < self._last / 2
         self._last = iterate.residual if falling else 0.0
-        if not falling or iterate.escape or len(iterate) < WORTH_RESTARTING or len(self.basis.apart):
+        if not falling or iterate.escape or len(iterate) < WORTH_RESTARTING or self.basis.structured:
             return iterate
         tolerance = KEPT * max(iterate.residual, iterate.accuracy.rtol)
         columns = needed_columns(replace(iterate, first=0), tolerance, tolerance, iterate.gains)[0]
@@ -129,7 +129,7 @@ class ResidualDirections(Enrichment):
         if at.mass is not None and equation.E and not (clock.discrete or filtering):
             slope, drift = self._E.weights.slope(s[0]), equation.E.combined(equation.E.weights.slope(s[0]))
 
-        driven = at.G.signed @ at.input_map.T * norm(equation.gauge) / np.sqrt(size) / iterate.sizes[j, 0]
+        driven = at.G.signed @ at.input_map.T * equation.row_weights(iterate.sizes[j]) / np.sqrt(len(at.input_map))
         in_P = P_WEIGHT / max(norm(equation.state_of(at, Y)), iterate.faintest)
         directions = driven @ noise[size:] + in_P * noise[:size]
         directions /= iterate.accuracy.at(1e-6).slack(s)[0]

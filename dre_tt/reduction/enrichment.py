@@ -15,6 +15,7 @@ class Enrichment:
 
     caution = 3.0  # a round is taken to shrink the error this much less than the evidence says
     least_gain = 2.0  # of a round; with less, round-off is suspected
+    unserved = 0.0  # the gain's error that the last round's vectors could not change, and so cannot have shown
 
     def __init__(self, space: Space) -> None:
         self.space = space

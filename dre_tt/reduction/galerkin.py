@@ -1,5 +1,6 @@
 """Galerkin projection of a plant: on a basis, or on all that is free."""
 
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,11 +13,14 @@ from ..riccati.equation import Equation
 from ..riccati.iterate import gain_floor, gain_view
 from ..sparse.balance import balancing_scales, power_of_two
 from ..sparse.basis import AT_ONCE, Basis
+from ..sparse.units import small_balanced_units
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
 from .nominal import EVEN_TIMES
 from .plant import Plant
 from .standard import StandardForm
+
+EACH_STATE_A_PART = 40  # states, up to which the dense path needs no sparse algebra to find the balanced units
 
 
 class Space(Protocol):
@@ -40,18 +44,26 @@ class Subspace:
         if known and len(known) == len(basis):
             return known
         old, equations, states = len(known) if known else 0, pencil.equations[:, None], pencil.states[:, None]
-        metric = np.pad(known.metric if known else np.zeros((0, 0)), (0, len(basis) - old))
-        for start in range(old, len(basis), width := 1 + AT_ONCE // pencil.n):
-            new = slice(start, start + width)
-            metric[:, new] = basis.coordinates(pencil.E @ (pencil.Et @ basis.V[:, new] / states**2))
-        metric[old:, :old] = metric[:old, old:].T
+        weights = [1.0, *self.form.units.weights]
+        earlier = [known.metric, *known.part_metrics] if known else [np.zeros((0, 0))] * len(weights)
+        metric, *part_metrics = (self._metric(M, w / pencil.states) for M, w in zip(earlier, weights, strict=True))
         A = self._projected(plant.A, known and known.A) if callable(plant.A) else basis.A.copy()
         E = self._projected(plant.E, known and known.E) if callable(plant.E) else None
         B = _appended(known and known.B, mapped(plant.B, lambda B: basis.coordinates(equations * dense(B), old)), -2)
         C, Cf = (mapped(M, lambda rows: basis.observed(dense(rows) * states.T, old)) for M in (plant.C, plant.Cf))
         C, Cf = _appended(known and known.C, C, -1), _appended(known and known.Cf, Cf, -1)
         self._known = Equation(
-            A, B, C, Cf, plant.weights, metric, E, self.form.problem.filtering, len(basis) < self.form.free
+            A,
+            B,
+            C,
+            Cf,
+            plant.weights,
+            metric,
+            E,
+            self.form.problem.filtering,
+            len(basis) < self.form.free,
+            part_metrics=tuple(part_metrics),
+            rounding=basis.rounding(),
         )
         return self._known
 
@@ -69,6 +81,16 @@ class Subspace:
         """U and V in the user's units. The transposed system tests its equations with U, and has its state in V."""
         pencil, V = self.form.pencil, self.basis.V
         return pencil.states[:, None] * self.basis.trial(V), pencil.equations[:, None] * V
+
+    def _metric(self, known: Array, weights: Array) -> Array:
+        """The Gram matrix of diag(weights) EᵀV. That of its leading columns is `known`."""
+        basis, pencil, old = self.basis, self.form.pencil, len(known)
+        metric = np.pad(known, (0, len(basis) - old))
+        for start in range(old, len(basis), width := 1 + AT_ONCE // pencil.n):
+            new = slice(start, start + width)
+            metric[:, new] = basis.coordinates(pencil.E @ (pencil.Et @ basis.V[:, new] * weights[:, None] ** 2))
+        metric[old:, :old] = metric[:old, old:].T
+        return metric
 
     def _projected(self, matrix: Expansion, known: Expansion | None) -> Expansion:
         """VᵀMU for each of its matrices M."""
@@ -105,12 +127,27 @@ class WholeSpace:
             scales = power_of_two(1 / np.abs(E).max(axis=1))
             V = (np.linalg.inv(scales[:, None] * E) * scales).T
             U = rows = np.eye(len(E))
+            chosen = np.arange(len(E))
+        small = len(V.T) <= EACH_STATE_A_PART
+        if not small and np.ptp(form.units.states):  # Osborne's iteration would not move a whole part
+            units = form.units.states[chosen]
+            V, U, rows = V / units, U * units, rows / units
         equation = self._on(form, V, U, rows)
         at = equation.at(EVEN_TIMES * form.horizon)
-        seen = np.hypot(_mean(at.H.columns, 1), np.sqrt(form.rate) * row_norms(equation.terminal.columns))
-        scales = balancing_scales(_mean(at.A, 2), _mean(at.G.columns, 1), seen, form.rate)
-        self.V = V / scales
-        self._equation = equation if (scales == 1).all() else self._on(form, self.V, U * scales, rows / scales)
+        outputs = np.hstack([_columns_of(at.H.columns), np.sqrt(form.rate) * equation.terminal.columns])
+        magnitudes = _mean(at.A, 2)
+        scales = balancing_scales(magnitudes, _mean(at.G.columns, 1), row_norms(outputs), form.rate)
+        self.V, rows = V / scales, rows / scales
+        equation = equation if (scales == 1).all() else self._on(form, self.V, U * scales, rows)
+        if small:
+            A, similar = at.A.mean(axis=0) if at.A.ndim > 2 else at.A, scales / scales[:, None]
+            units = small_balanced_units(
+                A * similar, magnitudes * similar, outputs.T * scales, form.clock, form.horizon
+            )
+            blocks = [np.diag(units)] if np.ptp(units * scales) else []
+        else:
+            blocks = [weights[weights > 0, None] * rows[weights > 0] for weights in form.units.weights]
+        self._equation = replace(equation, part_metrics=tuple(block.T @ block for block in blocks))
 
     def equation(self) -> Equation:
         return self._equation
@@ -145,6 +182,11 @@ def _appended(known: Any, new: Any, axis: int) -> Any:
     return np.concatenate([known, new], axis)
 
 
+def _columns_of(factors: Array) -> Array:
+    """Columns whose square is the mean of the squares of a stack of factors."""
+    return np.hstack([*factors]) / np.sqrt(len(factors)) if factors.ndim > 2 else factors
+
+
 def _mean(matrices: Array, axes: int) -> Array:
     """The root mean square over the times: of each entry, or for one axis of each row's norm."""
     squares = matrices**2 if axes == 2 else (matrices**2).sum(axis=-1)
@@ -161,7 +203,7 @@ def nominal_view(form: StandardForm, basis: Basis, slices: Array) -> View:
     equation = Subspace(form, basis, form.nominal).equation()
     at = equation.constant
     norms = equation.norms(at, at.input_map @ at.pull @ slices, whole=True)
-    return gain_view(equation, at, float(gain_floor(equation, at, norms, slices)[0]))
+    return gain_view(equation, at, gain_floor(equation, at, norms, slices), norms)
 
 
 def absorbed(basis: Basis, tensor: SymmetricTucker) -> SymmetricTucker:

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..base.arrays import TINY, Array, norm, row_norms
+from ..base.arrays import Array, norm
 from ..riccati.iterate import Iterate
 from ..sparse.basis import AT_ONCE, Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
@@ -16,37 +16,14 @@ from .enrichment import Enrichment, round_size
 from .galerkin import Subspace
 from .growing import growing_modes, hidden, states_apart
 from .poles import DETUNE, Chain, plan
+from .residual import Residual, Samples, modal_errors
 from .standard import StandardForm
 
-FLEETING = 0.1  # a discrete mode counts as no faster than one that shrinks to this in a step
 MOST_PROBES = 40  # times at which the residual is measured
 GUIDING_PROBES = 6  # times at which the residual guides the choice of poles
 BLOCKS_PER_ROUND = 5
 WIDE = 100  # vectors; a round of wide blocks takes fewer, down to two
-
-
-class Residual:
-    """The part of the Riccati residual outside the basis, which is directions · weights · X · VᵀE plus its transpose.
-
-    For a rational Krylov basis AᵀV − EᵀV Aᵣᵀ has the rank of the first block, so a thin sketch finds all of it.
-    """
-
-    def __init__(self, basis: Basis, slices: Array, rank: int) -> None:
-        pencil, self.basis = basis.pencil, basis
-        noise = np.random.default_rng(len(basis)).standard_normal((len(slices), len(basis), rank + 1))
-        sketch = np.linalg.qr((slices @ noise / row_norms(slices).clip(TINY)[:, None, None]).sum(axis=0))[0]
-        plain, projected = np.split(basis.combine(np.hstack([sketch, basis.A.T @ sketch])), 2, axis=1)
-        self.directions = _orthonormal(pencil.At @ plain - pencil.Et @ projected)  # (n, rank)
-        plain, projected = np.split(
-            basis.coordinates(np.hstack([pencil.A @ self.directions, pencil.E @ self.directions])).T, 2
-        )
-        self.weights = plain - projected @ basis.A.T  # (rank, basis size)
-
-    def norms(self, gauge: Array, slices: Array) -> Array:
-        """Frobenius norms in the user's units, but for the overlap of the two halves, which can add 41 %."""
-        directions = self.directions / self.basis.pencil.states[:, None]
-        halves = self.weights @ slices @ gauge
-        return np.sqrt(2 * np.einsum("ab,jak,jbk->j", directions.T @ directions, halves, halves).clip(0))
+UNSERVED = 0.8  # a round that is expected to leave this share of the gain's error tells nothing about that error
 
 
 class RationalKrylov(Enrichment):
@@ -56,7 +33,7 @@ class RationalKrylov(Enrichment):
 
     def __init__(self, form: StandardForm, systems: ShiftedSystems) -> None:
         self.form, self.systems, self.horizon = form, systems, form.horizon
-        self.basis = Basis(form.pencil)
+        self.basis = Basis(form.pencil, form.units.parts_of_equations)
         super().__init__(Subspace(form, self.basis, form.nominal))
         if len(apart := states_apart(form, self.horizon)):
             self.basis.set_apart(apart)
@@ -69,17 +46,20 @@ class RationalKrylov(Enrichment):
         self._add([Chain(MASS, middle.directions, middle.widths), middle], observed)
 
     def residual(self, iterate: Iterate | None) -> float:
-        self._to_go = iterate.to_go[iterate.first :] if iterate else np.array([self.horizon])
-        if len(self._to_go) > MOST_PROBES:
-            self._to_go = self._to_go[np.unique(np.geomspace(1, len(self._to_go), MOST_PROBES).round().astype(int) - 1)]
-        self._slices = iterate.slices_at(self._to_go) if iterate else np.eye(len(self.basis))[None]
-        self._residual = Residual(self.basis, self._slices, self.block_size)
+        if iterate is None:
+            self._samples = Samples(np.array([self.horizon]), np.eye(len(self.basis))[None], None)
+        else:
+            some = np.arange(iterate.first, len(iterate.to_go))
+            if len(some) > MOST_PROBES:
+                some = some[np.unique(np.geomspace(1, len(some), MOST_PROBES).round().astype(int) - 1)]
+            to_go = np.array([1e12 * self.horizon]) if iterate.accuracy.steady else iterate.to_go[some]
+            weights = iterate.equation.row_weights(iterate.sizes[some])
+            self._samples = Samples(to_go, iterate.slices_at(iterate.to_go[some]), weights)
+        self._residual = self._new_residual()
         if iterate is None:
             return np.inf
-        if iterate.accuracy.steady:
-            self._to_go = np.array([1e12 * self.horizon])
-        norms = self._residual.norms(iterate.equation.gauge, self._slices)
-        return float(norms.max() / iterate.equation.size_of_terms(self._slices[0]))
+        norms = self._residual.norms(iterate.equation.gauge, self._samples.slices)
+        return float(norms.max() / iterate.equation.size_of_terms(self._samples.slices[0]))
 
     def finds_hidden_modes(self) -> bool:
         size, scouted, self._scouted = len(self.basis), self._scouted, True
@@ -88,8 +68,9 @@ class RationalKrylov(Enrichment):
         modes = hidden(growing_modes(self.form, self.systems, self.horizon), self.basis, self.form.problem.steady)
         if not (modes.size and self.basis.extend(modes).size):
             return False
-        self._slices = np.pad(self._slices, ((0, 0), *[(0, len(self.basis) - size)] * 2))
-        self._residual = Residual(self.basis, self._slices, self.block_size)
+        slices = np.pad(self._samples.slices, ((0, 0), *[(0, len(self.basis) - size)] * 2))
+        self._samples = self._samples._replace(slices=slices)
+        self._residual = self._new_residual()
         return True
 
     def release(self) -> None:
@@ -99,27 +80,21 @@ class RationalKrylov(Enrichment):
         blocks = min(BLOCKS_PER_ROUND * self.block_size, max(WIDE, 2 * self.block_size))
         columns = round_size(len(self.basis), blocks, enough)
         columns = min(columns, max(room, columns // 2))
-        residual, to_go, slices = self._residual, self._to_go, self._slices
-        clock, at = self.form.clock, self.space.equation().constant
-        gain = at.pull @ slices[-1]
-        if clock.discrete:
-            gain = np.linalg.lstsq(np.eye(len(gain)) + gain @ at.G.columns, gain @ at.A, rcond=None)[0]
-        values, modes = np.linalg.eig(at.A - at.G.columns @ gain)
-        values, modes = values[values.imag <= 0], modes[:, values.imag <= 0]
-        rates = clock.rate(values)
-        shifts, errors = [], []
-        for j in np.unique(np.linspace(len(to_go) - 1, 0, GUIDING_PROBES).round().astype(int)):
-            # Over a finite time no mode acts as slower than the inverse of that time.
-            shifts.append(np.abs(rates.real) + 2 / to_go[j] - 1j * rates.imag)
-            damping = shifts[-1].real
-            if clock.discrete:
-                damping = (np.abs(1 - np.abs(values) ** 2) + 4 * clock.step / to_go[j]) / (np.abs(values) + FLEETING)
-            errors.append((residual.weights @ slices[j] @ modes / damping).T / (norm(slices[j]) + TINY))
-        poles = [self._rates.setdefault(shift, clock.rate(shift)) for shift in self.systems.shifts if shift != MASS]
-        chains = plan(np.concatenate(shifts), np.vstack(errors), poles, columns)
+        guiding = np.unique(np.linspace(len(self._samples.to_go) - 1, 0, GUIDING_PROBES).round().astype(int))
+        errors = modal_errors(self._residual, self.space.equation(), self.form.clock, self._samples, guiding)
+        poles = [
+            self._rates.setdefault(shift, self.form.clock.rate(shift)) for shift in self.systems.shifts if shift != MASS
+        ]
+        chains, left = plan(errors.shifts, errors.directions * errors.weights[:, None], poles, columns)
+        before = norm(errors.gain_weights[:, None] * errors.directions)
+        after = norm((errors.gain_weights / errors.weights)[:, None] * left)
+        self.unserved = after / np.sqrt(len(guiding)) if after > UNSERVED * before else 0.0
         if chains:
-            self._add(chains, residual.directions)
+            self._add(chains, self._residual.directions)
         return sum(len(chain.widths) for chain in chains)
+
+    def _new_residual(self) -> Residual:
+        return Residual(self.basis, self.space.equation(), self.form.clock, self._samples, self.block_size)
 
     def _add(self, chains: list[Chain], start: Array) -> None:
         while True:
@@ -159,11 +134,3 @@ class RationalKrylov(Enrichment):
         for width in chain.widths[1:]:
             blocks.append(solve((pencil.At if far else pencil.Et) @ blocks[-1][:, :width]))
         return [part for block in blocks for part in ((block.real, block.imag) if chain.pole.imag else (block,))]
-
-
-def _orthonormal(columns: Array) -> Array:
-    """Nearly orthonormal columns that span all but the noise of the given ones."""
-    columns = columns / (np.abs(columns).max() or 1.0)
-    values, vectors = np.linalg.eigh(columns.T @ columns)
-    kept = values > 1e-14 * values[-1]
-    return columns @ (vectors[:, kept] / np.sqrt(values[kept]))

@@ -37,8 +37,11 @@ def distance(shifts: Array | complex, pole: Array | complex) -> Array:
     return np.abs((shifts - pole) / (shifts + np.conj(pole)))
 
 
-def plan(shifts: Array, errors: Array, factorised: list[complex], columns: int) -> list[Chain]:
-    """Chains that add about `columns` vectors, against the rows z of `errors` at `shifts`, with Im s ≥ 0."""
+def plan(shifts: Array, errors: Array, factorised: list[complex], columns: int) -> tuple[list[Chain], Array]:
+    """Chains that add about `columns` vectors, against the rows z of `errors` at `shifts`, with Im s ≥ 0.
+
+    Also gives what they are expected to leave of the errors.
+    """
     chains: dict[complex, Chain] = {}
     errors, poles = errors.astype(complex), list(factorised)
     while sum(chain.columns for chain in chains.values()) < columns:
@@ -60,7 +63,7 @@ def plan(shifts: Array, errors: Array, factorised: list[complex], columns: int) 
         errors = errors - (1 - remaining[:, None]) * (errors @ used.conj()) @ used.T
         if len(chain.widths) == LONGEST_CHAIN:
             errors[distance(shifts, pole) <= REUSE] = 0
-    return list(chains.values())
+    return list(chains.values()), errors
 
 
 def _pole_for(shift: complex, poles: list[complex]) -> complex:

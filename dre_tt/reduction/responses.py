@@ -35,7 +35,11 @@ class Responses(Enrichment):
 
     def __init__(self, form: WideForm, backward: ShiftedSystems, forward: ShiftedSystems) -> None:
         self.form, self.backward, self.forward = form, backward, forward
-        self.basis, self._round, self._scouted = Basis(form.pencil), 0, not form.problem.steady
+        self.basis, self._round, self._scouted = (
+            Basis(form.pencil, form.units.parts_of_equations),
+            0,
+            not form.problem.steady,
+        )
         super().__init__(WideSubspace(form, self.basis))
         pushed = forward.solve(MASS, form.B)
         weighed = form.terminal(form.plant.Cf @ (form.pencil.states[:, None] * pushed))
@@ -129,7 +133,7 @@ class Responses(Enrichment):
             to_go, X = float(iterate.to_go[j]), iterate.slices_at(iterate.to_go[j : j + 1])[0]
             feedback = np.linalg.solve(at.input_map, iterate.gains(to_go)) if clock.discrete else at.pull @ X
             loop, pushed = at.A - at.G.columns @ feedback, at.G.columns @ at.input_map.T
-            pushed = pushed * norm(equation.gauge) / np.sqrt(len(equation)) / iterate.sizes[j, 0]
+            pushed = pushed * equation.row_weights(iterate.sizes[j]) / np.sqrt(pushed.shape[1])
             if steady:
                 to_go = horizon = self._settling_time(loop)
             for pole, band in bands(clock, loop, pushed, to_go, horizon):

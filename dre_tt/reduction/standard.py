@@ -1,17 +1,21 @@
 """The problem in the form that the methods work on: balanced, with unit weights and no cross term."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from ..base.accuracy import floor_of_rows
 from ..base.arrays import Array, dense, largest, row_norms
 from ..base.clock import Clock
 from ..problem.problem import Problem
+from ..sparse.automatic import Automatic
 from ..sparse.descriptor import pencil_of
 from ..sparse.pencil import Pencil
+from ..sparse.solvers import SparseSolver
+from ..sparse.units import Units, balanced_units
 from .nominal import EVEN_TIMES, nominal, telling_times
 from .plant import Plant
 
@@ -28,10 +32,11 @@ class StandardForm:
 
     problem: Problem
     plant: Plant
+    solver: SparseSolver = field(default_factory=Automatic, kw_only=True)  # for the one solve that balancing may need
 
     @classmethod
-    def of(cls, problem: Problem) -> "StandardForm":
-        return cls(problem, Plant.of(problem))
+    def of(cls, problem: Problem, solver: SparseSolver | None = None) -> "StandardForm":
+        return cls(problem, Plant.of(problem), solver=solver or Automatic())
 
     @cached_property
     def nominal(self) -> Plant:
@@ -77,11 +82,33 @@ class StandardForm:
         return weights.at(t_final - times[:100]).round_off + self.plant.error
 
     @cached_property
+    def units(self) -> Units:
+        """The balanced units, in which the gain must be accurate as it must in the user's."""
+        (B, C, F, Cf), A = self._unscaled, self.plant.A
+        magnitudes = sum(abs(A(t)) for t in EVEN_TIMES * self.horizon) / len(EVEN_TIMES) if callable(A) else A
+        matrices = (sp.csc_array(matrix) for matrix in (self.nominal.A, self.nominal.E, magnitudes))
+        return balanced_units(
+            *matrices, B, np.vstack([C, F, np.sqrt(self.rate) * Cf]), self.clock, self.horizon, self.solver
+        )
+
+    def gain_norms(self, gains: Array) -> Array:
+        """The norm of each row of gains in the user's units, and of its block for each part in the balanced ones.
+
+        The last two axes are those measures and the rows.
+        """
+        squares = np.square([np.ones(self.problem.n), *self.units.weights])
+        return np.sqrt(np.einsum("...ij,...ij,aj->...ai", gains, gains, squares))
+
+    def gain_floor(self, norms: Array) -> Array:
+        """The contract's floor for each of those norms, from their values at some times."""
+        return floor_of_rows(norms, self.plant.weights.input_units, len(self.units.weights))
+
+    @cached_property
     def pencil(self) -> Pencil:
         (B, C, F, Cf), problem = self._unscaled, self.problem
         A, E = sp.csc_array(self.nominal.A), sp.csc_array(self.nominal.E)
         sizes = row_norms(B), row_norms(np.vstack([C, F, np.sqrt(self.rate) * Cf]).T), self.rate
-        return pencil_of(A, E, problem.definite, problem.constraints, *sizes)
+        return pencil_of(A, E, problem.definite, problem.constraints, *sizes, self.units)
 
     @property
     def input_map(self) -> Array:

@@ -17,7 +17,9 @@ from ..problem.problem import Problem, free_matrices
 from ..riccati.equation import Equation
 from ..riccati.factors import Factor, factor_of
 from ..riccati.weights import Weights, cross_gain
+from ..sparse.automatic import Automatic
 from ..sparse.basis import Basis
+from ..sparse.solvers import SparseSolver
 from .galerkin import Subspace
 from .penalty import without_penalty
 from .plant import FEW_OUTPUTS, Plant
@@ -53,12 +55,12 @@ class WideForm(StandardForm):
     Qf: Any
 
     @classmethod
-    def of(cls, problem: Problem) -> "WideForm":
+    def of(cls, problem: Problem, solver: SparseSolver | None = None) -> "WideForm":
         given, error = (free_matrices(problem), 0.0) if problem.dt else without_penalty(free_matrices(problem))
         weights = Weights(given["Q"], dense(given["R"]), dense(given["N"]), Factor(np.zeros((0, 0))), False)
         matrices = (given[name] for name in ("A", "E", "B", "C", "Cf"))
         plant = Plant(*matrices, weights, slice(None), slice(None), error)  # type: ignore[call-arg, arg-type]
-        return cls(problem, plant, given["Qf"] * (not problem.steady))
+        return cls(problem, plant, given["Qf"] * (not problem.steady), solver=solver or Automatic())
 
     @cached_property
     def unweighted(self) -> StandardForm:

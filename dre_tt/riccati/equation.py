@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.accuracy import floor_of_rows
 from ..base.arrays import EPS, TINY, Array, norm, transposed
 from ..base.expansion import Expansion, edges_of, mapped, stack_of
 from ..base.threads import product, stacked
@@ -70,6 +71,8 @@ class Equation:
     projected: bool = True  # or else it is the whole problem, in other units
     border: int = 0  # the last so many states are constant, and their gain is a feed-forward
     compression: Any = None  # of the outputs, if the weights have high rank. Only the gain is right then, and not P.
+    part_metrics: tuple[Array, ...] = ()  # as `metric`, for each part of the state in balanced units
+    rounding: tuple[float, float] = (0.0, 0.0)  # about the errors of the entries of VᵀAU and VᵀEU from projecting
 
     def __len__(self) -> int:
         return self.Cf.shape[1]
@@ -98,14 +101,16 @@ class Equation:
 
     def restricted(self, columns: Array) -> "Equation":
         """On the basis V · columns, for orthonormal `columns`."""
-        A, E, metric = (congruent(matrix, columns) for matrix in (self.A, self.E, self.metric))
+        square = {name: congruent(getattr(self, name), columns) for name in ("A", "E", "metric")}
+        square["part_metrics"] = tuple(congruent(metric, columns) for metric in self.part_metrics)
         B = mapped(self.B, lambda B: columns.T @ B, stacks=True)
-        return replace(self, A=A, B=B, C=self.C @ columns, Cf=self.Cf @ columns, E=E, metric=metric, projected=True)
+        return replace(self, B=B, C=self.C @ columns, Cf=self.Cf @ columns, projected=True, **square)
 
     def perturbed(self, seed: int, entrywise: bool = True) -> "Equation":
         """As other rounding errors would have left it. Zeros stay, since they come from structure.
 
         A projection errs in each entry of B and C by the size of its column or row, and the dense path `entrywise`.
+        In A it errs by the size of the large matrix, which may be far more than that of a small entry.
         """
         rng = np.random.default_rng([seed, len(self)])
 
@@ -118,6 +123,9 @@ class Equation:
 
         parts = {"A": None, "B": -2, "C": -1, "Cf": -1}
         changed = {name: mapped(getattr(self, name), partial(shaken, axis=axis), True) for name, axis in parts.items()}
+        if any(self.rounding) and not callable(self.A):
+            in_A, in_E = rng.standard_normal((2, *self.A.shape)) * (self.metric != 0)  # parts that are apart stay so
+            changed["A"] += self.rounding[0] * in_A + self.rounding[1] * in_E @ self.A
         return replace(self, **changed)
 
     def solution_of(self, at: Coefficients, X: Array) -> Array:
@@ -136,23 +144,46 @@ class Equation:
     @cached_property
     def gauge(self) -> Array:
         """Rows in these coordinates, times this, have the norm that they have in the user's units."""
-        try:
-            return np.linalg.cholesky(self.metric)
-        except np.linalg.LinAlgError:
-            return factor_of(self.metric).columns
+        return _norm_factor(self.metric)
+
+    @cached_property
+    def gauges(self) -> list[Array]:
+        """The same for each norm in which the gain must be accurate: the user's, and then that of each part."""
+        return [self.gauge, *map(_norm_factor, self.part_metrics)]
 
     def norms(self, at: Coefficients | None, G: Array, whole: bool = False) -> Array:
-        """Those of the user's gains for rows G, with the cross term if `whole`. The last axis has one entry, and with a
-        border a second one for the feed-forward, which must be accurate in its own right."""
+        """The norm of each row of the gains with the rows G, with the cross term if `whole`.
+
+        The last two axes are the `gauges` and the inputs. With a border, the feed-forward follows the gauges, since it
+        must be accurate in its own right.
+        """
         if at and at.mass is not None:
             G = G @ at.mass
         if at and whole and at.F.any():
             G = G + at.input_map @ at.F
         states = len(self) - self.border
-        images = (G[..., :states].reshape(-1, states) @ self.gauge).reshape(*G.shape[:-1], -1)
-        parts = (images, G[..., states:]) if self.border else (images,)
-        norms = np.stack([np.sqrt(np.einsum("...ij,...ij->...", part, part)) for part in parts], axis=-1)
-        return np.maximum(norms, 1e-6 * norms.max(axis=-1, keepdims=True)) if whole and self.border else norms
+        rows, squares = G[..., :states].reshape(-1, states), []
+        for gauge in self.gauges:
+            images = rows @ gauge
+            squares.append(np.einsum("ij,ij->i", images, images).reshape(G.shape[:-1]))
+        if self.border:
+            squares.append(np.broadcast_to(np.square(G[..., states:]).sum(axis=(-2, -1))[..., None], G.shape[:-1]))
+        norms = np.sqrt(np.stack(squares, axis=-2))
+        if whole and self.border:  # neither has digits far below the size of the other
+            gain, ahead = norms[..., :1, :].max(axis=-1, keepdims=True), norms[..., -1:, :]
+            return np.concatenate([np.maximum(norms[..., :-1, :], 1e-6 * ahead), np.maximum(ahead, 1e-6 * gain)], -2)
+        return norms
+
+    def floor(self, norms: Array) -> Array:
+        """The contract's floor for each row, from the `norms` at some times."""
+        return floor_of_rows(norms, self.weights.input_units, len(self.part_metrics))
+
+    def row_weights(self, sizes: Array) -> Array:
+        """About the relative error of each row of a gain with these `sizes`, for a unit error in its coordinates."""
+        stretch = np.array(
+            [norm(gauge) / np.sqrt(max(np.count_nonzero(gauge.any(axis=1)), 1)) for gauge in self.gauges]
+        )
+        return (stretch[:, None] / sizes[..., : len(stretch), :]).max(axis=-2)
 
     def size(self, X: Array) -> float:
         """The Frobenius norm of EᵀV X VᵀE in the user's units."""
@@ -186,6 +217,18 @@ class Equation:
             inverse,
             None if weighted is None else weighted[..., None],
         )
+
+
+def _norm_factor(metric: Array) -> Array:
+    """A square L with LLᵀ = metric. The coordinates that the metric ignores have rows of zeros."""
+    used = np.flatnonzero(metric.diagonal() > 0)
+    try:
+        columns = np.linalg.cholesky(metric[np.ix_(used, used)])
+    except np.linalg.LinAlgError:
+        columns = factor_of(metric[np.ix_(used, used)]).columns
+    factor = np.zeros_like(metric)
+    factor[used, : columns.shape[1]] = columns
+    return factor
 
 
 def congruent(matrix: Any, columns: Array) -> Any:

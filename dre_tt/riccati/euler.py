@@ -63,7 +63,11 @@ class ProbedEuler(Euler):
         return Doubling(self.equation, self.accuracy, self.effort).probe(tolerance)
 
     def completed(self, iterate: Iterate) -> Iterate:
-        view = None if self.equation.border else gain_view(self.equation, self.equation.constant, iterate.floor[0])
+        view = (
+            None
+            if self.equation.border
+            else gain_view(self.equation, self.equation.constant, iterate.floor, iterate.sizes)
+        )
         return replace(super().probe(self.accuracy.rtol, view=view), error=iterate.error, previous=iterate.previous)
 
     def verified(self, iterate: Iterate) -> Iterate:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.accuracy import IN_LAYER, LAYER, P_WEIGHT, Accuracy, floor_of, slice_sizes
+from ..base.accuracy import IN_LAYER, LAYER, P_WEIGHT, Accuracy, slice_sizes
 from ..base.arrays import EPS, TINY, Array, norm, row_norms
 from ..base.expansion import Expansion, stack_of
 from ..base.piecewise import Piecewise
@@ -73,12 +73,12 @@ class Iterate:
         early = self.to_go >= min(LAYER * self.accuracy.horizon, self.to_go[-1])
         some = self.to_go[early][:: -1 - np.count_nonzero(early) // 8]
         if not self.slices:
-            return floor_of(self._own_norms[early])
+            return self.equation.floor(self._own_norms[early])
         return gain_floor(self.equation, self.equation.at(some), self._own_norms[early], self.slices_at(some))
 
     @cached_property
     def sizes(self) -> Array:
-        """What errors of the gain are relative to, at each time."""
+        """What errors of the gain are relative to, by time, gauge and row."""
         return np.maximum(self._own_norms, self.floor)
 
     @property
@@ -97,7 +97,7 @@ class Iterate:
         """The relative errors of other rows G at its times, over the slack. They may be on a smaller basis."""
         difference = self.gains.each(self.to_go)
         difference[:, :, : gains.shape[2]] -= gains
-        return (self.norms(self.to_go, difference) / self.sizes).max(axis=1) / self.slack
+        return (self.norms(self.to_go, difference) / self.sizes).max(axis=(1, 2)) / self.slack
 
     def distance(self, other: "Iterate", of_P: float = P_WEIGHT) -> float:
         """The largest relative difference from an iterate on a leading part of the basis, in the gain and in P.
@@ -145,18 +145,23 @@ def blocks_of(count: int, size: int, numbers: int = BLOCK) -> list[slice]:
 
 def gain_floor(equation: Equation, at: Coefficients, norms: Array, slices: Array) -> Array:
     """The contract's floor for gains with these norms. One that is zero but for round-off has no relative accuracy."""
-    left = np.abs(at.input_map) @ np.abs(at.pull)
-    if norms.max() <= 100 * EPS * norm(left) * norm(slices) * norm(equation.gauge):
-        scale = 100 * float(row_norms(left @ np.abs(slices)[..., : len(equation.gauge)] @ np.abs(equation.gauge)).max())
-        if norms.max() <= EPS * scale and not _reaches_the_cost(at, equation.terminal.columns):
-            return np.full(norms.shape[1], max(scale, TINY**0.5))
-    return floor_of(norms)
+    left, largest = np.abs(at.input_map) @ np.abs(at.pull), norms[:, 0].max()
+    if largest <= 100 * EPS * norm(left) * norm(slices) * norm(equation.gauge):
+        terms = left @ np.abs(slices)[..., : len(equation.gauge)]
+        scales = [100 * float(row_norms(terms @ np.abs(gauge)).max()) for gauge in equation.gauges]
+        if largest <= EPS * scales[0] and not _reaches_the_cost(at, equation.terminal.columns):
+            return np.array(scales + scales[:1] * equation.border).clip(TINY**0.5)[:, None] * np.ones(norms.shape[2])
+    return equation.floor(norms)
 
 
-def gain_view(equation: Equation, at: Coefficients, floor: float) -> View:
-    """A constant equation's gain, up to a rotation that keeps its norm, as the truncation of a tensor takes it."""
-    constant = equation.constant
-    return View(at.input_map @ at.pull, equation.gauge, constant.input_map @ constant.F @ equation.gauge, floor)
+def gain_view(equation: Equation, at: Coefficients, floor: Array, sizes: Array) -> View:
+    """A constant equation's gain, up to rotations that keep its norms, as the truncation of a tensor takes it.
+
+    `sizes` has those of its rows at some times.
+    """
+    constant, gauges = equation.constant, np.hstack(equation.gauges)
+    offset = constant.input_map @ constant.F @ gauges
+    return View(at.input_map @ at.pull, gauges, offset, floor, np.maximum(np.median(sizes, axis=0), floor))
 
 
 def _reaches_the_cost(at: Coefficients, terminal: Array) -> bool:

@@ -21,8 +21,8 @@ def needed_columns(iterate: Iterate, tolerance: float, allowed: float, gains: Pi
     """
     size, accuracy, rows, to_go = len(iterate), iterate.accuracy, gains.rows, gains.points
     slack = np.where(to_go < 0.99 * accuracy.layer, max(iterate.in_layer / accuracy.rtol, 1.0), 1.0)
-    sizes = np.maximum(iterate.norms(to_go, rows, whole=True), iterate.floor)[:, 0] * slack
-    weighted = rows * (norm(iterate.equation.gauge) / np.sqrt(size) / sizes)[:, None, None]
+    sizes = np.maximum(iterate.norms(to_go, rows, whole=True), iterate.floor) * slack[:, None, None]
+    weighted = rows * iterate.equation.row_weights(sizes)[:, :, None]
     inputs = iterate.equation.at(to_go[-1:]).some(0).pull
     sketches = [] if iterate.equation.compression else _sketches(iterate)
     some = weighted[:: 1 + weighted[..., 0].size // (MOST_ROWS * size)]
@@ -34,11 +34,11 @@ def needed_columns(iterate: Iterate, tolerance: float, allowed: float, gains: Pi
     else:
         vectors = right_singular(np.pad(samples, ((0, max(size - len(samples), 0)), (0, 0))))[1]
     sketched = [(product(sketch, vectors) ** 2).sum(axis=0) for sketch in sketches]
-    squares = np.vstack([*sketched, (np.tensordot(weighted, vectors, 1) ** 2).sum(axis=1)])
+    squares = np.vstack([*sketched, (np.tensordot(weighted, vectors, 1) ** 2).reshape(-1, size)])
     count = int(np.count_nonzero(np.cumsum(squares[:, ::-1], axis=1).max(axis=0) > tolerance**2))
     while count < size:
         rest = vectors[:, count:]
-        lost = float((iterate.norms(to_go, np.tensordot(rows, rest @ rest.T, 1))[:, 0] / sizes).max())
+        lost = float((iterate.norms(to_go, np.tensordot(rows, rest @ rest.T, 1)) / sizes).max())
         if lost <= allowed:
             return vectors[:, :count], lost
         count += 1 + size // 20

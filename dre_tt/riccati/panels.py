@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.accuracy import LAYER, floor_of
+from ..base.accuracy import LAYER
 from ..base.arrays import EPS, TINY, Array, largest, row_norms
 from ..base.expansion import Expansion
 from ..base.limits import require_memory
@@ -52,20 +52,28 @@ class Judge:
         points[:, 0] = edges[:-1] + np.maximum(1e-12 * np.diff(edges), 8 * EPS * edges[:-1]) * (edges[:-1] > 0)
         return points.ravel()
 
-    def excess(self, edges: Array, in_P: Array, in_gain: Array, norms: Array, sizes: Array, noise: float) -> Array:
+    def excess(
+        self, edges: Array, in_P: Array, in_gain: Array, norms: Array, sizes: Array, noise: Array | float
+    ) -> Array:
         """For each panel, errors over the allowed, where P has these `norms` and the gain these `sizes` at the nodes.
 
         `noise` is what round-off in a P of unit size does to the gain.
         """
         allowed, greatest = self.accuracy.rtol * self.accuracy.slack(edges[1:]), norms.max(axis=1)
-        size = np.maximum(np.maximum(sizes.min(axis=1), floor_of(sizes.swapaxes(0, 1))), self.floor)
-        in_gain = (in_gain / np.maximum(size, (noise * greatest / allowed)[:, None])).max(axis=1)
+        size = np.maximum(np.maximum(sizes.min(axis=1), self.equation.floor(sizes.swapaxes(0, 1))), self.floor)
+        in_gain = (in_gain / np.maximum(size, noise * (greatest / allowed)[:, None, None])).max(axis=(1, 2))
         in_P = self.of_P * in_P / _least(norms, self.equation.projected).clip(self.faintest)
         return np.maximum(in_P / (allowed if self.equation.projected else self.accuracy.rtol), in_gain / allowed)
 
-    def noise(self, at: Coefficients) -> float:
+    def noise(self, at: Coefficients) -> Array:
         last = at.some(-1)
-        return 30 * EPS * float(self.equation.norms(last, self.equation.gains_of(last, last.pull))[0])
+        return (
+            30
+            * EPS
+            * self.equation.norms(last, self.equation.gains_of(last, last.pull))[
+                [*range(len(self.equation.gauges))] + [0] * self.equation.border
+            ]
+        )
 
     def __call__(
         self, edges: Array, at: Coefficients, X: Array, feedback: Array, roots: bool = False
@@ -104,7 +112,7 @@ class Judge:
         """Raise the floor to what these sizes of the gain allow. Of panels on trial, only many together count."""
         if final or len(edges) > 2:
             early = sizes[edges[:-1] >= LAYER * self.accuracy.horizon]
-            self.floor = np.maximum(self.floor, floor_of(early.reshape(-1, sizes.shape[2])))
+            self.floor = np.maximum(self.floor, self.equation.floor(early.reshape(-1, *sizes.shape[2:])))
 
 
 def _least(norms: Array, projected: bool) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.accuracy import P_WEIGHT, Accuracy
-from ..base.arrays import Array, flattened, largest, norm
+from ..base.arrays import Array, flattened, largest, norm, row_norms
 from ..base.expansion import Expansion
 from ..base.limits import require_memory
 from ..base.march import Unresolved
@@ -105,7 +105,8 @@ class Stepper:
         if not (least := np.linalg.eigvalsh(at.H.matrix())[0]) > 0:
             return np.inf
         reach = size * norm(at.G.columns) if iterate.accuracy.between else np.sqrt(size)
-        in_gain = reach * norm(at.input_map) * largest(self.equation.gauge) / iterate.sizes.min()
+        stretch = np.outer([*map(largest, self.equation.gauges)], row_norms(at.input_map))
+        in_gain = reach * (stretch / iterate.sizes).max()
         return float(residual / least * max(in_gain, 1.0))
 
     def on(self, equation: Equation) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import EPS, Array, transposed
+from ..base.arrays import EPS, Array, row_norms, transposed
 from ..base.expansion import stack_of
 from .factors import Factor, factor_of
 
@@ -75,6 +75,12 @@ class Weights:
             _inverse_factor(stack_of(self.R, self.R.weights.points) if callable(self.R) else self.R, self.indefinite)[1]
             is not None
         )
+
+    @cached_property
+    def input_units(self) -> Array:
+        """The size of each input that costs one at t_final. In these units the user's choice plays no part."""
+        columns = self.at(np.zeros(1)).inputs.columns
+        return row_norms(columns[0] if columns.ndim > 2 else columns)
 
     def at(self, to_go: Array) -> Whitened:
         if not self.varying:

@@ -34,7 +34,7 @@ from .history import GainFirst, History
 from .sources import Checkpoints, Interpolant, OutOfReach
 from .upgrade import upgraded
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 OPTIONS = ("breaks", "dt", "indefinite")
 SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 
@@ -81,7 +81,7 @@ def _parts_of_P(history: History, compact: bool) -> dict[str, Any]:
         small |= {"columns": source.columns, "kind": source.kind, "original": source.original}
         for name, value in small.items():
             arrays |= _parts(f"small_{name}", value)
-        arrays |= {f"view_{name}": value for name, value in vars(source.view).items()}
+        arrays |= {f"view_{field.name}": getattr(source.view, field.name) for field in dataclasses.fields(View)}
     elif isinstance(source, OutOfReach):
         arrays["gain_only"] = True
     elif history.gains:
@@ -157,7 +157,7 @@ def _current(arrays: Stored) -> Stored:
             f"its format version is {version}, newer than version {FORMAT_VERSION}, "
             "which this release reads; upgrade dre_tt."
         )
-    return arrays if version == FORMAT_VERSION else upgraded(arrays)
+    return arrays if version == FORMAT_VERSION else upgraded(arrays, version)
 
 
 def _history(arrays: Stored, problem: Problem, times: Array, rtol: float) -> History:
@@ -203,8 +203,10 @@ def _checkpoints(arrays: Stored, problem: Problem, times: Array, rank: int, rtol
     weights = Weights(*running, factor("small_Qf", len(Cf)), problem.indefinite)
     equation = Equation(checked("small_A", k, k), checked("small_B", k, m), C, Cf, weights, np.zeros((0, 0)))
     right = checked("view_right", rank, None)
-    offset, floor = checked("view_offset", m, right.shape[1]), float(checked("view_floor"))
-    view = View(checked("view_left", m, rank), right, offset, floor)
+    offset, scales = checked("view_offset", m, right.shape[1]), checked("view_scales", None, m)
+    if not (len(scales) and right.shape[1] % len(scales) == 0 and (scales > 0).all()):
+        raise ValueError("view_scales and view_right do not fit together")
+    view = View(checked("view_left", m, rank), right, offset, checked("view_floor", *scales.shape), scales)
     accuracy = Accuracy(rtol, times[-1] - times[::-1], between=kind not in STEPWISE)
     return Checkpoints(
         equation, kind, accuracy, columns, view, factor("small_first", k), bool(arrays["small_original"])

@@ -1,4 +1,4 @@
-"""Files of the format versions 1 and 2, as the arrays of version 3. Version 1 is a part of version 2."""
+"""Files of the format versions 1 to 3, as the arrays of version 4. Version 1 is a part of version 2."""
 
 import json
 from collections import ChainMap
@@ -13,8 +13,21 @@ from ..riccati.factors import Factor, factor_of
 PANEL_NODES = np.arange(11) / 10
 
 
-def upgraded(old: Mapping[str, Any]) -> Mapping[str, Any]:
-    new: dict[str, Any] = {"format_version": 3, "kind": json.loads(str(old["report"]))["scheme"]}
+def upgraded(old: Mapping[str, Any], version: int) -> Mapping[str, Any]:
+    return _from_version_3(old if version == 3 else _from_version_2(old))
+
+
+def _from_version_3(old: Mapping[str, Any]) -> Mapping[str, Any]:
+    """It measured all rows of the gain together, and in the user's units alone."""
+    new: dict[str, Any] = {"format_version": 4}
+    if "view_left" in old:
+        ones = np.ones((1, len(old["view_left"])))
+        new |= {"view_floor": old["view_floor"] * ones, "view_scales": ones}
+    return ChainMap(new, old)  # type: ignore[arg-type]
+
+
+def _from_version_2(old: Mapping[str, Any]) -> Mapping[str, Any]:
+    new: dict[str, Any] = {"kind": json.loads(str(old["report"]))["scheme"]}
     for name in [key.removesuffix("_series") for key in old if key.endswith("_series")]:
         pieces = Piecewise.from_series(old[f"{name}_edges"], old[f"{name}_series"])
         new |= {f"{name}_nodes": pieces.nodes, f"{name}_values": pieces.rows}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..base.arrays import TINY, Array, Matrix, row_norms
+from ..base.arrays import EPS, TINY, Array, Matrix, norm, row_norms
 from ..base.threads import product
 from .pencil import Pencil
 
@@ -17,10 +17,13 @@ class Basis:
 
     If E is positive definite, U = V: the energy inner product, which keeps a dissipative system stable.
     Otherwise U = EᵀV, which is the ordinary projection of E⁻¹A.
+
+    With `groups`, which number the states, each vector lies within one group. The projected system then keeps the
+    blocks of the large one, so that the round-off of one group stays out of the others.
     """
 
-    def __init__(self, pencil: Pencil) -> None:
-        self.pencil = pencil
+    def __init__(self, pencil: Pencil, groups: Array | None = None) -> None:
+        self.pencil, self.groups = pencil, groups
         self.A = np.zeros((0, 0))
         self.apart = np.zeros(0, int)
         self._rows = np.empty((0, pencil.n))  # Vᵀ, with room to grow
@@ -31,6 +34,11 @@ class Basis:
     @property
     def V(self) -> Array:
         return self._rows[: len(self)].T
+
+    @property
+    def structured(self) -> bool:
+        """Whether its vectors have zeros that must be kept, so that they must not be mixed."""
+        return bool(len(self.apart)) or self.groups is not None
 
     def trial(self, vectors: Array) -> Array:
         """The columns of U that belong to columns of V."""
@@ -56,6 +64,19 @@ class Basis:
         """M vectors, where M is the matrix of the inner product: VᵀMV = I."""
         return self.pencil.E @ self.trial(vectors)
 
+    def rounding(self) -> tuple[float, float]:
+        """About the errors of the entries of VᵀAU and of VᵀEU for a smooth vector, whose terms cancel the most.
+
+        Each is a sum of n independent errors. Products with random signs tell how large the terms are.
+        """
+        if not len(self):
+            return 0.0, 0.0
+        pencil, smooth = self.pencil, self.V[:, : min(len(self), 4)]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (pencil.n, 1))
+        rough = signs * self.trial(smooth)
+        in_A, in_E = (norm(smooth * (matrix @ rough)) / np.sqrt(smooth.shape[1]) for matrix in (pencil.A, pencil.E))
+        return EPS * in_A, EPS * in_E
+
     def outside(self, vectors: Array) -> tuple[Array, Array]:
         """The rising eigenvalues and the eigenvectors of the Gram matrix of the vectors' part outside the basis."""
         weighted = self.weighted(vectors)
@@ -71,7 +92,17 @@ class Basis:
 
     def extend(self, vectors: Array) -> Array:
         """Add what is new in `vectors`, and return the added columns."""
-        added = self._new_directions(vectors) if vectors.size and len(self) < self.pencil.free else vectors[:, :0]
+        if self.groups is None:
+            return self._append(vectors)
+        lengths = self._lengths(vectors, self.weighted(vectors))
+        pieces = (vectors * (self.groups == group)[:, None] for group in range(self.groups.max() + 1))
+        return np.hstack([self._append(piece, lengths) for piece in pieces])
+
+    def _append(self, vectors: Array, lengths: Array | None = None) -> Array:
+        """What is new counts beside the `lengths`, which are by default the vectors' own."""
+        added = (
+            self._new_directions(vectors, lengths) if vectors.size and len(self) < self.pencil.free else vectors[:, :0]
+        )
         old, size = len(self), len(self) + added.shape[1]
         if size > len(self._rows):
             # Untouched rows cost address space only.
@@ -91,12 +122,16 @@ class Basis:
         """Replace V by V columns, for orthonormal `columns`."""
         self._rows, self.A = columns.T @ self.V.T, columns.T @ self.A @ columns
 
-    def _new_directions(self, vectors: Array) -> Array:
+    @staticmethod
+    def _lengths(vectors: Array, weighted: Array) -> Array:
+        return np.sqrt(np.einsum("ij,ij->j", vectors, weighted).clip(TINY))
+
+    def _new_directions(self, vectors: Array, lengths: Array | None) -> Array:
         """Block Gram-Schmidt, orthonormalising through the Gram matrix, which needs only matrix products."""
         block = np.array(vectors, order="C")  # the layout that sparse products need
         block[self.apart] = 0
         weighted = self.weighted(block)
-        lengths = np.sqrt(np.einsum("ij,ij->j", block, weighted).clip(TINY))
+        lengths = self._lengths(block, weighted) if lengths is None else lengths
         floors = DEFLATION * lengths  # what counts as nothing, in each column's current scale
         for attempt in range(5):
             if attempt:

@@ -1,12 +1,12 @@
 """The pencil of two sparse matrices, with a singular E."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg as la
 
-from ..base.arrays import Array, Sparse, diagonal, is_diagonal, largest, norm
+from ..base.arrays import Array, Sparse, diagonal, is_diagonal, is_symmetric, largest, norm
 from .balance import power_of_two
 from .constraints import Constraints
 from .definite import is_mass_matrix
@@ -14,8 +14,10 @@ from .matrices import MatrixPencil
 from .scaling import scaled
 from .shifted import ShiftedSystems
 from .solvers import SparseSolver
+from .units import Units
 
 POWER_STEPS = 8
+WORTH_THE_SYMMETRY = 64.0  # the ratio of the parts' units, from which a symmetric A is scaled by them too
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +82,25 @@ def unit_at_some_states(sketch: Array, rank: int) -> tuple[Array, Array]:
 
 
 def pencil_of(
-    A: Sparse, E: Sparse, definite: bool, constraints: Constraints | None, driven: Array, seen: Array, rate: float
+    A: Sparse,
+    E: Sparse,
+    definite: bool,
+    constraints: Constraints | None,
+    driven: Array,
+    seen: Array,
+    rate: float,
+    units: Units | None = None,
 ) -> MatrixPencil:
-    """As `MatrixPencil.balanced`, for any E."""
-    if constraints:
-        return ConstrainedPencil.of(A, E, constraints, driven, seen, rate)
-    return MatrixPencil.balanced(A, E, definite, driven, seen, rate)
+    """As `MatrixPencil.balanced`, for any E. It starts from the balanced `units`, if those are given."""
+    equations = states = np.ones(A.shape[0])
+    spread = units.of_parts.max() / units.of_parts.min() if units else 1.0
+    if units and spread > (WORTH_THE_SYMMETRY if spread > 1 and is_symmetric(A) else 1):
+        equations, states = units.equations, units.states
+        A, E = scaled(A, equations, states), scaled(E, equations, states)
+        definite, driven, seen = definite and is_symmetric(E), driven * equations, seen * states
+    pencil = (
+        ConstrainedPencil.of(A, E, constraints, driven, seen, rate)
+        if constraints
+        else MatrixPencil.balanced(A, E, definite, driven, seen, rate)
+    )
+    return replace(pencil, equations=equations * pencil.equations, states=states * pencil.states)

@@ -2,7 +2,8 @@
 
 import bisect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,34 +18,63 @@ SAMPLED = 12  # rows of each spacing; slices vary slowly enough in size and accu
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """An affine image left · X · right + offset of a slice X, whose relative accuracy matters too.
+    """An affine image left · X · right + offset of a slice X, each of whose rows must be accurate too.
 
-    An image smaller than `floor` is measured against `floor`.
+    The columns of the image form equal blocks, and each row counts once in each block. `scales` has the typical size
+    of each, by block and row. A row that is smaller than its `floor` is measured against that.
     """
 
     left: Array
     right: Array
     offset: Array
-    floor: float = 0.0
+    floor: Array | float = 0.0
+    scales: Array = field(default_factory=lambda: np.ones((1, 1)))
 
     @classmethod
     def blind(cls, size: int) -> "View":
         """For slices of this size, of which nothing else is asked."""
         return cls(np.zeros((0, size)), np.zeros((size, 0)), np.zeros((0, 0)), 1.0)
 
-    def linear(self, slices: Array) -> Array:
-        return self.left @ slices @ self.right
-
-    def image_sizes(self, images: Array) -> Array:
-        return row_norms(images + self.offset).clip(max(self.floor, TINY))
+    def linear(self, slices: Array, rotation: Array | None = None) -> Array:
+        """The images without the offset, with each row over its scale. The slices may be on rotated coordinates."""
+        left, right = (self.left, self.right) if rotation is None else (self.left @ rotation, rotation.T @ self.right)
+        return left @ slices @ right * self._weights
 
     def sizes(self, slices: Array) -> Array:
-        return self.image_sizes(self.linear(slices))
+        """The size of each image's smallest row. No row errs more, relative to itself, than the image does to this."""
+        return self._smallest(np.linalg.norm(self._by_block(self.linear(slices) + self._offset), axis=-1))
 
     def combination_sizes(self, time: Matrix, images: Array) -> Array:
-        """The sizes of the views of Σₛ time[j, s] · frames[s], given the frames' `linear` images."""
-        factor = triangular_factor(flattened(np.concatenate([images, self.offset[None]])).T).T
-        return row_norms(time @ factor[:-1] + factor[-1]).clip(max(self.floor, TINY))
+        """The `sizes` for the slices Σₛ time[j, s] · frames[s], given the frames' `linear` images."""
+        rows = self._by_block(np.concatenate([images, self._offset[None]]))  # (frames + 1, blocks, rows, columns)
+        norms = np.empty((time.shape[0], *rows.shape[1:3]))
+        for block, row in np.ndindex(rows.shape[1:3]):
+            factor = triangular_factor(rows[:, block, row].T).T
+            norms[:, block, row] = row_norms(time @ factor[:-1] + factor[-1])
+        return self._smallest(norms)
+
+    @cached_property
+    def reach(self) -> Array:
+        """The rows of `left`, each times about what an error of its product with a slice does to the image."""
+        stretch = row_norms(self._by_block(self.right)) / np.sqrt(max(len(self.right), 1))
+        return self.left * (stretch[:, None] / self.scales).max(axis=0)[:, None]
+
+    @cached_property
+    def _weights(self) -> Array:
+        return np.repeat(1 / self.scales.T, self.right.shape[1] // len(self.scales), axis=1)
+
+    @property
+    def _offset(self) -> Array:
+        return self.offset * self._weights
+
+    def _by_block(self, images: Array) -> Array:
+        """With an axis of blocks before that of the rows."""
+        return np.stack(np.split(images, len(self.scales), axis=-1), axis=-3)
+
+    def _smallest(self, norms: Array) -> Array:
+        if not len(self.left):
+            return np.ones(len(norms))
+        return np.maximum(norms, self.floor / self.scales).min(axis=(1, 2)).clip(TINY)
 
 
 def sampled_rows(count: int) -> Array:
@@ -97,7 +127,7 @@ def truncate(
         frames = rotation.T @ frames @ rotation
 
     # Measured against the original, the error includes round-off.
-    new_images = (view.left @ rotation) @ frames @ (rotation.T @ view.right)
+    new_images = view.linear(frames, rotation)
     joint = triangular_factor(flattened(np.concatenate([images, new_images])).T).T
     error = float((row_norms(rows @ joint[: len(core)] - new_rows @ joint[len(core) :]) / view_sizes).max())
     if not error <= 2 * rtol:
@@ -122,7 +152,7 @@ def _space_basis(
     weighted = frames * importance[:, None, None]
     # With the rows of view.left in the basis, the view errs on one side only, which the other rows then control.
     left_rows = view.left / row_norms(view.left).clip(TINY)[:, None]
-    seen = (view.left @ weighted).reshape(-1, k) * emphasis * np.linalg.norm(view.right) / np.sqrt(k)
+    seen = (view.reach @ weighted).reshape(-1, k) * emphasis
     rotation = right_singular(np.vstack([left_rows, seen, gram_factor(weighted.reshape(-1, k), rtol)]))[1]
 
     # The slices' own errors, for all ranks at once.
@@ -140,7 +170,8 @@ def _space_basis(
 
     def view_error(extra: int) -> float:
         kept = rotation[:, : least + extra]
-        lost = images - (view.left @ kept @ kept.T) @ frames @ kept @ (kept.T @ view.right)
+        projected = replace(view, left=view.left @ kept @ kept.T, right=kept @ (kept.T @ view.right))
+        lost = images - projected.linear(frames)
         return float((combination_norms(rows, lost) / view_sizes).max())
 
     return rotation[:, : least + _lowest(view_error, size - least, rtol)]

@@ -19,9 +19,7 @@ COUNT = int(os.environ.get("DRE_TT_PROBLEMS", "3"))
 def test_ordinary_problems_are_right_and_seldom_refused(family):
     found = {seed: ordinary.errors_of(family, seed) for seed in range(COUNT)}
     refused = [seed for seed, errors in found.items() if errors is None]
-    wrong = [
-        (seed, name) for seed, errors in found.items() for name in errors or {} if (np.array(errors[name]) > 1).any()
-    ]
+    wrong = [(seed, name) for seed, errors in found.items() for name in errors or {} if not np.max(errors[name]) <= 1]
     print(f"{family.__name__}: {len(refused)} of {COUNT} refused: {refused}")
     assert not wrong and len(refused) <= COUNT / 50
 
