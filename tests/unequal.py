@@ -163,3 +163,46 @@ def error_of(kind, seed, states=300, method=None):
         return None
     back = d.states / d.inputs[:, None]
     return np.max([row_error(gains * back, references), row_error(gains, references / back)]) / (10 * d.rtol)
+
+
+def _swaying(problem, _):
+    """The inputs and the speed of the whole plant vary."""
+    changes = {"A": lambda t: (1 + t / 4) * problem.A, "B": lambda t: np.cos(t / 2) * problem.B}
+    return dre.Problem(**problem.arguments() | changes)
+
+
+def _explicit(problem, _):
+    """By 800 explicit Euler steps, each about as long as stability allows."""
+    A = problem.E + 0.4 / abs(problem.A.diagonal()).max() * problem.A
+    return dre.Problem(**problem.arguments() | {"A": A, "B": problem.B / 800, "dt": T_FINAL / 800})
+
+
+def _all_states(problem, units):
+    """The cost weighs each state too, in its natural units."""
+    C = sp.vstack([problem.C, sp.diags_array(0.1 / units / len(units) ** 0.5)])
+    return dre.Problem(problem.A, problem.B, C, R=problem.R, t_final=T_FINAL)
+
+
+ROUTES = {
+    "implicit Euler": (dre.Projection("euler", "krylov"), None),
+    "held inputs": (dre.Projection("hold", "krylov"), None),
+    "Newton": (dre.NewtonKleinman(), None),
+    "Newton, exact in time": (dre.NewtonKleinman(scheme="exact"), None),
+    "varying": (dre.Projection(path="krylov"), _swaying),
+    "explicit steps": (dre.Projection(), _explicit),
+    "all states": (dre.Projection(max_rank=140), _all_states),
+}
+
+
+def change_by_units(route, seed, states=150):
+    """How far the controller moves with the units, over the allowed. None means that the solver refuses."""
+    d, (method, change) = model([seed, len(KINDS) + [*ROUTES].index(route)], states), ROUTES[route]
+    d.states = 10 ** np.random.default_rng(seed).uniform(-6, 6, 3)[d.part * ("turned 0" in d.story)]
+    natural, gains = SimpleNamespace(**vars(d) | {"states": np.ones(len(d.part)), "inputs": np.ones(len(d.R))}), []
+    for given in (d, natural):
+        problem = change(in_other_units(given), given.states) if change else in_other_units(given)
+        try:
+            gains.append(dre.solve(problem, method, rtol=d.rtol, **{} if problem.dt else {"steps": 16}).gain(TIMES))
+        except dre.ConvergenceError:
+            return None
+    return row_error(gains[0] * d.states / d.inputs[:, None], gains[1]) / (10 * d.rtol)

@@ -51,9 +51,10 @@ def solve(
     steps, times : int or array, optional
         The grid: so many equal intervals, or times that increase from 0 to t_final. A discrete problem has its own.
     rtol : float
-        At every grid time the gain's relative Frobenius error is at most 10 · rtol, against the method's scheme. A
-        gain below a thousandth of the largest before t_final counts as that thousandth. The default method meets
-        this at every t ≤ 0.999 · t_final too, and 1 % after that, whatever the grid.
+        At every grid time each row of the gain is within 10 · rtol of its own norm, against the method's scheme. A
+        row below a thousandth of the largest before t_final counts as that thousandth. This holds in the given units
+        and in balanced ones, so that a change of units gives the same controller. The default method meets it at
+        every t ≤ 0.999 · t_final too, and 1 % after that, whatever the grid.
     progress : bool or function, optional
         By default a bar if standard error is a terminal. A function receives each `Step`.
     guess : Solution, optional

@@ -17,6 +17,8 @@ HEAVY = 1e6  # the terminal gain's rate times the horizon
 def needs_verification(run: Run) -> bool:
     """A growing mode allows a root that does not stabilise it, and a heavy terminal weight hides the rest of P."""
     form, horizon = run.form, run.problem.t_final
+    if form.units.parts is not None:
+        return True
     if form.plant.varying or form.pencil.n <= FEW_STATES or norm(form.B.T @ run.terminal) ** 2 * horizon > HEAVY:
         return True
     return bool(growing_modes(form, run.workspace.shifted, horizon).size)

@@ -13,8 +13,8 @@ from ..reduction.plant import NotLowRank
 from ..sparse.basis import Basis
 from ..tensor.lowrank import appended
 from ..tensor.svd import triangular_factor
-from ..tensor.truncate import SLACK, sampled_rows, truncate
-from ..tensor.tucker import SymmetricTucker, combination_norms
+from ..tensor.truncate import SLACK, row_errors, sampled_rows, truncate
+from ..tensor.tucker import SymmetricTucker
 from .core import InTime
 from .local import InSpace
 from .system import InnerResult, LyapunovSystem, Workspace
@@ -141,8 +141,7 @@ class Iterate:
 
         rows = sampled_rows(len(self.time))
         gain = nominal_view(self.system.form, self.basis, np.tensordot(self.time[rows], core, 1))
-        in_gain = combination_norms(self.time, gain.linear(correction))
-        in_gain /= gain.combination_sizes(self.time, gain.linear(core))
+        in_gain = row_errors(self.time, gain.linear(correction), gain.sizes(self.time, gain.linear(core)))
         in_P = _norms(self.time, correction) / slice_sizes(_norms(self.time, core)) / SLACK
 
         slack = self._slack(truncation)

@@ -23,7 +23,8 @@ FIT_SHARE = 1e-4  # of rtol
 FINEST = 3e-14
 LEAST_LOOKS = 1000
 FIRST_SAMPLES = np.append(1.0, (np.arange(24) + 0.382) / 24)  # in horizons: off any round time
-RESTARTS = 6
+RESTARTS = 6  # with further first samples, where a value is far larger than those
+MOST_FIRST_SAMPLES = 200
 STRIDE = 0.3  # the change of E, relative to itself, over which it cannot have become singular
 
 
@@ -102,7 +103,7 @@ def expanded(
         if max(shape) <= LARGEST_DENSE:
             return fitted(Entries(stack, shape, max(FIT_SHARE * rtol, FINEST, 10 * noise), name in WEIGHTS))
         first = FIRST_SAMPLES * t_final if breaks is not None else times[(FIRST_SAMPLES * (len(times) - 1)).astype(int)]
-        return _in_frames(name, fitted, lambda t: stored(stack(np.array([t]))[0]), first, rtol, noise)
+        return _in_frames(name, fitted, lambda t: stored(stack(np.array([t]))[0]), first, times, rtol, noise)
     except fitting.TooRough as error:
         raise InputError(
             f"{name} is too rough to resolve near t = {error.args[0]:.9g} within the limit of {fitting.MOST_PIECES} "
@@ -130,6 +131,7 @@ def _in_frames(
     fitted: Callable[[Frames], Expansion],
     value: Callable[[float], Matrix],
     first: Array,
+    times: Array,
     rtol: float,
     noise: float,
 ) -> Expansion:
@@ -141,11 +143,13 @@ def _in_frames(
     if share * rtol < 10 * EPS and share < 1e-3:
         t = (0.0, *first)[np.argmin(shares)]
         raise InputError(f"{name} at t = {t:.9g} is only {share:.0e} of its largest, too little for rtol = {rtol:g}.")
-    for _ in range(RESTARTS):
+    for restart in range(RESTARTS):
         try:
             return fitted(Frames(value, first, max(FIT_SHARE * rtol * share, FINEST), noise))
         except Surprise as surprise:
-            first = np.append(first, surprise.args)
+            # What moves, such as a narrow heater, peaks at a different time in each entry.
+            denser = times[:: max(len(times) // min(50 * 2**restart, MOST_FIRST_SAMPLES), 1)]
+            first = np.append(first, [*np.setdiff1d(denser, first), *surprise.args])
     raise InputError(
         f"{name} has over {RESTARTS - 1} short peaks, which is the limit, in which an entry is {SURPRISE:g} times as "
         f"large as elsewhere; one is at t = {first[-1]:.9g}. Shorten the horizon, or widen the peaks."

@@ -44,7 +44,9 @@ def is_quick(problem: Problem, steps: int) -> bool:
     return small and steps <= QUICK_STEPS and steps * rank <= QUICK_PRODUCTS
 
 
-def by_differences(problem: Problem, times: Array, rtol: float, solver: SparseSolver, find_P: Callable[[], History]) -> Solution | None:
+def by_differences(
+    problem: Problem, times: Array, rtol: float, solver: SparseSolver, find_P: Callable[[], History]
+) -> Solution | None:
     """None where memory or round-off does not allow it. A second run, with larger rounding errors, shows the latter.
 
     With errors of the usual size the two runs would often agree by chance, where a single rounding decides.

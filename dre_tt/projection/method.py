@@ -68,7 +68,9 @@ class Projection:
         require_memory(60 * len(times), f"A solution on {len(times) - 1} steps", "use fewer steps")
         if self._kind(problem) != "discrete" or self.path != "auto" or not applies(problem):
             return self._projected(problem, times, rtol, listener)
-        stepped = partial(by_differences, problem, times, rtol, self.solver, partial(self.history, problem, times, rtol))
+        stepped = partial(
+            by_differences, problem, times, rtol, self.solver, partial(self.history, problem, times, rtol)
+        )
         quick = is_quick(problem, len(times) - 1)
         try:
             if not (quick and (solution := stepped())):

@@ -27,7 +27,7 @@ from .compression import history_of
 LOOSEST = 1e-2  # tolerance of the last iterate that comes with an error
 ILL_CONDITIONED = (
     "The problem may be ill-conditioned: look for an unstable mode that C barely sees or B barely drives, a nearly "
-    "singular R, or weights that span too many orders of magnitude."
+    "singular R, a large output that no input moves, or weights that span too many orders of magnitude."
 )
 
 

@@ -27,6 +27,7 @@ from .poles import DETUNE
 from .standard import StandardForm
 
 PROBES = 14  # times of each kind: spread over the nodes, spread over the horizon, and where an expansion peaks
+DIPS = 6  # further times, at which the rows of the gain differ most in size
 POLE_RATIO = 8.0
 MOST_BANDS = 7
 LEAST_ADDED = 30  # vectors that a round adds at least, and
@@ -112,7 +113,12 @@ class ResidualDirections(Enrichment):
         to_go, spread = iterate.to_go, (np.arange(PROBES) + 0.618 * self._round % 1) / PROBES
         peaks = np.roll(self._peaks, -PROBES * self._round)[:PROBES]
         wanted = to_go.searchsorted(np.append((1 - spread) * to_go[-1], peaks))
-        return np.union1d((spread * len(to_go)).astype(int), wanted.clip(iterate.first, len(to_go) - 1))
+        # Where one row of the gain passes close to zero, its relative error is the largest.
+        unevenness = (iterate.sizes.max(axis=2) / iterate.sizes.min(axis=2)).max(axis=1) / iterate.slack
+        dips = np.argsort(-unevenness)[: DIPS * (unevenness.max() > 2 * np.median(unevenness))]
+        return np.union1d(
+            (spread * len(to_go)).astype(int), np.append(wanted, dips).clip(iterate.first, len(to_go) - 1)
+        )
 
     def _residuals(self, iterate: Iterate, j: int, weights: Parts, noise: Array) -> Iterator[tuple[complex, Parts]]:
         """At one time, for each pole: the residual on random directions whose rates are near it."""

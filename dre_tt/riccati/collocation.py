@@ -42,7 +42,7 @@ class Collocation:
             return half + half.swapaxes(1, 2) + H[on]
 
         def iterated(modes: Modes, X: Array, slow: float, patience: int) -> tuple[Array, bool]:
-            kind, last = np.result_type(modes.dtype, 1j), np.inf
+            kind, last, last_step = np.result_type(modes.dtype, 1j), np.inf, 0.0
             mixed, unmixed, reciprocals = (
                 M.astype(kind) for M in (into, vectors, 1 / (rates[:, None] - length * modes.sums))
             )
@@ -58,9 +58,12 @@ class Collocation:
                     self._modes = modes if not count or contraction < (STALE / 2 if modes is known else KEPT) else None
                     self.growth = modes.rates.real.max()
                     return X, True
+                # A gain that starts at zero is at first mostly round-off, so its relative error need not fall at once.
+                if (step := largest(correction)) < KEPT * last_step:
+                    contraction = min(contraction, KEPT)
                 if count and not contraction < (slow if count > patience else 2):
                     return X if contraction < SLOW else guess, False
-                last = size
+                last, last_step = size, step
             return guess, False
 
         known, self._modes, X, done = self._modes, None, guess, False

@@ -109,22 +109,28 @@ class Equation:
     def perturbed(self, seed: int, entrywise: bool = True) -> "Equation":
         """As other rounding errors would have left it. Zeros stay, since they come from structure.
 
-        A projection errs in each entry of B and C by the size of its column or row, and the dense path `entrywise`.
-        In A it errs by the size of the large matrix, which may be far more than that of a small entry.
+        A projection errs in each entry of B and C by the size of its column or row within the same part of the state,
+        and the dense path `entrywise`. In A it errs by the size of the large matrix, which may be far more than that
+        of a small entry.
         """
         rng = np.random.default_rng([seed, len(self)])
+        together = np.ones((len(self), len(self)))  # whether two coordinates belong to the same part
+        if len(self.part_metrics) > 1 and not self.border:
+            members = np.array([metric.diagonal() > 0 for metric in self.part_metrics], float)
+            together = np.sign(members.T @ members)
 
         def shaken(matrix: Array, axis: int | None) -> Array:
             sizes = matrix
             if axis is not None and not entrywise:
-                sizes = np.linalg.norm(matrix, axis=axis, keepdims=True) * (matrix != 0) / np.sqrt(len(self))
+                squares = np.square(matrix)
+                sizes = np.sqrt((together @ squares if axis == -2 else squares @ together) / len(self)) * (matrix != 0)
             noise = rng.uniform(-0.5, 0.5, matrix.shape[-2:])
             return matrix + ULPS * EPS * (noise + np.copysign(0.5, noise)) * sizes
 
         parts = {"A": None, "B": -2, "C": -1, "Cf": -1}
         changed = {name: mapped(getattr(self, name), partial(shaken, axis=axis), True) for name, axis in parts.items()}
         if any(self.rounding) and not callable(self.A):
-            in_A, in_E = rng.standard_normal((2, *self.A.shape)) * (self.metric != 0)  # parts that are apart stay so
+            in_A, in_E = rng.standard_normal((2, *self.A.shape)) * together
             changed["A"] += self.rounding[0] * in_A + self.rounding[1] * in_E @ self.A
         return replace(self, **changed)
 
@@ -178,12 +184,14 @@ class Equation:
         """The contract's floor for each row, from the `norms` at some times."""
         return floor_of_rows(norms, self.weights.input_units, len(self.part_metrics))
 
+    @cached_property
+    def stretch(self) -> Array:
+        """For each of the `gauges`, about the norm of a row whose coordinates have unit length."""
+        return np.array([norm(gauge) / np.sqrt(max(np.count_nonzero(gauge.any(axis=1)), 1)) for gauge in self.gauges])
+
     def row_weights(self, sizes: Array) -> Array:
         """About the relative error of each row of a gain with these `sizes`, for a unit error in its coordinates."""
-        stretch = np.array(
-            [norm(gauge) / np.sqrt(max(np.count_nonzero(gauge.any(axis=1)), 1)) for gauge in self.gauges]
-        )
-        return (stretch[:, None] / sizes[..., : len(stretch), :]).max(axis=-2)
+        return (self.stretch[:, None] / sizes[..., : len(self.stretch), :]).max(axis=-2)
 
     def size(self, X: Array) -> float:
         """The Frobenius norm of EᵀV X VᵀE in the user's units."""

@@ -66,14 +66,12 @@ class Judge:
         return np.maximum(in_P / (allowed if self.equation.projected else self.accuracy.rtol), in_gain / allowed)
 
     def noise(self, at: Coefficients) -> Array:
-        last = at.some(-1)
-        return (
-            30
-            * EPS
-            * self.equation.norms(last, self.equation.gains_of(last, last.pull))[
-                [*range(len(self.equation.gauges))] + [0] * self.equation.border
-            ]
-        )
+        """What round-off in a P of unit size does to each norm of the gain. It may leak from any part into any other."""
+        last, equation = at.some(-1), self.equation
+        norms = equation.norms(last, equation.gains_of(last, last.pull))[: len(equation.gauges)]
+        stretch = equation.stretch[:, None].clip(TINY)
+        noise = 30 * EPS * stretch * (norms / stretch).max(axis=0)
+        return np.vstack([noise, noise[:1]]) if equation.border else noise
 
     def __call__(
         self, edges: Array, at: Coefficients, X: Array, feedback: Array, roots: bool = False

@@ -9,7 +9,7 @@ import numpy as np
 from ..base.accuracy import FADED
 from ..base.arrays import Array, row_norms
 from ..base.march import Dyadic, march
-from ..base.piecewise import interpolation_error, lagrange
+from ..base.piecewise import interpolation_error, lagrange, last_terms, tail
 from ..riccati.factors import Factor
 from ..riccati.flow import Flow
 from ..riccati.following import DEGREE, DOUBLING_MARGIN, NODES, UNEVENNESS
@@ -34,7 +34,9 @@ def on_grid(flow: Flow, X: Factor, to_go: Array, columns: Array, gain: View, rto
         if len(slices) > DEGREE:
             nodes = (times - times[0]) / (times[-1] - times[0]) if stepped else NODES
             in_P = interpolation_error(nodes, slices) / (max(norms.min(), FADED * greatest) + 1e-150)
-            in_gain = interpolation_error(nodes, gain.linear(slices)) / gain.sizes(slices).min()
+            images = gain.linear(slices)
+            errors = tail(np.linalg.norm(last_terms(nodes, images), axis=-1))
+            in_gain = (errors / gain.sizes(np.eye(len(images)), images).min(axis=0)).max(initial=0)
             excess = UNEVENNESS * max(in_P, in_gain) / rtol
         if stepped:
             return (Piece(np.eye(len(times) - 1), slices[1:]), states[-1], norms), np.fmin(excess, 1.0)

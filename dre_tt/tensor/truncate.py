@@ -9,8 +9,8 @@ import numpy as np
 
 from ..base.accuracy import slice_sizes
 from ..base.arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
-from .svd import gram_factor, rank_within, right_singular, triangular_factor
-from .tucker import SymmetricTucker, combination_norms
+from .svd import gram_factor, rank_within, right_singular
+from .tucker import SymmetricTucker
 
 SLACK = 3.0  # a slice may be this much less accurate than its view
 SAMPLED = 12  # rows of each spacing; slices vary slowly enough in size and accuracy for that
@@ -36,45 +36,45 @@ class View:
         return cls(np.zeros((0, size)), np.zeros((size, 0)), np.zeros((0, 0)), 1.0)
 
     def linear(self, slices: Array, rotation: Array | None = None) -> Array:
-        """The images without the offset, with each row over its scale. The slices may be on rotated coordinates."""
+        """The images without the offset. The slices may be on rotated coordinates."""
         left, right = (self.left, self.right) if rotation is None else (self.left @ rotation, rotation.T @ self.right)
-        return left @ slices @ right * self._weights
+        return self._stacked(left @ slices @ right)
 
-    def sizes(self, slices: Array) -> Array:
-        """The size of each image's smallest row. No row errs more, relative to itself, than the image does to this."""
-        return self._smallest(np.linalg.norm(self._by_block(self.linear(slices) + self._offset), axis=-1))
+    def sizes(self, time: Matrix, images: Array) -> Array:
+        """What the errors of each row are measured against, for the slices Σₛ time[j, s] · frames[s].
 
-    def combination_sizes(self, time: Matrix, images: Array) -> Array:
-        """The `sizes` for the slices Σₛ time[j, s] · frames[s], given the frames' `linear` images."""
-        rows = self._by_block(np.concatenate([images, self._offset[None]]))  # (frames + 1, blocks, rows, columns)
-        norms = np.empty((time.shape[0], *rows.shape[1:3]))
-        for block, row in np.ndindex(rows.shape[1:3]):
-            factor = triangular_factor(rows[:, block, row].T).T
-            norms[:, block, row] = row_norms(time @ factor[:-1] + factor[-1])
-        return self._smallest(norms)
+        `images` holds the `linear` images of the frames.
+        """
+        whole = np.concatenate([images, self._stacked(self.offset)[None]])
+        norms = [row_norms(time @ factor[:-1] + factor[-1]) for factor in _row_factors(whole)]
+        floors = np.broadcast_to(self.floor / self.scales, (len(self.scales), len(self.left))).ravel()
+        return np.maximum(np.reshape(norms, (-1, time.shape[0])).T, floors).clip(TINY)
 
     @cached_property
     def reach(self) -> Array:
         """The rows of `left`, each times about what an error of its product with a slice does to the image."""
-        stretch = row_norms(self._by_block(self.right)) / np.sqrt(max(len(self.right), 1))
+        blocks = np.array(np.hsplit(self.right, len(self.scales)))
+        stretch = row_norms(blocks) / np.sqrt(max(len(self.right), 1))
         return self.left * (stretch[:, None] / self.scales).max(axis=0)[:, None]
 
-    @cached_property
-    def _weights(self) -> Array:
-        return np.repeat(1 / self.scales.T, self.right.shape[1] // len(self.scales), axis=1)
+    def _stacked(self, images: Array) -> Array:
+        """With the blocks below each other, and each row divided by its scale."""
+        blocks = np.split(images, len(self.scales), axis=-1)
+        return np.concatenate([block / scales[:, None] for block, scales in zip(blocks, self.scales, strict=True)], -2)
 
-    @property
-    def _offset(self) -> Array:
-        return self.offset * self._weights
 
-    def _by_block(self, images: Array) -> Array:
-        """With an axis of blocks before that of the rows."""
-        return np.stack(np.split(images, len(self.scales), axis=-1), axis=-3)
+def row_errors(time: Matrix, images: Array, sizes: Array) -> Array:
+    """For each j, the largest norm of a row of Σₛ time[j, s] · images[s], relative to its entry of sizes[j]."""
+    errors = np.zeros(time.shape[0])
+    for factor, size in zip(_row_factors(images), sizes.T, strict=True):
+        errors = np.maximum(errors, row_norms(time @ factor) / size)
+    return errors
 
-    def _smallest(self, norms: Array) -> Array:
-        if not len(self.left):
-            return np.ones(len(norms))
-        return np.maximum(norms, self.floor / self.scales).min(axis=(1, 2)).clip(TINY)
+
+def _row_factors(images: Array) -> Array:
+    """For each row of the images, a matrix with a row for each image that gives any combination the same norm."""
+    rows = images.swapaxes(0, 1)
+    return np.linalg.qr(rows.swapaxes(1, 2), "r").swapaxes(1, 2) if images.shape[2] > 2 * len(images) > 0 else rows
 
 
 def sampled_rows(count: int) -> Array:
@@ -102,20 +102,22 @@ def truncate(
     rows, k = time[witnesses], core.shape[1]
     images = view.linear(core)
     # Small stand-ins for the frames and their images, which give any combination the right norm.
-    plain, viewed = gram_factor(flattened(core).T, SLACK * rtol / 10).T, triangular_factor(flattened(images).T).T
-    sizes, view_sizes = SLACK * slice_sizes(row_norms(rows @ plain)), view.combination_sizes(rows, images)
-    sizes, view_sizes = slack * sizes, slack * view_sizes
+    plain, (directions, viewed) = gram_factor(flattened(core).T, SLACK * rtol / 10).T, np.linalg.qr(flattened(images).T)
+    sizes = slack * SLACK * slice_sizes(row_norms(rows @ plain))
+    view_sizes = np.reshape(slack, (-1, 1)) * view.sizes(rows, images)
 
     # One decomposition orders the frames for both purposes, with every slice scaled by the error it may have.
-    emphasis = float(np.median(sizes / view_sizes.clip(1e-150)))
-    scales = np.minimum(sizes, emphasis * view_sizes).clip(1e-150)[:, None]
-    features = np.hstack([plain, emphasis * viewed])
+    least = view_sizes.min(axis=1) * np.sqrt(len(view.left)) if len(view.left) else np.ones(len(sizes))
+    emphasis = float(np.median(sizes / least.clip(1e-150)))
+    scales = np.minimum(sizes, emphasis * least).clip(1e-150)[:, None]
+    features = np.hstack([plain, emphasis * viewed.T])
     left, values, right = np.linalg.svd(rows @ features / scales, full_matrices=False)
-    ordered, parts = left * values * scales, np.split(right, [plain.shape[1]], axis=1)
+    ordered, (in_plain, in_viewed) = left * values * scales, np.split(right, [plain.shape[1]], axis=1)
+    ordered_images = (in_viewed / emphasis @ directions.T).reshape(len(values), *images.shape[1:])
 
     def time_error(rank: int) -> float:
-        in_slice, in_view = (row_norms(ordered[:, rank:] @ part[rank:]) for part in parts)
-        return float(np.maximum(in_slice / sizes, in_view / emphasis / view_sizes).max())
+        in_slice = row_norms(ordered[:, rank:] @ in_plain[rank:]) / sizes
+        return float(np.maximum(in_slice, row_errors(ordered[:, rank:], ordered_images[rank:], view_sizes)).max())
 
     rank = _lowest(time_error, rank_within(values, 1e-16 * values.max(initial=0)), rtol / 2)
     frames = np.tensordot((rows.T @ (left[:, :rank] / scales / values[:rank])).T, core, 1)
@@ -127,12 +129,12 @@ def truncate(
         frames = rotation.T @ frames @ rotation
 
     # Measured against the original, the error includes round-off.
-    new_images = view.linear(frames, rotation)
-    joint = triangular_factor(flattened(np.concatenate([images, new_images])).T).T
-    error = float((row_norms(rows @ joint[: len(core)] - new_rows @ joint[len(core) :]) / view_sizes).max())
+    both, error = _row_factors(np.concatenate([images, view.linear(frames, rotation)])), 0.0
+    for factor, size in zip(both, view_sizes.T, strict=True):
+        error = np.maximum(error, (row_norms(rows @ factor[: len(core)] - new_rows @ factor[len(core) :]) / size).max())
     if not error <= 2 * rtol:
         return SymmetricTucker(time @ np.eye(len(core)), core, np.eye(k)), 0.0
-    return SymmetricTucker(time @ time_map, symmetrised(frames), rotation), error
+    return SymmetricTucker(time @ time_map, symmetrised(frames), rotation), float(error)
 
 
 def _space_basis(
@@ -172,7 +174,7 @@ def _space_basis(
         kept = rotation[:, : least + extra]
         projected = replace(view, left=view.left @ kept @ kept.T, right=kept @ (kept.T @ view.right))
         lost = images - projected.linear(frames)
-        return float((combination_norms(rows, lost) / view_sizes).max())
+        return float(row_errors(rows, lost, view_sizes).max())
 
     return rotation[:, : least + _lowest(view_error, size - least, rtol)]
 

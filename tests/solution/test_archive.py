@@ -27,7 +27,7 @@ def test_round_trip_is_exact(saved):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4}, "version is 4.*upgrade"),
+        ({"format_version": 5}, "version is 5.*upgrade"),
         ({"core": None}, "lacks 'core'"),
         ({"basis": np.ones((3, 3))}, "do not fit"),
         ({"report": "{"}, "damaged"),

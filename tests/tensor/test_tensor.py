@@ -45,12 +45,12 @@ def test_tensor_train_round_trip():
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-8, 1e-10])
-def test_truncation_bounds_every_slice_and_its_view(rtol):
+def test_truncation_bounds_every_slice_and_each_row_of_its_view(rtol):
     slices = gramians(80)
     view = View(np.diff(np.eye(40), 2, axis=0)[[5, 20]], np.eye(40), np.zeros((2, 40)))  # far smaller than the slices
     tensor, reported = truncate(np.eye(80), slices, rtol, view)
     errors = slices_of(tensor) - slices
-    actual = relative(view.linear(errors), view.linear(slices))
+    actual = relative(*(view.linear(stack).reshape(160, 1, 40) for stack in (errors, slices)))
     assert actual <= rtol and reported <= rtol
     if rtol >= 1e-8:  # below, so small a view magnifies round-off to some percent of the error
         assert actual == pytest.approx(reported, rel=0.01)
