@@ -20,7 +20,7 @@ from ..base.errors import InputError
 from ..base.expansion import block, each_times, generic, mapped, settled, stack_of
 from ..base.piecewise import Piecewise
 from ..problem.folding import FreePart
-from ..reduction.plant import Plant
+from ..standard_form.plant import Plant
 from ..riccati.discretise import discretise
 from ..riccati.equation import Equation
 from ..riccati.maps import SCANNED

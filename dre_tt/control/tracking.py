@@ -19,8 +19,8 @@ from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..projection.method import Projection
 from ..reduction.adapt import BasisLoop, Stalled
-from ..reduction.plant import NotLowRank
-from ..reduction.standard import StandardForm
+from ..standard_form.plant import NotLowRank
+from ..standard_form.form import StandardForm
 from ..reduction.wide import WideForm
 from ..riccati.discretise import STEPWISE
 from ..riccati.equation import Equation

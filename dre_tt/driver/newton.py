@@ -14,7 +14,7 @@ from ..newton.options import Options
 from ..newton.start import STARTING_RTOL
 from ..problem.problem import Problem
 from ..projection.method import Projection
-from ..reduction.plant import NotLowRank
+from ..standard_form.plant import NotLowRank
 from ..solution.solution import Solution
 from ..tensor.tucker import SymmetricTucker
 from .verification import agree, needs_verification

@@ -6,7 +6,7 @@ from ..base.accuracy import CONTRACT, LAYER
 from ..base.arrays import norm
 from ..newton.kleinman import Run
 from ..reduction.growing import growing_modes
-from ..reduction.standard import StandardForm
+from ..standard_form.form import StandardForm
 from ..solution.solution import Solution
 
 FEW_STATES = 30  # for which a check costs little

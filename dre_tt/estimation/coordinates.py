@@ -15,8 +15,8 @@ from ..problem.folding import FreePart
 from ..problem.problem import Problem, over
 from ..projection.method import Projection
 from ..reduction.adapt import MAX_RANK, SMALL, Stalled
-from ..reduction.galerkin import Subspace
-from ..reduction.standard import StandardForm
+from ..standard_form.galerkin import Subspace
+from ..standard_form.form import StandardForm
 from ..riccati.weights import weight_factor
 from ..sparse.descriptor import unit_at_some_states
 from .record import Record

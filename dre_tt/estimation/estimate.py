@@ -18,7 +18,7 @@ from ..driver.solve import DEFAULT_STEPS, grid_of
 from ..problem.problem import Problem, over
 from ..problem.stacks import is_stack
 from ..reduction.adapt import Stalled
-from ..reduction.plant import NotLowRank
+from ..standard_form.plant import NotLowRank
 from ..riccati.recursion import Undetermined
 from ..riccati.smoothing import Moments, Rows, smoothed
 from ..riccati.stepper import BREAKDOWNS

@@ -8,8 +8,8 @@ from ..base import convert
 from ..base.accuracy import slice_sizes
 from ..base.arrays import EPS, TINY, Array, flattened, norm, row_norms, symmetrised
 from ..base.limits import require_memory
-from ..reduction.galerkin import absorbed, nominal_view
-from ..reduction.plant import NotLowRank
+from ..standard_form.galerkin import absorbed, nominal_view
+from ..standard_form.plant import NotLowRank
 from ..sparse.basis import Basis
 from ..tensor.lowrank import appended
 from ..tensor.svd import triangular_factor

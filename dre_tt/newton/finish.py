@@ -7,7 +7,7 @@ from ..base.expansion import Expansion
 from ..base.piecewise import Piecewise, chebyshev_nodes, points_of
 from ..base.report import Report
 from ..problem.problem import Problem
-from ..reduction.galerkin import absorbed, nominal_view
+from ..standard_form.galerkin import absorbed, nominal_view
 from ..solution.history import History
 from ..solution.solution import Solution
 from ..solution.sources import Interpolant

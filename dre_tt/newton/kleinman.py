@@ -13,7 +13,7 @@ from ..base.arrays import TINY, Array, norm
 from ..base.errors import ConvergenceError
 from ..base.report import Level, Listener, Report, Step
 from ..problem.problem import Problem
-from ..reduction.standard import StandardForm
+from ..standard_form.form import StandardForm
 from ..riccati.stepper import BREAKDOWNS
 from ..solution.solution import Solution
 from ..sparse.shifted import MASS, ShiftedSystems

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array, Matrix, dense, transposed
 from ..base.expansion import terms_of
 from ..base.limits import require_memory
-from ..reduction.standard import StandardForm
+from ..standard_form.form import StandardForm
 from ..sparse.scaling import scaled
 from ..tensor.svd import triangular_factor
 from ..tensor.tucker import SymmetricTucker, combination_norms

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.accuracy import P_WEIGHT, Accuracy, slice_sizes
 from ..base.arrays import Array, norm
 from ..base.piecewise import series_matrix, tail
-from ..reduction.standard import StandardForm
+from ..standard_form.form import StandardForm
 from ..riccati.quadrature import stages_for
 from ..tensor.tucker import SymmetricTucker
 from .axis import Axis

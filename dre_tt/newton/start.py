@@ -8,7 +8,7 @@ import numpy as np
 from ..base.accuracy import SMALL_GAIN, Accuracy
 from ..base.arrays import Array, norm
 from ..reduction.adapt import BasisLoop, Stalled
-from ..reduction.standard import StandardForm
+from ..standard_form.form import StandardForm
 from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver
 from ..tensor.truncate import View, truncate

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 from ..base.arrays import TINY, Array, Sparse, diagonal
-from ..reduction.standard import StandardForm
+from ..standard_form.form import StandardForm
 from ..sparse.shifted import ShiftedSystems
 from ..tensor.tucker import SymmetricTucker
 from .feedback import Feedback

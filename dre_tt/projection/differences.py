@@ -17,8 +17,8 @@ from ..base.piecewise import Piecewise
 from ..base.report import Level, Report, Step
 from ..problem.problem import Problem
 from ..reduction.adapt import SMALL
-from ..reduction.plant import NotLowRank, Plant
-from ..reduction.standard import StandardForm, whitened_parts
+from ..standard_form.plant import NotLowRank, Plant
+from ..standard_form.form import StandardForm, whitened_parts
 from ..riccati.differences import Map, differences, feedback_by_differences, with_cross_term
 from ..riccati.factors import Factor
 from ..riccati.stepper import BREAKDOWNS

@@ -14,7 +14,7 @@ from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
 from ..reduction.adapt import MAX_RANK, BasisLoop
-from ..reduction.standard import StandardForm
+from ..standard_form.form import StandardForm
 from ..reduction.wide import WideForm, can_be_wide, has_rank
 from ..riccati.discretise import STEPWISE
 from ..solution.history import History

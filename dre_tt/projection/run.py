@@ -13,8 +13,8 @@ from ..base.march import Unresolved
 from ..base.report import Level, Report
 from ..problem.problem import Problem
 from ..reduction.adapt import BasisLoop, Candidate, Stalled
-from ..reduction.plant import NotLowRank
-from ..reduction.standard import StandardForm
+from ..standard_form.plant import NotLowRank
+from ..standard_form.form import StandardForm
 from ..riccati.factors import Escape
 from ..riccati.obstacles import NoSteadyState
 from ..riccati.recursion import Undetermined

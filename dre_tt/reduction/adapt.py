@@ -22,11 +22,11 @@ from ..sparse.solvers import SparseSolver
 from .chandrasekhar import KrylovOrChandrasekhar
 from .directions import WORTH_RESTARTING, ResidualDirections
 from .enrichment import Enrichment
-from .galerkin import Space, WholeSpace
+from ..standard_form.galerkin import Space, WholeSpace
 from .krylov import RationalKrylov
-from .plant import NotLowRank
+from ..standard_form.plant import NotLowRank
 from .responses import Responses
-from .standard import StandardForm
+from ..standard_form.form import StandardForm
 from .wide import WideForm
 
 MAX_RANK = 1500

@@ -21,10 +21,10 @@ from ..riccati.narrowing import needed_columns
 from ..sparse.basis import Basis
 from ..sparse.shifted import ShiftedSystems
 from .enrichment import Enrichment, round_size
-from .galerkin import Subspace
-from .nominal import telling_times
+from ..standard_form.galerkin import Subspace
+from ..standard_form.nominal import telling_times
 from .poles import DETUNE
-from .standard import StandardForm
+from ..standard_form.form import StandardForm
 
 PROBES = 14  # times of each kind: spread over the nodes, spread over the horizon, and where an expansion peaks
 DIPS = 6  # further times, at which the rows of the gain differ most in size

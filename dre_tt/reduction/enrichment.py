@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ..base.accuracy import Accuracy
 from ..riccati.iterate import Iterate
-from .galerkin import Space
+from ..standard_form.galerkin import Space
 
 LEAST_GROWTH = 0.25  # of a round, so that the change between two bases measures the error of the smaller one
 

@@ -9,7 +9,7 @@ from ..base.graph import reached
 from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems
 from .poles import DETUNE
-from .standard import StandardForm
+from ..standard_form.form import StandardForm
 
 MOST_APART = 200  # states that are given a basis vector each
 GROWING = 1.0  # Re λ · t_final, from which a mode counts as growing

@@ -187,7 +187,7 @@ class Equation:
     @cached_property
     def stretch(self) -> Array:
         """For each of the `gauges`, about the norm of a row whose coordinates have unit length."""
-        return np.array([norm(gauge) / np.sqrt(max(np.count_nonzero(gauge.any(axis=1)), 1)) for gauge in self.gauges])
+        return np.array([norm(gauge) / np.sqrt(gauge.any(axis=1).sum() or 1) for gauge in self.gauges])
 
     def row_weights(self, sizes: Array) -> Array:
         """About the relative error of each row of a gain with these `sizes`, for a unit error in its coordinates."""

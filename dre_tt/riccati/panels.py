@@ -66,7 +66,7 @@ class Judge:
         return np.maximum(in_P / (allowed if self.equation.projected else self.accuracy.rtol), in_gain / allowed)
 
     def noise(self, at: Coefficients) -> Array:
-        """What round-off in a P of unit size does to each norm of the gain. It may leak from any part into any other."""
+        """What round-off in a P of unit size does to each norm of the gain. It may leak between the parts."""
         last, equation = at.some(-1), self.equation
         norms = equation.norms(last, equation.gains_of(last, last.pull))[: len(equation.gauges)]
         stretch = equation.stretch[:, None].clip(TINY)

@@ -108,7 +108,7 @@ def _of_parts(
 
         def may_grow(part: int) -> bool:
             states = np.flatnonzero(labels == part)
-            return _may_grow(*(sp.csr_array(M)[states][:, states] for M in (A, E)), clock, horizon)
+            return _may_grow(sp.csr_array(A)[states][:, states], sp.csr_array(E)[states][:, states], clock, horizon)
 
         seen, driven = group_norms(costates, labels), group_norms(B / units[:, None], labels)
         units = units / _sizes_of_parts(seen, driven, couplings, may_grow)[labels]
@@ -137,7 +137,7 @@ def _sizes_of_parts(seen: Array, driven: Array, couplings: Array, may_grow: Call
     sizes = seen.clip(FAINTEST * seen.max())
     for part in np.flatnonzero(seen < seen[leading]):
         # The P of a growing mode is not small where the cost barely sees it, but about 2λ/b².
-        if not seen[part] or (driven[part] and may_grow(part)):
+        if not seen[part] or (driven[part] and may_grow(int(part))):
             least = (LEAST_DRIVEN if seen[part] else 1.0) * importance[leading] / (driven[part] + TINY)
             sizes[part] = max(sizes[part], min(seen[leading], least or np.inf))
     return _passed_on(sizes, couplings.T)

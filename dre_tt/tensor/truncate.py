@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.accuracy import slice_sizes
 from ..base.arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
-from .svd import gram_factor, rank_within, right_singular
+from .svd import gram_factor, rank_within, right_singular, triangular_factor
 from .tucker import SymmetricTucker
 
 SLACK = 3.0  # a slice may be this much less accurate than its view
@@ -74,7 +74,9 @@ def row_errors(time: Matrix, images: Array, sizes: Array) -> Array:
 def _row_factors(images: Array) -> Array:
     """For each row of the images, a matrix with a row for each image that gives any combination the same norm."""
     rows = images.swapaxes(0, 1)
-    return np.linalg.qr(rows.swapaxes(1, 2), "r").swapaxes(1, 2) if images.shape[2] > 2 * len(images) > 0 else rows
+    if len(rows) and images.shape[2] > 2 * len(images) > 0:
+        return np.array([triangular_factor(row.T).T for row in rows])
+    return rows
 
 
 def sampled_rows(count: int) -> Array:

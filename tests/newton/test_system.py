@@ -12,7 +12,7 @@ from dre_tt.newton.feedback import Feedback
 from dre_tt.newton.nodal import Nodal
 from dre_tt.newton.system import LyapunovSystem
 from dre_tt.newton.trains import Trains
-from dre_tt.reduction.standard import StandardForm
+from dre_tt.standard_form.form import StandardForm
 from dre_tt.tensor.tucker import SymmetricTucker
 
 from references import general_problem

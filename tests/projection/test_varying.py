@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import dre_tt as dre
-from dre_tt.reduction.galerkin import Subspace
+from dre_tt.standard_form.galerkin import Subspace
 
 from changing import diffusion, riccati, varying_problem
 from references import distance, full, gains, general_problem

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import dre_tt as dre
 from dre_tt.reduction.adapt import needed, remaining
-from dre_tt.reduction.standard import StandardForm
+from dre_tt.standard_form.form import StandardForm
 
 from references import distance, gains, ode_solution, random_problem
 

@@ -18,7 +18,7 @@ from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
 from .nominal import EVEN_TIMES
 from .plant import Plant
-from .standard import StandardForm
+from .form import StandardForm
 
 EACH_STATE_A_PART = 40  # states, up to which the dense path needs no sparse algebra to find the balanced units
 

@@ -16,6 +16,7 @@ from ..sparse.descriptor import pencil_of
 from ..sparse.pencil import Pencil
 from ..sparse.solvers import SparseSolver
 from ..sparse.units import Units, balanced_units
+from ..tensor.tucker import SymmetricTucker
 from .nominal import EVEN_TIMES, nominal, telling_times
 from .plant import Plant
 
@@ -86,10 +87,16 @@ class StandardForm:
         """The balanced units, in which the gain must be accurate as it must in the user's."""
         (B, C, F, Cf), A = self._unscaled, self.plant.A
         magnitudes = sum(abs(A(t)) for t in EVEN_TIMES * self.horizon) / len(EVEN_TIMES) if callable(A) else A
-        matrices = (sp.csc_array(matrix) for matrix in (self.nominal.A, self.nominal.E, magnitudes))
-        return balanced_units(
-            *matrices, B, np.vstack([C, F, np.sqrt(self.rate) * Cf]), self.clock, self.horizon, self.solver
-        )
+        A, E, magnitudes = (sp.csc_array(matrix) for matrix in (self.nominal.A, self.nominal.E, magnitudes))
+        outputs = np.vstack([C, F, np.sqrt(self.rate) * Cf])
+        return balanced_units(A, E, magnitudes, B, outputs, self.clock, self.horizon, self.solver)
+
+    def balanced(self, P: SymmetricTucker) -> SymmetricTucker:
+        """From the user's units to those of this form. Both conversions are exact, being by powers of two."""
+        return P.mapped(P.basis / self.pencil.equations[:, None])
+
+    def in_users_units(self, P: SymmetricTucker) -> SymmetricTucker:
+        return P.mapped(P.basis * self.pencil.equations[:, None])
 
     def gain_norms(self, gains: Array) -> Array:
         """The norm of each row of gains in the user's units, and of its block for each part in the balanced ones.
