@@ -14,12 +14,12 @@ from .control.trajectory import Trajectory
 from .driver.newton import NewtonKleinman
 from .driver.solve import Method, lqr, solve, solve_nested
 from .io.saved import load
-from .newton.amen import SparseAmen
-from .newton.ttpy_amen import TtpyAmen
 from .problem.functions import Sampled
 from .problem.problem import Problem
 from .projection.method import Projection
 from .solution.solution import Solution
+from .spacetime.amen.external import TtpyAmen
+from .spacetime.amen.solver import SparseAmen
 from .sparse.automatic import Automatic
 from .sparse.cholesky import Cholmod
 from .sparse.direct import SuperLU
@@ -29,7 +29,7 @@ from .sparse.solvers import Factorization, SparseSolver
 from .tensor.lowrank import LowRank
 
 if TYPE_CHECKING:
-    from . import models, plots
+    from . import models, plots, spacetime
     from .estimation.estimate import estimate
     from .estimation.estimates import Estimates
     from .io.export import export_gains
@@ -89,6 +89,7 @@ __all__ = [
     "simulate",
     "solve",
     "solve_nested",
+    "spacetime",
     "to_control",
     "track",
 ]

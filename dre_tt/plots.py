@@ -125,8 +125,13 @@ def estimates(result: Estimates, ax: "Axes | None" = None, *, kind: str = "smoot
     return _labelled(ax, "time t", f"{kind} outputs")
 
 
-def field(model: Model, values: Any, ax: "Axes | None" = None, *, label: str = "state", **style: Any) -> "Axes":
-    """A state on the model's mesh; in 3D, its middle plane. `style` goes to matplotlib, such as vmin and vmax."""
+def field(model: Any, values: Any, ax: "Axes | None" = None, *, label: str = "state", **style: Any) -> "Axes":
+    """A state on the model's mesh; in 3D, its middle plane. `style` goes to matplotlib, such as vmin and vmax.
+
+    In place of a model it takes a triangular mesh of scikit-fem, with a value for each node or for each interior one.
+    """
+    if not isinstance(model, Model):
+        return _on_triangles(model, values, _axes(ax), label, style)
     values = convert.vector("values", values, model.problem.n, "state").reshape([len(model.axis)] * model.dimension)
     ax = _axes(ax)
     if model.dimension == 1:
@@ -155,6 +160,19 @@ def patches(model: Model, ax: "Axes | None" = None) -> "Axes":
                 ax.plot(*ends.T, linewidth=6, solid_capstyle="butt", clip_on=False, **style)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=2, frameon=False)
     return _square(ax)
+
+
+def _on_triangles(mesh: Any, values: Any, ax: "Axes", label: str, style: dict[str, Any]) -> "Axes":
+    from skfem import MeshTri1
+
+    convert.instance("model", mesh, MeshTri1, "pass one of dre_tt.models, or a triangular mesh of scikit-fem")
+    at_nodes, nodes = np.zeros(mesh.nvertices), mesh.interior_nodes()
+    nodes = nodes if np.size(values) == len(nodes) else np.arange(len(at_nodes))
+    at_nodes[nodes] = convert.vector("values", values, len(nodes), "node")
+    image = ax.tripcolor(*mesh.p[:, : len(at_nodes)], mesh.t.T, at_nodes, **{"shading": "gouraud"} | style)
+    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.set(xlabel="ξ₁", ylabel="ξ₂", aspect="equal")
+    return ax
 
 
 def _axes(ax: "Axes | None", rows: int = 1) -> Any:

@@ -42,6 +42,8 @@ class Report:
     structure: str = ""  # as `Problem.structure`
     solver: str = ""  # what did the sparse solves, if there were any
     verification: str = ""  # whether the projection started, confirmed or replaced the result of another method
+    start: str = ""  # of Newton's method: "zero", "guess", "coarser mesh" or "projection"
+    stability: str = ""  # how the closed loop of an infinite horizon was shown to be stable
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -70,7 +72,9 @@ class Report:
             f"{self.method}, {self.scheme} scheme, rtol {self.rtol:g}: "
             f"gain error estimate {self.error_estimate:.1e}, residual {self.residual:.1e}, {self.seconds:.2f} s"
         ]
-        lines += filter(None, [self.structure, self.solver and f"sparse solver: {self.solver}", self.verification])
+        lines += filter(None, [self.structure, self.solver and f"sparse solver: {self.solver}"])
+        lines += filter(None, [self.start and f"start: {self.start}", self.verification])
+        lines += filter(None, [self.stability and f"stability: {self.stability}"])
         for level in self.levels:
             lines.append(f"n = {level.n}: {level.reason}, {level.seconds:.2f} s")
             lines.append("  step   change  gain change  residual        ranks  sweeps  seconds  stopped")

@@ -27,11 +27,11 @@ from ..io.export import export_gains, write_csv
 from ..io.names import OVERRIDES
 from ..io.reader import Contents
 from ..io.tables import Table
-from ..newton.ttpy_amen import TtpyAmen
 from ..problem.problem import Problem
 from ..projection.method import Projection
 from ..solution.archive import is_solution
 from ..solution.solution import Solution
+from ..spacetime.amen.external import TtpyAmen
 from ..sparse.automatic import Automatic
 from ..sparse.cholesky import Cholmod
 from ..sparse.direct import SuperLU

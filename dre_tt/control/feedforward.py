@@ -20,7 +20,6 @@ from ..base.errors import InputError
 from ..base.expansion import block, each_times, generic, mapped, settled, stack_of
 from ..base.piecewise import Piecewise
 from ..problem.folding import FreePart
-from ..standard_form.plant import Plant
 from ..riccati.discretise import discretise
 from ..riccati.equation import Equation
 from ..riccati.maps import SCANNED
@@ -29,6 +28,7 @@ from ..riccati.stepper import BREAKDOWNS, Effort
 from ..riccati.weights import cross_gain
 from ..solution.gain import Gain
 from ..solution.solution import Solution
+from ..standard_form.plant import Plant
 from .adjoint import Adjoint
 from .sweep import Watch
 from .target import Signal, Target

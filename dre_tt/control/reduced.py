@@ -15,11 +15,11 @@ from ..base.threads import product
 from ..problem.problem import Problem
 from ..reduction.chandrasekhar import oscillates
 from ..reduction.krylov import RationalKrylov
-from ..standard_form.form import StandardForm
 from ..riccati.stepper import BREAKDOWNS
 from ..solution.history import History
 from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver
+from ..standard_form.form import StandardForm
 from .integration import integrated
 from .loop import ClosedLoop
 from .target import Signal
@@ -43,7 +43,9 @@ def on_a_basis(
     if not drivers.any():
         return None
     drivers /= row_norms(drivers).clip(TINY)[:, None]
-    form = StandardForm.of(Problem(problem.A.T, np.zeros(problem.n), drivers, E=problem.E.T, t_final=problem.t_final), solver)
+    form = StandardForm.of(
+        Problem(problem.A.T, np.zeros(problem.n), drivers, E=problem.E.T, t_final=problem.t_final), solver
+    )
     last, last_change = None, 0.0
     with form.pencil.shifted(solver, transposed=True) as systems, suppress(RuntimeError, *BREAKDOWNS):
         krylov = RationalKrylov(form, systems)

@@ -19,8 +19,6 @@ from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..projection.method import Projection
 from ..reduction.adapt import BasisLoop, Stalled
-from ..standard_form.plant import NotLowRank
-from ..standard_form.form import StandardForm
 from ..reduction.wide import WideForm
 from ..riccati.discretise import STEPWISE
 from ..riccati.equation import Equation
@@ -29,6 +27,8 @@ from ..solution.solution import Solution
 from ..solution.sources import Checkpoints, OutOfReach
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
+from ..standard_form.form import StandardForm
+from ..standard_form.plant import NotLowRank
 from ..tensor.lowrank import LowRank
 from .feedforward import Ahead, FeedForward
 from .target import Signal, Target

@@ -1,39 +1,53 @@
-"""The paper's method, with the projection as its start and its check where it needs them."""
+"""The paper's method as a `Method`: its loop, with a start and a check by projection where it needs them."""
 
-from contextlib import suppress
+import time
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import ConvergenceError, InputError
-from ..base.report import Listener
-from ..newton.amen import SparseAmen
-from ..newton.kleinman import Run
-from ..newton.options import Options
-from ..newton.start import STARTING_RTOL
+from ..base.errors import ConvergenceError, InputError, Notice
+from ..base.report import Level, Listener, Report
 from ..problem.problem import Problem
 from ..projection.method import Projection
-from ..standard_form.plant import NotLowRank
 from ..solution.solution import Solution
+from ..spacetime.amen.solver import SparseAmen
+from ..spacetime.discretisation import Discretisation, require_supported
+from ..spacetime.kleinman import Progress, Stop, newton_kleinman
+from ..spacetime.panels import time_errors
+from ..spacetime.result import compressed, solution_of
+from ..spacetime.safeguards import LOOSEST
+from ..spacetime.settings import Settings
+from ..standard_form.plant import NotLowRank
 from ..tensor.tucker import SymmetricTucker
+from .starts import starts
 from .verification import agree, needs_verification
 
 COARSE_RTOL = 1e-2
 USUAL_NODES = 200  # of the exact scheme
+REMEDIES = {
+    Stop.NO_START: "It needs a gain that stabilises the system, and the projection that was to give one failed",
+    Stop.DIVERGED: "The iterates grow without bound: use more steps, a shorter horizon, or Projection()",
+    Stop.INNER_FAILED: "The inner solver did not solve its linear system: use another as inner, or Projection()",
+    Stop.STAGNATED: "Use a larger rtol, a tighter amen_tol or none, or Projection()",
+    Stop.TOO_MANY_PANELS: "The gain oscillates or is rough: use Projection()",
+    Stop.STEP_LIMIT: "Raise max_steps, or use Projection()",
+}
 
 
 @dataclass(frozen=True)
-class NewtonKleinman(Options):
-    """Newton's method on all times at once, with P as a tensor train.
+class NewtonKleinman(Settings):
+    """Newton's method on all times at once, with P as a tensor train. `dre_tt.spacetime` has its pieces.
 
-    Where a small change of the iterate does not prove that it is right, the result is compared with that of
-    `Projection`, which takes its place if they disagree. `report.verification` says so.
+    `report.start` says where it started. Where a small change of the iterate does not prove that it is right, the
+    result is compared with that of `Projection`, and `report.verification` says so.
 
     Parameters
     ----------
-    inner : SparseAmen or TtpyAmen
-        Solves the Lyapunov system of each step.
+    inner : SparseAmen, TtpyAmen or function
+        Solves the Lyapunov system of each step. A function takes (system, guess, tol), as `spacetime.amen_solve` does,
+        and returns a tensor train. Its results are checked.
     newton_tol, amen_tol : float, optional
         The relative Frobenius change of the whole tensor at which Newton stops (the paper: 1e-5), and at which each
         step's sweeps do (1e-9). By default the second tightens as Newton converges.
@@ -47,11 +61,21 @@ class NewtonKleinman(Options):
     scheme : {"euler", "exact"}
         Implicit Euler on the grid, as in the paper; or collocation of high order on panels of its own, under the
         contract of the default method.
+    fallback : bool
+        Whether the result of `Projection` is returned, with a `Notice`, where Newton's method fails or disagrees with
+        it. `report.method` is then "Projection". Otherwise that raises, as does a failure under settings of your own.
 
     References
     ----------
     Breiten, Dolgov and Stoll, Numer. Algebra Control Optim. 11 (2021). Kleinman, IEEE Trans. Autom. Control 13 (1968).
     """
+
+    fallback: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.fallback, bool | np.bool_):
+            raise InputError(f"fallback is {self.fallback!r:.60}; give True or False.")
 
     @property
     def coarse_rtol(self) -> float:
@@ -62,56 +86,127 @@ class NewtonKleinman(Options):
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
     ) -> Solution:
         """As `Method.solve`."""
-        problem.require_ordinary("NewtonKleinman", "Projection(), the default")
-        if problem.filtering and callable(problem.E):
-            raise InputError("NewtonKleinman cannot solve for a filter whose E varies; use Projection(), the default.")
-        self.inner.check(problem.n, len(times) - 1 if self.scheme == "euler" else USUAL_NODES)
-        run = Run(self, problem, times, rtol, listener)
+        return NewtonSolve(self, problem, times, rtol, listener).solution(guess, verified=True)
+
+
+class NewtonSolve:
+    """One solve on one mesh."""
+
+    def __init__(self, method: NewtonKleinman, problem: Problem, times: Array, rtol: float, listener: Listener) -> None:
+        require_supported(problem, "NewtonKleinman")
+        method.inner_solver.check(problem.n, len(times) - 1 if method.scheme == "euler" else USUAL_NODES)
+        self.method, self.problem, self.times, self.rtol = method, problem, times, rtol
+        self.progress, self.began = Progress(listener), time.perf_counter()
+        self.start = self.solvers = self.no_start = ""  # for the report and the message of a failure
+
+    def solution(self, guess: SymmetricTucker | None, verified: bool) -> Solution:
+        """A result that only starts the next mesh need not be `verified`."""
+        problem, method = self.problem, self.method
         try:
-            with np.errstate(all="ignore"), run:
-                return self._verified(run, guess)
-        except NotLowRank as error:
-            raise ConvergenceError(str(error), run.report("not of low rank")) from None
-
-    def _verified(self, run: Run, guess: SymmetricTucker | None) -> Solution:
-        def projected(rtol: float) -> Solution:
-            return Projection(self.scheme, solver=self.solver).solve(run.problem, run.times, rtol, None, lambda _: None)
-
-        def told(solution: Solution, *words: str) -> Solution:
-            return replace(solution, tensor=None, report=replace(solution.report, verification="; ".join(words)))
-
-        reason, said = run.iterate_from(guess), []
-        if run.is_lost(reason):
-            with suppress(ConvergenceError):
-                reason, said = run.iterate_near(projected(STARTING_RTOL)), ["started from a projection"]
-        solution, converged = run.finished(reason), reason in ("converged", "no cost")
-        matters = not isinstance(self, OnCoarseMesh) if converged else self._replaceable(reason)
-        if reason == "no cost" or not (matters and needs_verification(run)):
-            if solution and converged:
-                return told(solution, *said)
-            raise run.failure(reason, solution)
-        try:
-            other = projected(run.rtol)
+            discretisation = Discretisation(
+                problem, self.times, scheme=method.scheme, solver=method.solver, rtol=self.rtol
+            )
         except ConvergenceError as error:
-            if not converged:
-                raise run.failure(reason, solution) from None
+            raise ConvergenceError(str(error), self._report("not of low rank")) from None
+        try:
+            with np.errstate(all="ignore"), discretisation:
+                stop = self._iterate(discretisation, guess)
+                self.solvers = str(discretisation.factorisations.shifted)
+                solution = self._finished(stop)
+                if not solution or stop not in (Stop.CONVERGED, Stop.NO_COST):
+                    return self._after_failure(stop, solution)
+                check = verified and stop is Stop.CONVERGED and needs_verification(discretisation)
+                return self._confirmed(discretisation, solution) if check else solution
+        except NotLowRank as error:
+            raise ConvergenceError(str(error), self._report("not of low rank")) from None
+
+    def _iterate(self, discretisation: Discretisation, guess: SymmetricTucker | None) -> Stop:
+        """From one start after another, until one of them comes near the solution."""
+        form, stop = discretisation.form, Stop.NO_START
+        if not form.observed.size:
+            return Stop.NO_COST
+        if form.round_off > discretisation.accuracy.accepted:
+            message = f"A nearly singular R leaves the gain uncertain by {form.round_off:.0e}; use a larger rtol."
+            raise ConvergenceError(message, self._report("stalled"))
+        waiting = starts(discretisation, guess, self._projected)
+        while stop in (Stop.NO_START, Stop.DIVERGED, Stop.INNER_FAILED) or (
+            stop is Stop.STAGNATED and self.progress.error > LOOSEST
+        ):
+            try:
+                start = next(waiting)
+            except (StopIteration, ConvergenceError) as error:
+                self.no_start = str(error)
+                break
+            self.start, stop = start.origin, newton_kleinman(start, self.method, self.progress)
+        return stop
+
+    def _finished(self, stop: Stop) -> Solution | None:
+        """The latest sound iterate, compressed, with all its errors added up."""
+        if stop is Stop.NO_COST:
+            self.progress.error, zero = 0.0, SymmetricTucker.zero(len(self.times), self.problem.n)
+            return Solution(self.problem, self.times, zero, self._report(stop.value))
+        if not self.progress.latest:
+            return None
+        discretisation, result = self.progress.latest
+        tensor, lost = compressed(discretisation, result.tensor)
+        in_time = time_errors(discretisation, result.tensor).max() / 2 if discretisation.kind == "exact" else 0.0
+        self.progress.error += lost + float(in_time) + discretisation.form.round_off
+        return solution_of(discretisation, tensor, self._report(stop.value))
+
+    def _confirmed(self, discretisation: Discretisation, solution: Solution) -> Solution:
+        try:
+            other = self._projected(self.rtol)
+        except ConvergenceError as error:
             message = f"NewtonKleinman converged, but its check by projection failed. {error}"
-            raise ConvergenceError(message, run.report("unconfirmed"), solution) from None
-        if solution and converged and agree(run.form, solution, other):
-            return told(solution, *said, "confirmed by projection")
-        cause = "disagreed with it" if converged else f"stopped ({reason})"
-        report = replace(
-            run.report("converged"), error_estimate=other.report.error_estimate, residual=other.report.residual
-        )
-        return told(
-            replace(other, tensor=None, report=report), f"replaced by projection, since Newton's method {cause}"
-        )
+            raise ConvergenceError(message, self._report("unconfirmed"), solution) from None
+        if agree(discretisation.form, solution, other):
+            return solution.with_report(verification=self._started() + "confirmed by projection")
+        if not self.method.fallback:
+            message = (
+                "NewtonKleinman converged, but its check by projection disagrees. Use Projection(), or fallback=True."
+            )
+            raise ConvergenceError(message, self._report("unconfirmed"), solution)
+        return self._replaced(other, "unconfirmed", "disagreed with it")
 
-    def _replaceable(self, reason: str) -> bool:
+    def _after_failure(self, stop: Stop, last: Solution | None) -> Solution:
         """Settings of the user's own may be the cause of a failure, which must then show."""
-        tuned = self.newton_tol or self.amen_tol or self.truncation_tol or self.inner != SparseAmen()
-        return not tuned and (reason != "step limit" or self.max_steps >= Options.max_steps)
+        method = self.method
+        tuned = method.newton_tol or method.amen_tol or method.truncation_tol or method.inner != SparseAmen()
+        if method.fallback and not tuned and (stop is not Stop.STEP_LIMIT or method.max_steps >= Settings.max_steps):
+            try:
+                return self._replaced(self._projected(self.rtol), stop.value, f"stopped ({stop.value})")
+            except ConvergenceError:
+                pass  # Newton's own failure is the one to report
+        message = (
+            f"NewtonKleinman stopped ({stop.value}) after {len(self.progress.steps)} steps at n = {self.problem.n}, with "
+            f"a gain error of about {self.progress.error:.1e} against rtol = {self.rtol:g}. {REMEDIES[stop]}."
+        )
+        raise ConvergenceError(
+            f"{message} {self.no_start * (stop is Stop.NO_START)}".strip(), self._report(stop.value), last
+        )
 
+    def _replaced(self, other: Solution, reason: str, cause: str) -> Solution:
+        """The report is the projection's, with Newton's steps before its own."""
+        verification = f"replaced by projection, since Newton's method {cause}"
+        message = f"The result at n = {self.problem.n} was {verification}. With fallback=False this raises."
+        warnings.warn(message, Notice, stacklevel=2)
+        (level,), own = self._report(reason).levels, other.report.levels
+        level = replace(level, seconds=max(level.seconds - other.report.seconds, 0.0))
+        return other.with_report(levels=(level, *own), verification=verification)
 
-class OnCoarseMesh(NewtonKleinman):
-    """Its result is only a start, and needs no check: that on the finest mesh has one."""
+    def _projected(self, rtol: float) -> Solution:
+        method = Projection(self.method.scheme, solver=self.method.solver)
+        return method.solve(self.problem, self.times, rtol, None, lambda _: None)
+
+    def _started(self) -> str:
+        return "started from a projection; " * (self.start == "projection")
+
+    def _report(self, reason: str) -> Report:
+        progress, problem = self.progress, self.problem
+        level = Level(problem.n, tuple(progress.steps), reason, time.perf_counter() - self.began)
+        residual = progress.latest[1].residual if progress.latest else progress.error
+        report = Report("NewtonKleinman", self.method.scheme, self.rtol, progress.error, residual, (level,))
+        verification = self._started().removesuffix("; ")
+        return replace(
+            report, structure=problem.structure, solver=self.solvers, verification=verification, start=self.start
+        )

@@ -8,17 +8,18 @@ import numpy as np
 
 from ..base import convert, grid
 from ..base.arrays import Array
-from ..base.errors import ConvergenceError, InputError
+from ..base.errors import InputError
 from ..base.progress import listening
-from ..base.report import Level, Listener
+from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
 from ..problem.stacks import is_stack
 from ..problem.systems import is_system, matrices_of
 from ..projection.method import Projection
 from ..solution.solution import Solution
+from ..spacetime.nested import nested
 from ..tensor.tucker import SymmetricTucker
-from .newton import NewtonKleinman, OnCoarseMesh
+from .newton import NewtonKleinman, NewtonSolve
 
 DEFAULT_STEPS = 1000
 
@@ -103,24 +104,21 @@ def solve_nested(
     convert.instance("method", method, Method, "pass one such as Projection() or NewtonKleinman()")
     problems, maps = _hierarchy(problems, prolongations)
     times, rtol = grid_of(problems[0], steps, times), convert.tolerance("rtol", rtol)
-    start = None if guess is None else _resampled(guess, problems[0], times)
-    levels: tuple[Level, ...] = ()
-    coarse = OnCoarseMesh(**vars(method)) if type(method) is NewtonKleinman else method
+    start = None if guess is None else _resampled(guess, problems[0], times, nested=bool(maps))
+    coarse_rtol = max(rtol, getattr(method, "coarse_rtol", 0.0))
+
+    def on_coarse_mesh(problem: Problem, guess: SymmetricTucker | None) -> Solution:
+        problem = problem.resolved(times, coarse_rtol)
+        if type(method) is NewtonKleinman:
+            return NewtonSolve(method, problem, times, coarse_rtol, listener).solution(guess, verified=False)
+        return method.solve(problem, times, coarse_rtol, guess, listener)
+
+    def on_finest_mesh(problem: Problem, guess: SymmetricTucker | None) -> Solution:
+        return method.solve(problem.resolved(times, rtol), times, rtol, guess, listener)
+
     with listening(progress) as listener, serial_blas():
-        for problem, prolongation in zip(problems, [*maps, None], strict=True):
-            try:
-                own = rtol if prolongation is None else max(rtol, getattr(method, "coarse_rtol", 0.0))
-                solution = (method if prolongation is None else coarse).solve(
-                    problem.resolved(times, own), times, own, start, listener
-                )
-            except ConvergenceError as error:
-                if error.report is not None:
-                    error.report = replace(error.report, levels=levels + error.report.levels)
-                raise
-            levels += solution.report.levels
-            if prolongation is not None and not isinstance(method, Projection):  # which needs no start
-                start = solution.tensor.mapped(prolongation @ solution.tensor.basis)
-    return replace(solution, tensor=None, report=replace(solution.report, levels=levels))  # its tensor stays unbuilt
+        prolongations = [None] * len(maps) if isinstance(method, Projection) else maps  # which needs no start
+        return nested(problems, prolongations, on_coarse_mesh, on_finest_mesh, start)
 
 
 def lqr(*arguments: Any, t_final: Any = None, E: Any = None, Qf: Any = None, N: Any = None, **options: Any) -> Solution:
@@ -195,11 +193,12 @@ def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tup
     return problems, maps
 
 
-def _resampled(guess: Solution, problem: Problem, times: Array) -> SymmetricTucker:
+def _resampled(guess: Solution, problem: Problem, times: Array, nested: bool) -> SymmetricTucker:
     """The guess at equal times to go, held constant where its horizon is shorter."""
     convert.instance("guess", guess, Solution, "pass the result of an earlier solve")
     if guess.problem.n != problem.n:
-        raise InputError(f"guess has {guess.problem.n} states but the problem has {problem.n}; use solve_nested.")
+        remedy = "it must belong to the first problem, the coarsest" if nested else "for another mesh use solve_nested"
+        raise InputError(f"guess has {guess.problem.n} states but the problem has {problem.n}; {remedy}.")
     time = np.empty((len(times), guess.ranks.time))
     for column, known in zip(time.T, guess.tensor.time.T, strict=True):
         column[:] = np.interp(times - times[-1], guess.times - guess.times[-1], known)

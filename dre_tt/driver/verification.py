@@ -4,24 +4,28 @@ import numpy as np
 
 from ..base.accuracy import CONTRACT, LAYER
 from ..base.arrays import norm
-from ..newton.kleinman import Run
 from ..reduction.growing import growing_modes
-from ..standard_form.form import StandardForm
 from ..solution.solution import Solution
+from ..spacetime.discretisation import Discretisation
+from ..standard_form.form import StandardForm
 
 FEW_STATES = 30  # for which a check costs little
 BETWEEN = 500  # times off the grid at which a scheme of high order is compared
 HEAVY = 1e6  # the terminal gain's rate times the horizon
 
 
-def needs_verification(run: Run) -> bool:
-    """A growing mode allows a root that does not stabilise it, and a heavy terminal weight hides the rest of P."""
-    form, horizon = run.form, run.problem.t_final
-    if form.units.parts is not None:
+def needs_verification(discretisation: Discretisation) -> bool:
+    """Whether the check is cheap, or one of the known causes of a wrong result may be present.
+
+    A growing mode allows a root that does not stabilise it. A heavy terminal weight hides the rest of P, and one part
+    of a model may hide another.
+    """
+    form, factorisations, horizon = discretisation.form, discretisation.factorisations, discretisation.form.horizon
+    if form.plant.varying or form.pencil.n <= FEW_STATES or form.units.parts is not None:
         return True
-    if form.plant.varying or form.pencil.n <= FEW_STATES or norm(form.B.T @ run.terminal) ** 2 * horizon > HEAVY:
+    if norm(form.B.T @ factorisations.terminal_factor) ** 2 * horizon > HEAVY:
         return True
-    return bool(growing_modes(form, run.workspace.shifted, horizon).size)
+    return bool(growing_modes(form, factorisations.shifted, horizon).size)
 
 
 def agree(form: StandardForm, solution: Solution, other: Solution) -> bool:

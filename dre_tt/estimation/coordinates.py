@@ -15,10 +15,10 @@ from ..problem.folding import FreePart
 from ..problem.problem import Problem, over
 from ..projection.method import Projection
 from ..reduction.adapt import MAX_RANK, SMALL, Stalled
-from ..standard_form.galerkin import Subspace
-from ..standard_form.form import StandardForm
 from ..riccati.weights import weight_factor
 from ..sparse.descriptor import unit_at_some_states
+from ..standard_form.form import StandardForm
+from ..standard_form.galerkin import Subspace
 from .record import Record
 
 TIGHTER = 1e-2  # the share of rtol for the search, since the estimates need more of a basis than its gain does

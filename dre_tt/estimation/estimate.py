@@ -18,10 +18,10 @@ from ..driver.solve import DEFAULT_STEPS, grid_of
 from ..problem.problem import Problem, over
 from ..problem.stacks import is_stack
 from ..reduction.adapt import Stalled
-from ..standard_form.plant import NotLowRank
 from ..riccati.recursion import Undetermined
 from ..riccati.smoothing import Moments, Rows, smoothed
 from ..riccati.stepper import BREAKDOWNS
+from ..standard_form.plant import NotLowRank
 from .coordinates import Coordinates, candidates, prior_root
 from .estimates import Estimates, distance
 from .record import Record, record_of, stamps_of

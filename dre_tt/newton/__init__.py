@@ -1,1 +1,1 @@
-"""The method of Breiten, Dolgov and Stoll: Newton-Kleinman on the whole space-time tensor."""
+"""Keeps the released import path `dre_tt.newton.system`. The method itself is in `dre_tt.spacetime`."""

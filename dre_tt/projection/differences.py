@@ -17,14 +17,14 @@ from ..base.piecewise import Piecewise
 from ..base.report import Level, Report, Step
 from ..problem.problem import Problem
 from ..reduction.adapt import SMALL
-from ..standard_form.plant import NotLowRank, Plant
-from ..standard_form.form import StandardForm, whitened_parts
 from ..riccati.differences import Map, differences, feedback_by_differences, with_cross_term
 from ..riccati.factors import Factor
 from ..riccati.stepper import BREAKDOWNS
 from ..solution.history import GainFirst, History
 from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver
+from ..standard_form.form import StandardForm, whitened_parts
+from ..standard_form.plant import NotLowRank, Plant
 
 QUICK_STEPS = 1500
 QUICK_PRODUCTS = 8000  # of A with a vector, which take about as long as a projection

@@ -14,13 +14,13 @@ from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
 from ..reduction.adapt import MAX_RANK, BasisLoop
-from ..standard_form.form import StandardForm
 from ..reduction.wide import WideForm, can_be_wide, has_rank
 from ..riccati.discretise import STEPWISE
 from ..solution.history import History
 from ..solution.solution import Solution
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
+from ..standard_form.form import StandardForm
 from ..tensor.tucker import SymmetricTucker
 from .differences import applies, by_differences, is_quick
 from .run import Run

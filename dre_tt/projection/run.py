@@ -13,14 +13,14 @@ from ..base.march import Unresolved
 from ..base.report import Level, Report
 from ..problem.problem import Problem
 from ..reduction.adapt import BasisLoop, Candidate, Stalled
-from ..standard_form.plant import NotLowRank
-from ..standard_form.form import StandardForm
 from ..riccati.factors import Escape
 from ..riccati.obstacles import NoSteadyState
 from ..riccati.recursion import Undetermined
 from ..riccati.stepper import BREAKDOWNS
 from ..solution.solution import Solution
 from ..sparse.solvers import SparseSolver
+from ..standard_form.form import StandardForm
+from ..standard_form.plant import NotLowRank
 from ..tensor.tucker import SymmetricTucker
 from .compression import history_of
 

@@ -19,14 +19,14 @@ from ..riccati.narrowing import needed_columns
 from ..riccati.stepper import BREAKDOWNS, EFFORTS, Stepper
 from ..sparse.shifted import ShiftedSystems
 from ..sparse.solvers import SparseSolver
+from ..standard_form.form import StandardForm
+from ..standard_form.galerkin import Space, WholeSpace
+from ..standard_form.plant import NotLowRank
 from .chandrasekhar import KrylovOrChandrasekhar
 from .directions import WORTH_RESTARTING, ResidualDirections
 from .enrichment import Enrichment
-from ..standard_form.galerkin import Space, WholeSpace
 from .krylov import RationalKrylov
-from ..standard_form.plant import NotLowRank
 from .responses import Responses
-from ..standard_form.form import StandardForm
 from .wide import WideForm
 
 MAX_RANK = 1500

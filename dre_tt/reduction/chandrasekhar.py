@@ -31,9 +31,9 @@ from ..riccati.iterate import Iterate
 from ..riccati.stepper import BREAKDOWNS, EFFORTS
 from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
+from ..standard_form.form import StandardForm
 from ..standard_form.galerkin import Space, Subspace
 from .krylov import RationalKrylov
-from ..standard_form.form import StandardForm
 
 ORDER = 28
 TOLERANCE = 1e-13  # of a step

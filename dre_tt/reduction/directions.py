@@ -20,11 +20,11 @@ from ..riccati.iterate import Iterate
 from ..riccati.narrowing import needed_columns
 from ..sparse.basis import Basis
 from ..sparse.shifted import ShiftedSystems
-from .enrichment import Enrichment, round_size
+from ..standard_form.form import StandardForm
 from ..standard_form.galerkin import Subspace
 from ..standard_form.nominal import telling_times
+from .enrichment import Enrichment, round_size
 from .poles import DETUNE
-from ..standard_form.form import StandardForm
 
 PROBES = 14  # times of each kind: spread over the nodes, spread over the horizon, and where an expansion peaks
 DIPS = 6  # further times, at which the rows of the gain differ most in size

@@ -8,8 +8,8 @@ from ..base.arrays import Array, dense
 from ..base.graph import reached
 from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems
-from .poles import DETUNE
 from ..standard_form.form import StandardForm
+from .poles import DETUNE
 
 MOST_APART = 200  # states that are given a basis vector each
 GROWING = 1.0  # Re λ · t_final, from which a mode counts as growing

@@ -12,12 +12,12 @@ from ..base.arrays import Array, norm
 from ..riccati.iterate import Iterate
 from ..sparse.basis import AT_ONCE, Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
-from .enrichment import Enrichment, round_size
+from ..standard_form.form import StandardForm
 from ..standard_form.galerkin import Subspace
+from .enrichment import Enrichment, round_size
 from .growing import growing_modes, hidden, states_apart
 from .poles import DETUNE, Chain, plan
 from .residual import Residual, Samples, modal_errors
-from ..standard_form.form import StandardForm
 
 MOST_PROBES = 40  # times at which the residual is measured
 GUIDING_PROBES = 6  # times at which the residual guides the choice of poles

@@ -20,10 +20,10 @@ from ..riccati.weights import Weights, cross_gain
 from ..sparse.automatic import Automatic
 from ..sparse.basis import Basis
 from ..sparse.solvers import SparseSolver
+from ..standard_form.form import StandardForm
 from ..standard_form.galerkin import Subspace
 from ..standard_form.penalty import without_penalty
 from ..standard_form.plant import FEW_OUTPUTS, Plant
-from ..standard_form.form import StandardForm
 
 
 def can_be_wide(problem: Problem) -> bool:

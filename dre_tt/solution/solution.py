@@ -179,6 +179,10 @@ class Solution:
         """
         archive.write(path, self, compact)
 
+    def with_report(self, **changes: Any) -> "Solution":
+        """The same solution with these fields of its report changed."""
+        return replace(self, tensor=None, report=replace(self.report, **changes))
+
     def start_of(self, t: float | None) -> float:
         """The checked time t, or if the input is constant over each step, the start of that step."""
         if self.problem.steady:

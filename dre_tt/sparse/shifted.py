@@ -11,6 +11,7 @@ from ..base.arrays import Array, Sparse, is_diagonal
 from ..base.limits import memory
 from ..base.threads import MOST_CORES, Workers, cores
 from .halved import for_pencil
+from .refinement import guarded
 from .solvers import BYTES_PER_ENTRY, Factorization, SparseSolver
 
 T = TypeVar("T")
@@ -32,7 +33,7 @@ class ShiftedSystems:
     """
 
     def __init__(self, A: Sparse, E: Sparse, solver: SparseSolver) -> None:
-        self.A, self.E, self.solver = sp.csc_array(A), sp.csc_array(E), for_pencil(solver, A, E)
+        self.A, self.E, self.solver = sp.csc_array(A), sp.csc_array(E), for_pencil(guarded(solver), A, E)
         parallel = getattr(solver, "concurrent", False) and A.shape[0] >= PARALLEL_SIZE and cores() > 1
         self._lanes = [Workers(1) for _ in range(min(cores(), MOST_CORES) if parallel else 0)]
         self._factors: dict[complex, Factorization] = {}  # the least recently used first

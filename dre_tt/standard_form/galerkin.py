@@ -16,9 +16,9 @@ from ..sparse.basis import AT_ONCE, Basis
 from ..sparse.units import small_balanced_units
 from ..tensor.truncate import View
 from ..tensor.tucker import SymmetricTucker
+from .form import StandardForm
 from .nominal import EVEN_TIMES
 from .plant import Plant
-from .form import StandardForm
 
 EACH_STATE_A_PART = 40  # states, up to which the dense path needs no sparse algebra to find the balanced units
 

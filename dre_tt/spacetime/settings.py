@@ -1,19 +1,22 @@
-"""The settings of Newton's method."""
+"""The settings of the Newton loop."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from ..base import convert
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
-from .amen import SparseAmen
-from .system import InnerSolver
+from .amen.external import FunctionSolver
+from .amen.solver import SparseAmen
+from .inner import InnerSolver
 
 
 @dataclass(frozen=True)
-class Options:
-    """As `NewtonKleinman` describes them."""
+class Settings:
+    """The fields of `NewtonKleinman`, which describes them."""
 
-    inner: InnerSolver = field(default_factory=SparseAmen)
+    inner: InnerSolver | Callable[..., Any] = field(default_factory=SparseAmen)
     newton_tol: float | None = None
     amen_tol: float | None = None
     truncation_tol: float | None = None
@@ -22,10 +25,16 @@ class Options:
     scheme: str = "euler"
 
     def __post_init__(self) -> None:
-        convert.instance("inner", self.inner, InnerSolver, "pass SparseAmen() or TtpyAmen()")
+        if isinstance(self.inner, type) or not callable(self.inner):
+            remedy = "pass SparseAmen(), TtpyAmen(), or a function of (system, guess, tol)"
+            convert.instance("inner", self.inner, InnerSolver, remedy)
         convert.instance("solver", self.solver, SparseSolver, "pass an object with a factorize method")
         convert.choice("scheme", self.scheme, "euler", "exact")
         convert.count("max_steps", self.max_steps)
         for name in ("newton_tol", "amen_tol", "truncation_tol"):
             if getattr(self, name) is not None:
                 convert.tolerance(name, getattr(self, name), least=1e-16)
+
+    @property
+    def inner_solver(self) -> InnerSolver:
+        return self.inner if isinstance(self.inner, InnerSolver) else FunctionSolver(self.inner)

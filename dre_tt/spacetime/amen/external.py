@@ -1,0 +1,118 @@
+"""Inner solvers from elsewhere: ttpy's AMEn, and any function of the user's. Neither is trusted, so both are checked."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ...base import convert
+from ...tensor import ttpy
+from ...tensor.tucker import SymmetricTucker
+from ..assembly import require_room, vector_cores
+from ..inner import InnerResult, Workspace
+from ..lyapunov import LyapunovSystem
+from ..trains import TensorTrain, as_tucker
+from .sweep import change_by_a_sweep
+
+TYPICAL_RANK = 12  # of the operator, for the check of its size before the first step
+LARGEST_MODE = 16  # ttpy's cores are dense, so time is split into modes up to this size
+RESIDUAL_SHARES = (0.15, 0.02, 2e-3, 1e-4)  # of rtol, in turn: a solver bounds the residual, but the gain must be right
+RHS_SHARE = 0.03  # of that, for rounding the right-hand side
+DIRECT = (50, 2000)  # unknowns up to which ttpy solves a local system directly: at first, and once its GMRES has failed
+TIGHTEST = 1e-12
+
+
+@dataclass(frozen=True)
+class TtpyAmen:
+    """Calls `tt.amen.amen_solve`, with time split into small modes. Its matrix cores are dense, so n must be small.
+
+    ttpy tells neither whether it converged nor after how many sweeps, so the result is checked here, and the report
+    counts calls as sweeps.
+
+    Parameters
+    ----------
+    enrichment, max_sweeps : int
+        ttpy's `kickrank` and `nswp`.
+
+    References
+    ----------
+    Dolgov and Savostyanov, SIAM J. Sci. Comput. 36 (2014).
+    """
+
+    enrichment: int = 8
+    max_sweeps: int = 20
+
+    def __post_init__(self) -> None:
+        convert.count("enrichment", self.enrichment)
+        convert.count("max_sweeps", self.max_sweeps)
+
+    def check(self, n: int, steps: int, terms: int = TYPICAL_RANK) -> None:
+        """As `InnerSolver.check`."""
+        require_room(n, _time_modes(steps, 1), terms)
+        ttpy.library()
+
+    def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
+        """As `InnerSolver.solve`."""
+        tt, form, modes = ttpy.library(), system.form, _time_modes(len(system.steps), system.coefficients.scheme.stages)
+        (A, f), calls = system.to_ttpy(modes, balanced=True), []
+
+        def solve(start: SymmetricTucker, tol: float) -> SymmetricTucker:
+            rhs, direct = f.round(max(RHS_SHARE * tol, 1e-14)), DIRECT[bool(calls)]
+            first = ttpy.as_vector(vector_cores(form.balanced(start), modes, "edge")) if start.core.any() else rhs
+            options = {"kickrank": int(self.enrichment), "nswp": int(self.max_sweeps), "max_full_size": direct}
+            calls.append(train := tt.amen.amen_solve(A, rhs, first, tol, local_prec="c", verb=0, **options))
+            if not np.isfinite(train.core).all():
+                raise OverflowError("the iterate overflows")
+            return form.in_users_units(as_tucker("ttpy's result", train, len(system.steps), form.pencil.n))
+
+        with threadpool_limits(1, "blas"):  # ttpy brings a BLAS of its own, which came too late for `serial_blas`
+            return _checked(solve, system, guess, rtol, workspace)
+
+
+@dataclass(frozen=True)
+class FunctionSolver:
+    """An `InnerSolver` around a function of (system, guess, tol) that returns a tensor train."""
+
+    function: Callable[..., Any]
+
+    def check(self, n: int, steps: int) -> None:
+        """Nothing is known of the function's limits."""
+
+    def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
+        def solve(start: SymmetricTucker, tol: float) -> SymmetricTucker:
+            train = self.function(system, TensorTrain(start) if start.core.any() else None, tol)
+            return as_tucker(
+                "The result of inner", [] if train is None else train, *map(len, (guess.time, guess.basis))
+            )
+
+        return _checked(solve, system, guess, rtol, workspace)
+
+
+def _checked(
+    solve: Callable[[SymmetricTucker, float], SymmetricTucker],
+    system: LyapunovSystem,
+    guess: SymmetricTucker,
+    rtol: float,
+    workspace: Workspace,
+) -> InnerResult:
+    """Call `solve` with ever tighter tolerances, until its residual and a further sweep of our own show `rtol`."""
+    start = guess
+    for calls, share in enumerate(RESIDUAL_SHARES, 1):
+        tensor = solve(start, max(min(share * rtol, workspace.whole_tol or 1.0), TIGHTEST))
+        residual = system.residual(tensor)
+        error = max(residual, change_by_a_sweep(system, tensor, rtol))
+        if error <= rtol:
+            return InnerResult(tensor, error, residual, calls, "converged")
+        start = tensor if residual < 0.1 else guess  # a call that failed leaves no start
+    return InnerResult(tensor, error, residual, calls, "stagnated")
+
+
+def _time_modes(nodes: int, stages: int) -> list[int]:
+    """Modes of about equal size whose product is just over the number of nodes. The stages of a panel are the first."""
+    modes = [stages] * (stages > 1)
+    for left in range(max(math.ceil(math.log(nodes / stages, LARGEST_MODE) - 1e-9), 1), 0, -1):
+        modes.append(math.ceil((nodes / math.prod(modes)) ** (1 / left) - 1e-9))
+    return modes

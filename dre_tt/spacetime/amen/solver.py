@@ -1,0 +1,175 @@
+"""AMEn on sparse matrices: sweeps are repeated until they no longer change the gain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...base import convert
+from ...base.arrays import Array
+from ...base.errors import ConvergenceError, InputError
+from ...base.limits import require_memory
+from ...base.threads import serial_blas
+from ...standard_form.plant import NotLowRank
+from ...tensor.truncate import SLACK
+from ...tensor.tucker import SymmetricTucker
+from ..inner import InnerResult, Workspace
+from ..lyapunov import LyapunovSystem
+from ..trains import TensorTrain, as_tucker
+from .block_jacobi import SHIFT_RATIO, Preconditioner, block_jacobi, shared_shifts
+from .sweep import TIGHTEST, TRUNCATION_SHARE, AmenIterate, change_by_a_sweep
+
+SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next ones more careful
+ROUGHLY_SOLVED = 0.25  # the change of a sweep on panels, after which the next is better spent on a new gain
+PATIENCE = 4  # sweeps without progress that count as stagnation
+
+
+@dataclass(frozen=True)
+class SparseAmen:
+    """AMEn with sparse block-Jacobi preconditioning: the default inner solver.
+
+    Parameters
+    ----------
+    enrichment : int
+        Directions of the residual that each sweep adds in time and in space.
+    max_sweeps : int
+        For each Newton step.
+    max_rank : int
+        In space.
+    preconditioner : function or None
+        Of the space factor's system: from `spacetime.DiagonalBlocks` to a function that solves with them roughly. With
+        any other than `spacetime.block_jacobi`, a small change proves little, so a sweep with that one confirms it.
+    max_iterations : int
+        Of GMRES on that system, in each sweep. It stops earlier once its residual has fallen tenfold.
+
+    References
+    ----------
+    Dolgov and Savostyanov, SIAM J. Sci. Comput. 36 (2014).
+    """
+
+    enrichment: int = 4
+    max_sweeps: int = 30
+    max_rank: int = 500
+    preconditioner: Preconditioner | None = block_jacobi
+    max_iterations: int = 10
+
+    def __post_init__(self) -> None:
+        for name in ("enrichment", "max_sweeps", "max_rank", "max_iterations"):
+            convert.count(name, getattr(self, name))
+        if not (self.preconditioner is None or callable(self.preconditioner)):
+            raise InputError(f"preconditioner is {self.preconditioner!r:.60}; pass a function of the blocks, or None.")
+
+    def check(self, n: int, steps: int) -> None:
+        """As `InnerSolver.check`."""
+        require_memory(500 * steps, f"SparseAmen with {steps} steps", "use fewer steps, or Projection()")
+
+    def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
+        """As `InnerSolver.solve`."""
+        if not system.sources:
+            return InnerResult(SymmetricTucker.zero(len(system.steps), system.form.pencil.n), 0.0, 0.0, 0, "converged")
+        with system.factorisations:
+            if (outputs := system.factorisations.observed.shape[1]) > self.max_rank:
+                raise NotLowRank(f"the cost observes {outputs} independent outputs")
+            iterate = AmenIterate(system, guess, self.preconditioner, int(self.max_iterations))
+            error, sweeps, reason = self._sweep(iterate, rtol, workspace)
+        tensor = iterate.tensor()
+        return InnerResult(tensor, error, system.residual(tensor), sweeps, reason)
+
+    def _sweep(self, iterate: AmenIterate, rtol: float, workspace: Workspace) -> tuple[float, int, str]:
+        """Returns the estimated error, the number of sweeps, and why they stopped."""
+        system, changes = iterate.system, []
+        # The error of the whole tensor gathers in a few slices, so each may have nearly all of it.
+        whole_tol = min(workspace.whole_tol, rtol) if workspace.whole_tol else np.inf
+        slice_tol = min(rtol, whole_tol * max(np.sqrt(len(system.steps)) / SLACK, 1))
+        truncation, careful, iterate.floor_factor = TRUNCATION_SHARE * slice_tol, False, rtol / slice_tol
+        seeds = _starting_vectors(system, rtol, workspace)
+        for _ in range(int(self.max_sweeps)):
+            rank = len(iterate.basis)
+            error, seeds = iterate.sweep(truncation, int(self.enrichment), careful, seeds), None
+            if len(iterate.basis) > self.max_rank:
+                raise NotLowRank(f"the space rank passed max_rank = {self.max_rank}")
+            if error <= rtol and (
+                self.preconditioner is not block_jacobi or self.max_iterations < SparseAmen.max_iterations
+            ):
+                error = max(error, change_by_a_sweep(system, iterate.tensor(), rtol))
+            changes.append(max(error, iterate.whole_change / whole_tol * rtol))
+            if changes[-1] <= rtol:
+                return error, len(changes), "converged"
+            # On panels one sweep solves for the time factor exactly.
+            if workspace.inexact and system.coefficients.scheme.stages > 1 and error < ROUGHLY_SOLVED:
+                return error, len(changes), "one sweep"
+            ranks_settled = error < 0.5 or len(iterate.basis) <= rank
+            if ranks_settled and len(changes) > 1 and changes[-1] > SLOW * changes[-2]:
+                # A stiff system can magnify what truncation drops by more than the usual margin.
+                truncation, careful = max(truncation / 10, min(truncation, TIGHTEST)), True
+            if _has_stagnated(changes):
+                return error, len(changes), "stagnated"
+        return error, len(changes), "sweep limit"
+
+
+def amen_solve(
+    system: LyapunovSystem,
+    guess: Any,
+    tol: float,
+    *,
+    preconditioner: Preconditioner | None = block_jacobi,
+    **options: int,
+) -> TensorTrain:
+    """Solve A p = f by AMEn, without forming any matrix of size n x n.
+
+    Parameters
+    ----------
+    system : LyapunovSystem
+    guess : tensor train or None
+    tol : float
+        The relative error of the gain at each time, and a third of that of each slice of P. This is stricter than the
+        paper's measure of the whole tensor.
+    preconditioner, **options
+        Those of `SparseAmen`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the sweeps miss `tol`. Its `solution` is the last train, if there is one.
+    """
+    convert.instance("system", system, LyapunovSystem, "build one with lyapunov_system(problem, times, iterate)")
+    solver, tol = SparseAmen(preconditioner=preconditioner, **options), convert.tolerance("tol", tol)
+    start = as_tucker("guess", guess, len(system.steps), system.form.pencil.n)
+    try:
+        with serial_blas(), np.errstate(all="ignore"):
+            result = solver.solve(system, start, tol, Workspace())
+    except (OverflowError, np.linalg.LinAlgError) as error:
+        raise ConvergenceError(f"AMEn broke down: {error}. Linearise around a gain that stabilises.") from None
+    except NotLowRank as error:
+        raise ConvergenceError(str(error)) from None
+    if not result.error <= tol:
+        raise ConvergenceError(
+            f"AMEn stopped ({result.reason}) after {result.sweeps} sweeps, with an error of about {result.error:.1e} "
+            f"against tol = {tol:g}. Use a larger tol, more max_sweeps, or a better preconditioner. If A is unstable, "
+            "linearise around a gain that stabilises it.",
+            solution=TensorTrain(result.tensor),
+        )
+    return TensorTrain(result.tensor)
+
+
+def _has_stagnated(changes: list[float]) -> bool:
+    """While the ranks are still far too low, every sweep changes everything, which needs more patience."""
+    patience = PATIENCE if min(changes) < 0.1 else 2 * PATIENCE
+    return len(changes) > patience and min(changes[-patience:]) > 0.7 * min(changes[:-patience])
+
+
+def _starting_vectors(system: LyapunovSystem, rtol: float, workspace: Workspace) -> Array | None:
+    """Rational Krylov vectors for all the time scales that graded panels span, which sweeps would find slowly.
+
+    They are added once for each order of magnitude of `rtol`. Implicit Euler needs none.
+    """
+    pencil, scheme, observed = system.form.pencil, system.coefficients.scheme, system.factorisations.observed
+    if scheme.stages == 1 or rtol > workspace.seeded_for / 30 or 3 * observed.shape[1] > pencil.n:
+        return None
+    workspace.seeded_for, shifted = rtol, system.factorisations.shifted
+    slowest = shared_shifts(np.zeros(1), scheme.edges[-1])[0]
+    shifts = slowest * SHIFT_RATIO ** np.arange(1, np.log(2 + pencil.fastest / slowest) / np.log(SHIFT_RATIO) + 1)
+    first = shifted.solve_each([(shift, pencil.Et @ observed) for shift in shifts])
+    # The rates that act outside the boundary layer need more accuracy, and get a second solve.
+    slow = [(shift, pencil.Et @ block) for shift, block in zip(shifts, first, strict=True) if shift * scheme.layer < 30]
+    return np.hstack([*first, *shifted.solve_each(slow if rtol < 1e-3 else [])])

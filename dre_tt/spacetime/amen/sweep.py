@@ -1,0 +1,179 @@
+"""One sweep of AMEn over the three factors of P (the paper's section 4)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...base.accuracy import slice_sizes
+from ...base.arrays import EPS, TINY, Array, flattened, norm, row_norms, symmetrised
+from ...base.limits import require_memory
+from ...sparse.basis import Basis
+from ...standard_form.galerkin import absorbed, nominal_view
+from ...tensor.lowrank import appended
+from ...tensor.svd import triangular_factor
+from ...tensor.truncate import SLACK, row_errors, sampled_rows, truncate
+from ...tensor.tucker import SymmetricTucker
+from ..lyapunov import LyapunovSystem
+from .block_jacobi import Preconditioner, block_jacobi
+from .local_systems import LocalSystems
+from .time_system import TimeSystem
+
+TRUNCATION_SHARE = 0.1  # of the stopping tolerance; sweeps stagnate if the two are close
+CANDIDATE_SHARE = 0.03  # of the truncation tolerance: a smaller correction is not worth a new direction,
+CANDIDATE_RANGE = 1e-2  # nor is one this far below the largest, since no single sweep gains that much
+TIGHTEST = 1e-13  # tolerance of a truncation
+DIRECT_SHARE = 0.1  # of the truncation tolerance, for each panel of a direct solve
+CHEAP = 1e8  # steps · space_rank³ up to which careful sweeps solve directly, in about a second
+COMMON_SCALE = 100.0  # slices within this factor of the largest share one scale
+
+
+class AmenIterate:
+    """The factors `time`, `core` and `basis` of P in the standard form, of which the first and last are orthonormal.
+
+    Where P grows by orders of magnitude, the small slices near t_final decide the later ones and must keep their
+    digits. So the time factor is orthonormal only once its rows are divided by `scales`.
+    """
+
+    def __init__(
+        self,
+        system: LyapunovSystem,
+        guess: SymmetricTucker,
+        preconditioner: Preconditioner | None = block_jacobi,
+        max_iterations: int = 10,
+    ) -> None:
+        self.system, self.scheme = system, system.coefficients.scheme
+        self.preconditioner, self.max_iterations = preconditioner, max_iterations
+        self.whole_change = 1.0  # the last sweep's relative change of the whole tensor
+        self.floor_factor = 1.0  # by which truncation may raise the floor of the gain, where only P needs more digits
+        self.random = np.random.default_rng(0)
+        self.basis = Basis(system.form.pencil)
+        self.basis.extend(system.factorisations.observed)
+        guess = absorbed(self.basis, system.form.balanced(guess))
+        self._orthonormalise(guess.time, guess.core)
+
+    def tensor(self) -> SymmetricTucker:
+        """In the user's units."""
+        return self.system.form.in_users_units(SymmetricTucker(self.time, self.core, self.basis.V))
+
+    def sweep(self, truncation: float, enrichment: int, careful: bool = False, seeds: Array | None = None) -> float:
+        """Solve the three local systems and truncate. Returns the largest relative change, in the gain or in P.
+
+        A factor is extended by its correction and by `enrichment` directions of the residual. It is not replaced, so
+        the core's system can choose the best of old and new. `seeds` take the place of the space factor's correction.
+        """
+        in_time = TimeSystem(self.system, self.basis)
+        if self.scheme.stages == 1:
+            self._extend_time(in_time, truncation, enrichment)
+        if seeds is None and self.core.any() and len(self.basis) < self.basis.pencil.n:
+            seeds = self._space_directions(LocalSystems(in_time, self.time, self.scales), truncation, enrichment)
+        if seeds is not None:
+            added = self.basis.extend(seeds).shape[1]
+            self.core = np.pad(self.core, ((0, 0), (0, added), (0, added)))
+            in_time = TimeSystem(self.system, self.basis)
+        correction = self._core_correction(in_time, truncation, enrichment, careful)
+        return self._update(correction, truncation)
+
+    def _extend_time(self, in_time: TimeSystem, truncation: float, enrichment: int) -> None:
+        scheme, size, scales = self.scheme, len(self.basis), self.scales[:, None]
+        tests = symmetrised(self.random.standard_normal((enrichment, size, size)))
+        residual = in_time.residual(self.time, self.core, tests)
+        candidates = [scales * _leading(_outside(self.time / scales, residual / scales), 0.0)]
+        if self.core.any():
+            sizes = (self._slice_sizes() * self._relaxation(truncation))[:, None]  # small slices count as large ones do
+            correction = _outside(np.linalg.qr(self.time / sizes)[0], in_time.correction(self.time, self.core) / sizes)
+            candidates.append(sizes * _leading(correction, CANDIDATE_SHARE * truncation))
+        else:  # functions that decay from t_final, at all rates that the grid resolves
+            rates = np.geomspace(0.1 / scheme.to_go[0], 3 / scheme.edges[1], 8)
+            candidates.append(np.exp(np.outer(scheme.to_go[-1] - scheme.to_go, rates)))
+        self._append_time(np.hstack(candidates))
+
+    def _space_directions(self, local: LocalSystems, truncation: float, enrichment: int) -> Array:
+        basis, size = self.basis, len(self.basis)
+        rows = self.time / (self.scales * self._relaxation(truncation))[:, None]
+        correction = local.space_correction(self.core, rows.T @ rows, self.preconditioner, self.max_iterations)
+        correction -= basis.combine(basis.coordinates(basis.weighted(correction)))
+        residual = local.space_residual(self.core, self.random.standard_normal((len(self.core), size, enrichment)))
+        negligible = CANDIDATE_SHARE * truncation * (self._slice_sizes() / self.scales).min()
+        return np.hstack([_leading(correction, negligible), residual])
+
+    def _core_correction(self, in_time: TimeSystem, truncation: float, enrichment: int, careful: bool) -> Array:
+        """By GMRES or by a direct solve, each of which stands in where the other fails."""
+        if self.scheme.stages > 1:
+            # Panels are few, and span so many time scales that a projection in time would converge slowly.
+            if (direct := self._direct_correction(in_time, DIRECT_SHARE * truncation)) is not None:
+                return direct
+            self._extend_time(in_time, truncation, enrichment)
+        correction, converged = LocalSystems(in_time, self.time, self.scales).core_correction(self.core)
+        cheap = len(self.time) * len(self.basis) ** 3 <= CHEAP
+        if self.scheme.stages == 1 and (not converged or (careful and cheap)):
+            return correction if (direct := self._direct_correction(in_time, EPS)) is None else direct
+        return correction
+
+    def _direct_correction(self, in_time: TimeSystem, rtol: float) -> Array | None:
+        """Solve for the time factor and the core at once, by one dense Lyapunov equation after another."""
+        numbers, scales = 3 * len(self.time) * len(self.basis) ** 2, self.scales[:, None]
+        require_memory(numbers, "This Newton step", "use Projection(), or fewer steps")
+        if (slices := in_time.all_slices(np.tensordot(self.time, self.core, 1), max(rtol, TIGHTEST))) is None:
+            return None
+        slices /= scales[:, None]
+        sizes = slice_sizes(row_norms(slices))[:, None]
+        vectors, values, _ = np.linalg.svd(triangular_factor(flattened(slices).T).T / sizes, full_matrices=False)
+        self._append_time(scales * sizes * vectors[:, values > max(rtol, EPS * values[0])])
+        return np.tensordot((self.time / scales).T, slices, 1) - self.core
+
+    def _update(self, correction: Array, truncation: float) -> float:
+        """Add the correction of the core, truncate, and return the largest relative change."""
+        core, relaxation = self.core + correction, self._relaxation(truncation)
+        samples = np.tensordot(self.time[sampled_rows(len(self.time))], core, 1)
+        gain = nominal_view(self.system.form, self.basis, samples)
+        in_gain = row_errors(self.time, gain.linear(correction), gain.sizes(self.time, gain.linear(core)))
+        changes, norms = _slice_norms(self.time, correction), _slice_norms(self.time, core)
+        self.whole_change = norm(changes) / (norm(norms) + TINY)
+        gain = replace(gain, floor=self.floor_factor * gain.floor)
+        truncated, _ = truncate(self.time, core, truncation, gain, slack=relaxation)
+        self.basis.restrict(truncated.basis)
+        self._orthonormalise(truncated.time, truncated.core)
+        return float((np.maximum(in_gain, changes / slice_sizes(norms) / SLACK) / relaxation).max())
+
+    def _orthonormalise(self, time: Array, core: Array) -> None:
+        largest = np.maximum.accumulate(_slice_norms(time, core)[::-1])[::-1]  # from t_final up to each node
+        self.scales = (COMMON_SCALE * largest / largest[0]).clip(1e-100, 1) if largest[0] else np.ones(len(time))
+        time, factor = np.linalg.qr(time / self.scales[:, None])
+        self.time, self.core = time * self.scales[:, None], np.tensordot(factor, core, 1)
+
+    def _append_time(self, functions: Array) -> None:
+        self.time = self.scales[:, None] * appended(self.time / self.scales[:, None], functions / self.scales[:, None])
+        self.core = np.pad(self.core, ((0, self.time.shape[1] - len(self.core)), (0, 0), (0, 0)))
+
+    def _relaxation(self, truncation: float) -> Array:
+        return self.scheme.relaxation(truncation / TRUNCATION_SHARE)
+
+    def _slice_sizes(self) -> Array:
+        return slice_sizes(_slice_norms(self.time, self.core))
+
+
+def change_by_a_sweep(system: LyapunovSystem, P: SymmetricTucker, rtol: float) -> float:
+    """What one more sweep would change, which estimates the error of a P that another solver gave."""
+    with system.factorisations:
+        return AmenIterate(system, P).sweep(TRUNCATION_SHARE * rtol, 1)
+
+
+def _slice_norms(time: Array, core: Array) -> Array:
+    rows = flattened(core)
+    return np.sqrt(np.abs(np.einsum("js,js->j", time @ (rows @ rows.T), time)))
+
+
+def _outside(basis: Array, vectors: Array) -> Array:
+    """The part of the vectors that is orthogonal to an orthonormal basis."""
+    return vectors - basis @ (basis.T @ vectors)
+
+
+def _leading(vectors: Array, threshold: float) -> Array:
+    """The left singular vectors whose values are above the threshold, and within CANDIDATE_RANGE of the largest."""
+    scale = norm(vectors) + TINY
+    if not np.isfinite(scale):
+        raise OverflowError("the iterate overflows")
+    vectors = vectors / scale
+    squares, directions = np.linalg.eigh(vectors.T @ vectors)
+    kept = np.sqrt(squares.clip(0)) > max(threshold / scale, CANDIDATE_RANGE * np.sqrt(squares[-1]))
+    return (vectors @ (directions[:, kept] / np.sqrt(squares[kept])))[:, ::-1]

@@ -1,0 +1,75 @@
+"""What the paper's loop leaves open: how accurately each step is solved, and when the iteration has failed."""
+
+import numpy as np
+
+from ..tensor.svd import triangular_factor
+from ..tensor.truncate import sampled_rows
+from ..tensor.tucker import SymmetricTucker
+from .discretisation import Discretisation
+from .settings import Settings
+
+FORCING = 0.3  # times the last change to the fourth power: about the error that an exact Newton step would leave
+LOOSEST = 1e-2  # the loosest inner tolerance from a cold start,
+CAUTIOUS = 1e-4  # from a guess,
+LAST_RESORT = 1e-6  # and from a start near the solution, after the others have failed
+GAIN_SHARE = 0.1  # of the square root of the inner tolerance, for compressing the gain
+STRENGTHS = (1e-2, 1e2)  # the bounds within which the strength of the feedback changes that share
+FIRST_GAIN = 0.01  # of the square root of the loosest tolerance, for compressing the first gain
+USELESS = 0.3  # the relative error from which an inner solve has failed
+DIVERGING = 10.0  # the growth of P in one step that shows a loss of stability
+PATIENCE = 4  # steps without progress that count as stagnation near the solution,
+CREEPING = 20  # and far from it
+
+
+class ForcingTerms:
+    """The tolerances of an inexact Newton method (Dembo, Eisenstat and Steihaug, SIAM J. Numer. Anal. 19, 1982).
+
+    `changes` holds the relative size of each step so far, on the present time scheme.
+    """
+
+    def __init__(self, settings: Settings, discretisation: Discretisation, loosest: float) -> None:
+        self.settings, self.loosest, accuracy = settings, loosest, discretisation.accuracy
+        # On panels the change includes the truncation of the boundary layer, which is no error of the gain.
+        self.newton_tol = settings.newton_tol or (accuracy.rtol if settings.scheme == "euler" else accuracy.accepted)
+        self.tightest, self.changes = min(accuracy.rtol, self.newton_tol), [1.0]
+        self._first = True
+
+    def inner_tol(self) -> float:
+        """An inner solve need be no more accurate than the Newton step that it serves."""
+        return max(self.settings.amen_tol or min(FORCING * self.changes[-1] ** 4, self.loosest), self.tightest)
+
+    def truncation_tol(self, discretisation: Discretisation, P: SymmetricTucker) -> float:
+        """For the gain, whose error enters the next iterate squared, and times the strength of the feedback.
+
+        No later step would show that error, so the user's setting may tighten this tolerance but not loosen it.
+        """
+        strength = discretisation.coefficients.feedback_strength(discretisation.form.balanced(P))
+        needed = GAIN_SHARE * np.sqrt(self.inner_tol() / np.clip(strength, *STRENGTHS))
+        # The fine detail of a first gain, such as the kinks of a coarser mesh, is noise that would only cost rank.
+        noise = min(FIRST_GAIN * np.sqrt(self.loosest), FIRST_GAIN) if self._first else 0.0
+        self._first = False
+        return float(max(min(self.settings.truncation_tol or 1.0, needed), noise))
+
+
+def has_diverged(discretisation: Discretisation, P: SymmetricTucker, growth: float) -> bool:
+    """From a stabilising gain the iterates are semidefinite, and decrease from the first on.
+
+    Steps that are too long for an unstable closed loop lead to another root of the equation, which is indefinite.
+    """
+    if not growth <= DIVERGING:
+        return True
+    scheme, factor = discretisation.scheme, triangular_factor(discretisation.form.balanced(P).basis)
+    rows = sampled_rows(int(np.sum(scheme.to_go >= scheme.layer)))
+    values = np.linalg.eigvalsh(factor @ np.tensordot(P.time[rows], P.core, 1) @ factor.T)
+    return bool(values.size and (values[:, 0] < -0.05 * np.abs(values[:, -1]) - 1e-6 * values.max()).any())
+
+
+def has_stagnated(changes: list[float], loosest: float) -> bool:
+    """Whether the changes have stopped falling.
+
+    Near the solution that is the doing of round-off or of the inner solver. Far from it, a mode that is barely driven
+    lets Newton's method advance by only a few time steps in each of its own. The last start must put up with that.
+    """
+    if len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 < min(changes[-PATIENCE:]) < LOOSEST:
+        return True
+    return len(changes) > CREEPING and min(changes[-CREEPING:]) > LOOSEST and loosest > LAST_RESORT
