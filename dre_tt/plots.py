@@ -169,7 +169,7 @@ def _on_triangles(mesh: Any, values: Any, ax: "Axes", label: str, style: dict[st
     at_nodes, nodes = np.zeros(mesh.nvertices), mesh.interior_nodes()
     nodes = nodes if np.size(values) == len(nodes) else np.arange(len(at_nodes))
     at_nodes[nodes] = convert.vector("values", values, len(nodes), "node")
-    image = ax.tripcolor(*mesh.p[:, : len(at_nodes)], mesh.t.T, at_nodes, **{"shading": "gouraud"} | style)
+    image = ax.tripcolor(mesh.p[0], mesh.p[1], at_nodes, triangles=mesh.t.T, **{"shading": "gouraud"} | style)
     ax.figure.colorbar(image, ax=ax, label=label)
     ax.set(xlabel="ξ₁", ylabel="ξ₂", aspect="equal")
     return ax

@@ -74,6 +74,11 @@ def distance(values, references):
     return (misses / np.maximum(sizes, 1e-3 * sizes[:-1].max())).max()
 
 
+def newton(*arguments, **options):
+    """Newton's method alone, so that no projection can pass a test in its place."""
+    return dre.NewtonKleinman(*arguments, fallback=False, **options)
+
+
 def orders(errors):
     """The observed orders of a sequence of errors whose step halves."""
     return -np.diff(np.log2(errors))

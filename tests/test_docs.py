@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and it names the whole interface."""
 
+import importlib.util
 import re
 import shlex
 import shutil
@@ -23,6 +24,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for language, code in re.findall(r"```(python|console|c)\n(.*?)```", PAGES[page], re.DOTALL):
+        if language == "python" and "import tt" in code and not importlib.util.find_spec("tt"):
+            continue  # `make test-ttpy` runs it
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "c":
@@ -44,6 +47,10 @@ def test_links_resolve(page):
         assert not anchor or re.search(f"^#+ {anchor.replace('-', '.')}$", PAGES[path], re.MULTILINE | re.IGNORECASE), (
             anchor
         )
+
+
+def test_every_name_of_the_papers_method_is_documented():
+    assert not [name for name in dre_tt.spacetime.__all__ if f"`{name}" not in PAGES[ROOT / "docs" / "spacetime.md"]]
 
 
 def test_every_public_name_is_documented():

@@ -49,6 +49,11 @@ def test_imports_point_down_and_form_no_circle():
     assert len([*TopologicalSorter(graph).static_order()]) >= len(graph) > 100  # it raises on a circle
 
 
+def test_the_papers_method_imports_nothing_of_the_default_one():
+    used = {module[0] for path in (PACKAGE / "spacetime").rglob("*.py") for module in imports_of(path)}
+    assert "standard_form" in used and not used & {"projection", "reduction", "driver"}
+
+
 def test_each_folder_says_what_belongs_there_and_has_its_tests():
     assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", "api", "plots"}
     for folder in FOLDERS:

@@ -14,6 +14,7 @@ SCRIPTS = [
     "boundary_control",
     "convection_diffusion",
     "convection_tight",
+    "block_jacobi",
     "swing_up",
     "cart_pole",
     "controlled_flow",
@@ -35,7 +36,7 @@ def allowance(quantity, value):
         or (quantity == "singular_value" and value < 1e-5)
     ):
         return None
-    if quantity in ("time_rank", "space_rank", "stored_rank"):
+    if quantity in ("iterations", "sweeps", "time_rank", "space_rank", "stored_rank"):
         return {"rel": 0.15, "abs": 2}
     return {"rel": {"change": 0.1, "megabytes": 0.3, "kilobytes": 0.3, "reduction": 0.3}.get(quantity, 1e-3)}
 

@@ -237,5 +237,6 @@ def kalman(
     try:
         solution = solve(noise.dual(problem), method, times=mirrored, rtol=rtol, progress=progress, guess=earlier)
     except ConvergenceError as error:
-        raise ConvergenceError(f"{error} {DUAL_WORDS}", error.report) from None
+        in_own_words = error.report and error.report.reason == "no steady state"
+        raise ConvergenceError(str(error) if in_own_words else f"{error} {DUAL_WORDS}", error.report) from None
     return Estimator(solution, problem.B, noise.D if callable(noise.D) or largest(noise.D) else None)

@@ -162,9 +162,7 @@ class NewtonSolve:
         if agree(discretisation.form, solution, other):
             return solution.with_report(verification=self._started() + "confirmed by projection")
         if not self.method.fallback:
-            message = (
-                "NewtonKleinman converged, but its check by projection disagrees. Use Projection(), or fallback=True."
-            )
+            message = "NewtonKleinman converged, but its check by projection disagrees. Use Projection()."
             raise ConvergenceError(message, self._report("unconfirmed"), solution)
         return self._replaced(other, "unconfirmed", "disagreed with it")
 
@@ -178,8 +176,8 @@ class NewtonSolve:
             except ConvergenceError:
                 pass  # Newton's own failure is the one to report
         message = (
-            f"NewtonKleinman stopped ({stop.value}) after {len(self.progress.steps)} steps at n = {self.problem.n}, with "
-            f"a gain error of about {self.progress.error:.1e} against rtol = {self.rtol:g}. {REMEDIES[stop]}."
+            f"NewtonKleinman stopped ({stop.value}) after {len(self.progress.steps)} steps at n = {self.problem.n}, "
+            f"with a gain error of about {self.progress.error:.1e} against rtol = {self.rtol:g}. {REMEDIES[stop]}."
         )
         raise ConvergenceError(
             f"{message} {self.no_start * (stop is Stop.NO_START)}".strip(), self._report(stop.value), last

@@ -1,6 +1,7 @@
 """One solve by projection: from the candidates of the basis loop to a solution, or to the reason why there is none."""
 
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -8,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import ConvergenceError
+from ..base.errors import ConvergenceError, Notice
 from ..base.march import Unresolved
 from ..base.report import Level, Report
 from ..problem.problem import Problem
 from ..reduction.adapt import BasisLoop, Candidate, Stalled
+from ..reduction.stability import NOT_SHOWN, UnstableLoop
 from ..riccati.factors import Escape
 from ..riccati.obstacles import NoSteadyState
 from ..riccati.recursion import Undetermined
@@ -22,6 +24,7 @@ from ..sparse.solvers import SparseSolver
 from ..standard_form.form import StandardForm
 from ..standard_form.plant import NotLowRank
 from ..tensor.tucker import SymmetricTucker
+from . import messages
 from .compression import history_of
 
 LOOSEST = 1e-2  # tolerance of the last iterate that comes with an error
@@ -47,7 +50,7 @@ class Run:
                     with suppress(NotLowRank):
                         return self._solved(form.of(self.problem, self.solver), loop_for)
                 return self._solved(forms[-1].of(self.problem, self.solver), loop_for)
-            except (NotLowRank, Stalled, *BREAKDOWNS) as error:
+            except (NotLowRank, Stalled, UnstableLoop, *BREAKDOWNS) as error:
                 reason, message = self._explained(self.breakdown or error if isinstance(error, Stalled) else error)
             last = self._last_iterate(reason) if reason in ("stalled", "not of low rank") else None
         raise ConvergenceError(message, last.report if last else self._report(reason), last)
@@ -71,7 +74,9 @@ class Run:
                     self.breakdown = error
                     continue
                 if result.report.error_estimate <= loop.accuracy.accepted:
-                    return result
+                    if loop.stability == NOT_SHOWN:
+                        warnings.warn(f"The stability of the closed loop is {NOT_SHOWN}.", Notice, stacklevel=2)
+                    return result.with_report(stability=loop.stability) if loop.stability else result
                 self.reached, self.breakdown = min(self.reached, result.report.error_estimate), None
                 if loop.form.round_off > loop.accuracy.accepted:
                     raise Stalled("round-off limits the accuracy")
@@ -112,8 +117,9 @@ class Run:
                 "the problem has no solution on this horizon. Shorten it, or weigh the disturbance more."
             )
         if isinstance(error, NoSteadyState):
-            remedy = "Give that mode an input and a weight, or use a finite t_final."
-            return "no steady state", f"No stabilising solution was found: {error}. {remedy}"
+            return "no steady state", messages.no_steady_state(self.problem, error.cause, error.value)
+        if isinstance(error, UnstableLoop):
+            return "unstable", messages.unstable_loop(complex(error.args[0]))
         if isinstance(error, Undetermined):
             step, filtering = error.args[0], self.problem.filtering
             matrix, t = ("V + CΣCᵀ", step - self.times[1]) if filtering else ("R + BᵀXB", t_final - step)

@@ -27,6 +27,7 @@ from .directions import WORTH_RESTARTING, ResidualDirections
 from .enrichment import Enrichment
 from .krylov import RationalKrylov
 from .responses import Responses
+from .stability import UnstableLoop
 from .wide import WideForm
 
 MAX_RANK = 1500
@@ -74,6 +75,7 @@ class BasisLoop:
     def __post_init__(self) -> None:
         self.steps: list[Step] = []
         self.latest: Candidate | None = None
+        self.stability = ""  # how that of the last candidate's closed loop was shown
         self.systems: ShiftedSystems | None = None
 
     def candidates(self) -> Generator[Candidate, None, None]:
@@ -92,7 +94,7 @@ class BasisLoop:
             with form.pencil.shifted(self.solver, transposed=True) as self.systems:
                 try:
                     yield from self.adapt_basis(self._enrichment(self.systems, most), most, ATTEMPTS - automatic)
-                except (NotLowRank, Stalled, *BREAKDOWNS) as error:
+                except (NotLowRank, Stalled, UnstableLoop, *BREAKDOWNS) as error:
                     if not automatic or (isinstance(error, Escape) and error.args):
                         raise
         yield from self.adapt_basis(Enrichment(WholeSpace(form)), free, len(EFFORTS))
@@ -130,13 +132,14 @@ class BasisLoop:
                     enough = needed(iterate, last, stepper.allowed, enrichment.caution)
                 last, breakdowns = iterate, 0
                 converged = last.error <= stepper.allowed and not last.escape
-                if converged and enrichment.finds_hidden_modes():
+                if converged and enrichment.finds_hidden_modes(last):
                     converged, last = False, replace(last, error=1.0)
                 self._record(Candidate(enrichment.space, stepper, last), solves, began, converged)
                 changes.append(last.change)
                 if last.escape and last.change <= SAME_ESCAPE:
                     raise Escape(last.escape)
                 if converged:
+                    self.stability = enrichment.stability * self.accuracy.steady
                     enrichment.release()  # the first candidate nearly always serves, and its result needs the room
                     yield Candidate(enrichment.space, stepper, last)
                     rejected, attempts = True, attempts - 1

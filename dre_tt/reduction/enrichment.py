@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from ..base.accuracy import Accuracy
 from ..riccati.iterate import Iterate
 from ..standard_form.galerkin import Space
+from .stability import DENSE, HiddenModes
 
 LEAST_GROWTH = 0.25  # of a round, so that the change between two bases measures the error of the smaller one
 
@@ -16,6 +17,7 @@ class Enrichment:
     caution = 3.0  # a round is taken to shrink the error this much less than the evidence says
     least_gain = 2.0  # of a round; with less, round-off is suspected
     unserved = 0.0  # the gain's error that the last round's vectors could not change, and so cannot have shown
+    hidden_modes: HiddenModes | None = None
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -39,9 +41,14 @@ class Enrichment:
         """
         return 0
 
-    def finds_hidden_modes(self) -> bool:
-        """Add what two bases can lack alike, and say whether there was any."""
+    def finds_hidden_modes(self, iterate: Iterate) -> bool:
+        """Add what two bases can lack alike, and say whether there was any. The iterate seems to have converged."""
         return False
+
+    @property
+    def stability(self) -> str:
+        """How the closed loop of that iterate was shown to be stable, if the horizon is infinite."""
+        return self.hidden_modes.stability if self.hidden_modes else DENSE
 
     def shortcut(self, iterate: Iterate | None, accuracy: Accuracy) -> Iterator[tuple[Space, Iterate]]:
         """Another space with an iterate that has converged, if there is a quicker way to one."""

@@ -10,14 +10,15 @@ import numpy as np
 
 from ..base.arrays import Array, norm
 from ..riccati.iterate import Iterate
-from ..sparse.basis import AT_ONCE, Basis
+from ..sparse.basis import AT_ONCE
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
 from ..standard_form.form import StandardForm
 from ..standard_form.galerkin import Subspace
 from .enrichment import Enrichment, round_size
-from .growing import growing_modes, hidden, states_apart
+from .growing import states_apart
 from .poles import DETUNE, Chain, plan
 from .residual import Residual, Samples, modal_errors
+from .stability import HiddenModes
 
 MOST_PROBES = 40  # times at which the residual is measured
 GUIDING_PROBES = 6  # times at which the residual guides the choice of poles
@@ -30,14 +31,15 @@ class RationalKrylov(Enrichment):
     """Starts from E⁻ᵀ times all that the cost of the nominal plant observes."""
 
     space: Subspace
+    hidden_modes: HiddenModes
 
     def __init__(self, form: StandardForm, systems: ShiftedSystems) -> None:
         self.form, self.systems, self.horizon = form, systems, form.horizon
-        self.basis = Basis(form.pencil, form.units.parts_of_equations)
+        self.basis = form.new_basis()
         super().__init__(Subspace(form, self.basis, form.nominal))
         if len(apart := states_apart(form, self.horizon)):
             self.basis.set_apart(apart)
-        self._scouted = False
+        self.hidden_modes = HiddenModes(form, systems, self.basis)
         self._rates: dict[complex, complex] = {}  # of the poles; they differ in discrete time
         observed = form.observed if form.observed.size else form.pencil.Et @ form.pencil.kept(form.B)
         self.block_size = observed.shape[1]
@@ -61,12 +63,9 @@ class RationalKrylov(Enrichment):
         norms = self._residual.norms(iterate.equation.gauge, self._samples.slices)
         return float(norms.max() / iterate.equation.size_of_terms(self._samples.slices[0]))
 
-    def finds_hidden_modes(self) -> bool:
-        size, scouted, self._scouted = len(self.basis), self._scouted, True
-        if scouted or size == self.form.free:
-            return False
-        modes = hidden(growing_modes(self.form, self.systems, self.horizon), self.basis, self.form.problem.steady)
-        if not (modes.size and self.basis.extend(modes).size):
+    def finds_hidden_modes(self, iterate: Iterate) -> bool:
+        size = len(self.basis)
+        if not self.hidden_modes.added(iterate):
             return False
         slices = np.pad(self._samples.slices, ((0, 0), *[(0, len(self.basis) - size)] * 2))
         self._samples = self._samples._replace(slices=slices)

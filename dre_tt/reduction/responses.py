@@ -12,12 +12,11 @@ import numpy as np
 from ..base.arrays import TINY, Array, norm
 from ..base.threads import product
 from ..riccati.iterate import Iterate
-from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems, Solve
 from .directions import NEGLIGIBLE, POLE_RATIO, bands
 from .enrichment import Enrichment
-from .growing import growing_modes
 from .poles import DETUNE
+from .stability import HiddenModes
 from .wide import WideForm, WideSubspace
 
 PROBES = 6  # times in each round
@@ -32,14 +31,12 @@ class Responses(Enrichment):
 
     caution, least_gain = 1.5, 0.7
     space: WideSubspace
+    hidden_modes: HiddenModes
 
     def __init__(self, form: WideForm, backward: ShiftedSystems, forward: ShiftedSystems) -> None:
         self.form, self.backward, self.forward = form, backward, forward
-        self.basis, self._round, self._scouted = (
-            Basis(form.pencil, form.units.parts_of_equations),
-            0,
-            not form.problem.steady,
-        )
+        self.basis, self._round = form.new_basis(), 0
+        self.hidden_modes = HiddenModes(form, backward, self.basis)
         super().__init__(WideSubspace(form, self.basis))
         pushed = forward.solve(MASS, form.B)
         weighed = form.terminal(form.plant.Cf @ (form.pencil.states[:, None] * pushed))
@@ -62,11 +59,9 @@ class Responses(Enrichment):
         self.basis.extend(self._directions)
         return len(self.backward.shifts)
 
-    def finds_hidden_modes(self) -> bool:
+    def finds_hidden_modes(self, iterate: Iterate) -> bool:
         """Only an infinite horizon must stabilise a mode that the responses do not show."""
-        scouted, self._scouted = self._scouted, True
-        modes = np.zeros(0) if scouted else growing_modes(self.form, self.backward, self.form.horizon)
-        return bool(modes.size and self.basis.extend(modes).size)
+        return self.form.problem.steady and bool(self.hidden_modes.added(iterate))
 
     def release(self) -> None:
         self.backward.clear()

@@ -73,6 +73,7 @@ class Equation:
     compression: Any = None  # of the outputs, if the weights have high rank. Only the gain is right then, and not P.
     part_metrics: tuple[Array, ...] = ()  # as `metric`, for each part of the state in balanced units
     rounding: tuple[float, float] = (0.0, 0.0)  # about the errors of the entries of VᵀAU and VᵀEU from projecting
+    exact_A: bool = False  # whether A is the user's, but for a scaling by powers of two
 
     def __len__(self) -> int:
         return self.Cf.shape[1]

@@ -43,6 +43,7 @@ class Flow:
         if self.uncontrollable is not None and not roots:
             raise OverflowError("a state that no input reaches grows")
         self._centred: dict[int, tuple[Array, Flow] | None] = {}  # by the number of parts that it saves
+        self.maps_applied = 0  # so far, by which a caller may bound its work
         self._rungs: dict[float, Any] = {}
         self._spares: dict[float, Any] = {}
 
@@ -95,6 +96,7 @@ class Flow:
                 U, flow = centred
                 if (rest := lowered(state.columns, U)) is not None:
                     rest = flow.advance(Factor(rest), duration * (1 - done / parts))
+                    self.maps_applied, flow.maps_applied = self.maps_applied + flow.maps_applied, 0
                     return thinned(Factor(U).plus(rest), self.uncontrollable)
             state, previous = step(state), state
         # By then any mode that could still grow out of nothing has done so.

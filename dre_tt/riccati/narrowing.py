@@ -53,6 +53,9 @@ def _sketches(iterate: Iterate) -> list[Array]:
     """Random combinations of the rows of P, at t_final and at many times outside the layer, over their allowed size."""
     random, to_go = np.random.default_rng(0), iterate.to_go[np.unique(iterate.compared.clip(iterate.first))]
     shape = sketch_rows(len(iterate)) * (4 if len(to_go) <= FEW_TIMES else 1), len(iterate)
-    sketches = [product(random.standard_normal(shape), iterate.slices_at(s)[0]) for s in to_go[:, None]]
+    # Fewer random rows than P has rank would all lie in the span of their own singular vectors, and show no loss.
+    whole = len(to_go) * shape[0] < 2 * len(iterate)
+    slices = (iterate.slices_at(s)[0] for s in to_go[:, None])
+    sketches = [X if whole else product(random.standard_normal(shape), X) for X in slices]
     sketches += [iterate.equation.terminal.rows(random.standard_normal(shape)), *iterate.sketches]
     return [sketch / (SLACK * norm(sketch) + TINY) for sketch in sketches]

@@ -19,18 +19,21 @@ from ..base.clock import Clock
 from ..base.expansion import Expansion
 from ..base.piecewise import Piecewise
 from .equation import Coefficients
+from .extended import LARGEST_EXTENDED, extended_solution
 from .factors import Factor
 from .fixed_point import MOST_DOUBLINGS, cayley_map, doubled
 from .flow import DiscreteFlow, Flow
 from .iterate import Iterate
 from .maps import MatrixMap
-from .obstacles import NoSteadyState, obstacle, slowest_mode
+from .obstacles import Cause, NoSteadyState, has_value, likeliest_obstacle, obstacle, slowest_mode
 from .recursion import step_in_roots
 from .stepper import Stepper
 
 SETTLED = 1e-7  # the norm of F, whose square is what the rest of the horizon would add
 SLOW = 22  # doublings, beyond which round-off alone may be what damps a mode
 CORRECTIONS = 8
+UNDETERMINED = 0.1  # a gain that round-off moves by more than this may owe its existence to round-off
+MOST_MAPS = 1500  # that the flow in square roots may apply
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +44,29 @@ class Steady(Stepper):
 
     @property
     def roots(self) -> bool:
+        """Whether it takes the slower way that keeps more digits: square roots, or for a small equation decimals."""
         equation = self.equation
         wanted = self.effort.roots_in_all or (self.effort.roots_in_maps and not equation.projected)
-        return wanted and not (equation.border or equation.weights.signed or equation.weights.singular)
+        return wanted and not (
+            equation.border or equation.weights.singular or (equation.weights.signed and not self.small)
+        )
+
+    @property
+    def small(self) -> bool:
+        return len(self.equation) <= LARGEST_EXTENDED and not self.equation.projected
 
     @property
     def allowed(self) -> float:
         return self.accuracy.basis
 
     def probe(self, tolerance: float, known: Iterate | None = None) -> Iterate:
-        if self.roots:
-            return self._in_roots()
         whole = self.equation.constant
+        if self.roots:
+            return self._extended() if self.small else self._in_roots()
         at = _without_border(whole) if self.equation.border else whole
         X, error = self._stabilising(at)
+        if not has_value(at, X, self.discrete):
+            raise NoSteadyState(Cause.NO_VALUE)
         return self._iterate(self._bordered(whole, X) if self.equation.border else X, error)
 
     def verified(self, iterate: Iterate) -> Iterate:
@@ -63,21 +75,48 @@ class Steady(Stepper):
             return iterate
         equation, at, X = self.equation, self.equation.constant, iterate.slices_at(iterate.to_go)[0]
         loop, _, residual = self._about(at, X)
-        terms = (norm(at.A) + norm(loop)) ** (1 + self.discrete) * norm(X) + norm(at.H.columns) ** 2
-        error = (
-            np.inf if equation.weights.singular else self._from_residual(iterate, norm(residual) + EPS * terms, norm(X))
-        )
+        noise = EPS * ((norm(at.A) + norm(loop)) ** (1 + self.discrete) * norm(X) + norm(at.H.columns) ** 2)
+        error = np.inf if equation.weights.singular else self._from_residual(iterate, norm(residual) + noise, norm(X))
         if not error <= self.accuracy.interpolation:
-            other = self.on(equation.perturbed(0))
-            moved = (
-                other._in_roots()
-                if self.roots
-                else other._iterate(X + other._correction(other.equation.constant, X)[0])
-            )
-            error = ROUND_OFF_CAUTION * iterate.distance(moved)
-        return replace(
-            iterate, error=iterate.error + error, residual=equation.size(residual) / equation.size_of_terms(X)
+            error = ROUND_OFF_CAUTION * self._round_off(iterate, X)
+        residual = equation.size(residual) / equation.size_of_terms(X)
+        return replace(iterate, error=iterate.error + error, residual=residual)
+
+    def _round_off(self, iterate: Iterate, X: Array) -> float:
+        """How far the solution moves when each number of the equation changes in its last place."""
+        equation, other = self.equation, self.on(self.equation.perturbed(0))
+        if not self.roots:
+            return iterate.distance(other._iterate(X + other._perturbation(X)), 1.0)
+        moved = iterate.distance(other.probe(0.0), 1.0)
+        if moved > UNDETERMINED and (found := obstacle(equation.constant, self.discrete, equation.projected)):
+            raise found
+        if self.accuracy.negligible < moved <= UNDETERMINED and self.small and equation.exact_A:
+            # Decimals add no error to an A that is still the user's own.
+            return iterate.distance(self.on(replace(other.equation, A=equation.A)).probe(0.0), 1.0)
+        return moved
+
+    def _perturbation(self, X: Array) -> Array:
+        """The correction of X, for a residual that has the errors of its own rounding too.
+
+        Where its terms cancel, the computed residual can be zero however far X is from the solution.
+        """
+        at, sizes = self.equation.constant, np.abs(X)
+        loop, G, residual = self._about(at, X)
+        terms = np.abs(loop).T @ sizes @ np.abs(loop) if self.discrete else sizes @ np.abs(at.A)
+        noise = EPS * symmetrised(
+            terms * np.random.default_rng(0).choice([-1, 1], X.shape) + np.diag(terms.diagonal()) / 2
         )
+        return self._doubled(loop, G, residual + noise)[0]
+
+    def _extended(self) -> Iterate:
+        at = self.equation.constant
+        try:
+            X, feedback = extended_solution(at, self.discrete, self._scale(at))
+        except OverflowError:
+            raise likeliest_obstacle(at, self.discrete, False) from None
+        if not has_value(at, X, self.discrete):
+            raise NoSteadyState(Cause.NO_VALUE)
+        return self._iterate(X, 0.0, feedback)
 
     def _iterate(self, X: Array, error: float = 0.0, feedback: Array | None = None) -> Iterate:
         at, edges = self.equation.constant, self.accuracy.to_go
@@ -90,7 +129,7 @@ class Steady(Stepper):
         """The flow from a definite X, until the slowest mode of the closed loop has died away."""
         at = self.equation.constant
         if found := obstacle(at, self.discrete, self.equation.projected):
-            raise NoSteadyState(found)
+            raise found
         clock = Clock(float(self.discrete))
         unit = clock.step or 1 / (norm(at.A) + norm(at.G.columns) * norm(at.H.columns))
         flow = (DiscreteFlow if self.discrete else Flow)(at.A, at.G, at.H, unit)
@@ -103,7 +142,9 @@ class Steady(Stepper):
                 change = norm(X.matrix() - before) / (norm(before) + TINY)
                 if decay * span > 20 and change < self.accuracy.rtol:
                     return self._iterate(X.matrix(), change, feedback)
-        raise NoSteadyState(obstacle(at, self.discrete, self.equation.projected, surely=True))
+                if flow.maps_applied > MOST_MAPS:
+                    break
+        raise likeliest_obstacle(at, self.discrete, self.equation.projected)
 
     def _stabilising(self, at: Coefficients) -> tuple[Array, float]:
         """X, and the relative size of its last correction, if that was needed."""
@@ -111,7 +152,7 @@ class Steady(Stepper):
             with suppress(OverflowError, np.linalg.LinAlgError):
                 change, doublings = self._correction(at, start)
                 if doublings > SLOW and not attempt and (found := obstacle(at, self.discrete, self.equation.projected)):
-                    raise NoSteadyState(found)
+                    raise found
                 X, size = start + change, np.inf
                 if not attempt and self._relative(at, X, self._about(at, X)[2]) < 1e-3 * self.accuracy.negligible:
                     return X, 0.0
@@ -121,8 +162,8 @@ class Steady(Stepper):
                     if size <= self.accuracy.negligible or last / 2 < size <= self.accuracy.rtol:
                         return X, size
             if not attempt and (found := obstacle(at, self.discrete, self.equation.projected)):
-                raise NoSteadyState(found)
-        raise NoSteadyState(obstacle(at, self.discrete, self.equation.projected, surely=True))
+                raise found
+        raise likeliest_obstacle(at, self.discrete, self.equation.projected)
 
     def _starts(self, at: Coefficients) -> Iterator[Array]:
         """From zero the flow tends to the least solution, and from a definite X to the stabilising one. In a game it
@@ -145,8 +186,11 @@ class Steady(Stepper):
 
     def _correction(self, at: Coefficients, X: Array) -> tuple[Array, int]:
         """What X lacks, and the number of doublings. Raises OverflowError unless the sum stabilises."""
-        step, doublings = doubled(self._map(*self._about(at, X)), SETTLED / len(X))
-        if not largest(step.F) < SETTLED / len(X):
+        return self._doubled(*self._about(at, X))
+
+    def _doubled(self, A: Array, G: Array, H: Array) -> tuple[Array, int]:
+        step, doublings = doubled(self._map(A, G, H), SETTLED / len(A))
+        if not largest(step.F) < SETTLED / len(A):
             raise OverflowError("no stabilising solution")
         return step.H, doublings
 

@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..base import convert, grid
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array, dense, norm
 from ..base.errors import ConvergenceError, InputError
+from ..base.expansion import value_at
 from ..problem.problem import Problem
 from ..riccati.quadrature import stages_for
 from ..sparse.solvers import SparseSolver
@@ -148,8 +150,15 @@ def lyapunov_system(problem: Problem, times: Any, iterate: Any = None) -> Lyapun
 def require_supported(problem: Problem, user: str) -> None:
     """Raise an InputError, in the name of `user`, for a kind of problem that this method does not take."""
     remedy = "Projection(), the default"
-    if getattr(problem.constraints, "pinned", False):
+    if problem.constraints and _only_fixes_nodes(problem):
         remedy += ", or remove the nodes that its equations fix, as scikit-fem's condense does in place of enforce"
     problem.require_ordinary(user, remedy)
     if problem.filtering and callable(problem.E):
         raise InputError(f"{user} cannot solve for a filter whose E varies; use Projection(), the default.")
+
+
+def _only_fixes_nodes(problem: Problem) -> bool:
+    """Whether each equation without a derivative holds a single state."""
+    A, E = (sp.csr_array(value_at(matrix, problem.t_final)) != 0 for matrix in (problem.A, problem.E))
+    entries = A.sum(axis=1)[E.sum(axis=1) == 0]
+    return bool(len(entries) and (entries == 1).all())

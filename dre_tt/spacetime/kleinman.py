@@ -32,7 +32,7 @@ class Stop(Enum):
 
 
 class Start(NamedTuple):
-    """The first linearisation is around `feedback`. The iterate `P` is the inner solver's first guess, and may be zero."""
+    """The first linearisation is around `feedback`. `P` is the inner solver's first guess, and may be zero."""
 
     discretisation: Discretisation
     P: SymmetricTucker

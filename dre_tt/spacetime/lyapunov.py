@@ -11,7 +11,7 @@ paper's (L + D − M(pᵢ)) pᵢ₊₁ = c + g(pᵢ), with each row multiplied b
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ from .matrix_sequence import MatrixSequence
 from .trains import TensorTrain, as_tucker
 
 SKETCH = 32  # random vectors on each side of the residual, which give its norm to about 15 %
+LAGGED_RTOL = 1e-8  # of the gains that `lagged` moves to the right
 CHUNK = 2000  # nodes whose sketches are in memory at once
 
 
@@ -58,6 +59,7 @@ class LyapunovSystem:
     coefficients: NodeCoefficients
     factorisations: Factorisations
     feedback: MatrixSequence  # G
+    further_sources: tuple[Source, ...] = ()
 
     @cached_property
     def open_loop_terms(self) -> list[SymmetricTerm]:
@@ -112,12 +114,20 @@ class LyapunovSystem:
         ----------
         time_modes : list of int, optional
             Small modes into which time is split, the fastest first. Their product may exceed the number of steps. The
-            further rows then come before t = 0, and repeat the first slice. By default time is one mode, as in the paper.
+            further rows then come before t = 0, and repeat the first slice. By default time is one mode.
         balanced : bool
             Whether the unknown is in the units of the standard form, which suit a badly scaled model better.
         """
         units = np.ones(self.form.pencil.n) if balanced else 1 / self.form.pencil.equations
         return as_ttpy(self._triples(units), self.rhs.tucker, time_modes)
+
+    def lagged(self, P: SymmetricTucker) -> "LyapunovSystem":
+        """With the terms of G on the right, where they act on a known P. If P solves either system, it solves both."""
+        own = self.coefficients.feedback(self.form.balanced(P)).truncated(LAGGED_RTOL)
+        sources = Source(self.steps, (self.feedback - own).truncated(LAGGED_RTOL)), Source(-self.steps, own)
+        return replace(
+            self, feedback=MatrixSequence.constant(0 * self.form.F, len(self.steps)), further_sources=sources
+        )
 
     def balanced(self, name: str, train: Any) -> SymmetricTucker:
         """A train that a user gave, checked and in the units of the standard form."""
@@ -140,7 +150,9 @@ class LyapunovSystem:
     @cached_property
     def sources(self) -> list[Source]:
         """The right-hand side is the sum of these."""
-        return [source for source in (*self.cost_sources, self.feedback_source) if source.factor.rank]
+        return [
+            source for source in (*self.cost_sources, self.feedback_source, *self.further_sources) if source.factor.rank
+        ]
 
     @cached_property
     def feedback_weights(self) -> Array:

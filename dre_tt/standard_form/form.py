@@ -12,15 +12,19 @@ from ..base.arrays import Array, dense, largest, row_norms
 from ..base.clock import Clock
 from ..problem.problem import Problem
 from ..sparse.automatic import Automatic
+from ..sparse.basis import Basis
 from ..sparse.descriptor import pencil_of
+from ..sparse.halved import is_second_order
 from ..sparse.pencil import Pencil
+from ..sparse.second_order import SecondOrderBasis, second_order_pencil
 from ..sparse.solvers import SparseSolver
 from ..sparse.units import Units, balanced_units
 from ..tensor.tucker import SymmetricTucker
 from .nominal import EVEN_TIMES, nominal, telling_times
 from .plant import Plant
 
-LONG = 1e4
+LONG = 1e4  # an infinite horizon counts as so many of the fastest time scale, or so many steps
+FEW_STATES = 100  # which the dense path solves
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +119,20 @@ class StandardForm:
         (B, C, F, Cf), problem = self._unscaled, self.problem
         A, E = sp.csc_array(self.nominal.A), sp.csc_array(self.nominal.E)
         sizes = row_norms(B), row_norms(np.vstack([C, F, np.sqrt(self.rate) * Cf]).T), self.rate
+        if self._keeps_second_order:
+            return second_order_pencil(A, E)
         return pencil_of(A, E, problem.definite, problem.constraints, *sizes, self.units)
+
+    def new_basis(self) -> Basis:
+        """An empty basis, whose projection will keep the structure that this problem needs kept."""
+        return (SecondOrderBasis if self._keeps_second_order else Basis)(self.pencil, self.units.parts_of_equations)
+
+    @cached_property
+    def _keeps_second_order(self) -> bool:
+        """Another projection of a damped structure may have unstable modes, which only an infinite horizon minds."""
+        problem = self.problem
+        plain = problem.steady and problem.definite and not (problem.dt or problem.constraints)
+        return bool(plain and problem.n > FEW_STATES and is_second_order(problem.A, problem.E))
 
     @property
     def input_map(self) -> Array:

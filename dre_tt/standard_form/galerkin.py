@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..base.arrays import Array, Matrix, dense, row_norms, transposed
+from ..base.arrays import Array, Matrix, dense, is_diagonal, row_norms, transposed
 from ..base.expansion import Expansion, mapped, value_at
 from ..base.threads import product
 from ..problem.folding import FreePart
@@ -147,7 +147,10 @@ class WholeSpace:
             blocks = [np.diag(units)] if np.ptp(units * scales) else []
         else:
             blocks = [weights[weights > 0, None] * rows[weights > 0] for weights in form.units.weights]
-        self._equation = replace(equation, part_metrics=tuple(block.T @ block for block in blocks))
+        exact_A = (
+            not (problem.constraints or at.F.any()) and is_diagonal(V) and (np.frexp(V.diagonal())[0] == 0.5).all()
+        )
+        self._equation = replace(equation, part_metrics=tuple(block.T @ block for block in blocks), exact_A=exact_A)
 
     def equation(self) -> Equation:
         return self._equation

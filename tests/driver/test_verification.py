@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from precise import awkward_problem
 
 import dre_tt as dre
+from dre_tt.reduction.adapt import BasisLoop
 
 from references import distance, euler_solution, gains, general_problem
 
@@ -18,22 +18,36 @@ def test_a_small_system_is_confirmed_and_keeps_that_in_its_file(tmp_path):
     assert "confirmed by projection" in str(dre.load(tmp_path / "s.npz").report)
 
 
-def test_a_result_that_disagrees_is_replaced(monkeypatch):
+def test_a_result_that_disagrees_is_replaced_with_a_notice_or_else_raises(monkeypatch):
     monkeypatch.setattr("dre_tt.driver.newton.agree", lambda *_: False)
-    solution = dre.solve(problem := general_problem(3), dre.NewtonKleinman(), steps=5)
-    assert solution.report.verification == "replaced by projection, since Newton's method disagreed with it"
+    with pytest.warns(dre.Notice, match="replaced by projection, since Newton's method disagreed"):
+        solution = dre.solve(problem := general_problem(3), dre.NewtonKleinman(), steps=5)
+    assert solution.report.method == "Projection" and solution.report.verification.startswith("replaced")
     assert distance(gains(solution), euler_solution(problem, solution.times)[0]) <= 1e-5
+    with pytest.raises(dre.ConvergenceError, match="disagrees"):
+        dre.solve(problem, dre.NewtonKleinman(fallback=False), steps=5)
 
 
-def test_a_failure_is_replaced_unless_the_users_settings_may_have_caused_it():
-    problem = awkward_problem(4)
-    assert "replaced by projection" in dre.solve(problem, dre.NewtonKleinman(), steps=6).report.verification
-    with pytest.raises(dre.ConvergenceError):
-        dre.solve(problem, dre.NewtonKleinman(max_steps=3), steps=6)
+def test_a_failure_is_replaced_unless_the_users_settings_forbid_it_or_may_have_caused_it(monkeypatch):
+    monkeypatch.setattr("dre_tt.spacetime.kleinman.has_diverged", lambda *_: True)
+    with pytest.warns(dre.Notice, match="stopped .diverged"):
+        report = dre.solve(problem := general_problem(3), dre.NewtonKleinman(), steps=6).report
+    assert report.method == "Projection" and [level.reason for level in report.levels] == ["diverged", "converged"]
+    for settings in ({"fallback": False}, {"amen_tol": 1e-8}):
+        with pytest.raises(dre.ConvergenceError, match="diverged"):
+            dre.solve(problem, dre.NewtonKleinman(**settings), steps=6)
 
 
-def test_an_unstable_system_that_varies_starts_from_a_projection():
-    problem = dre.Problem(lambda t: 4 + np.sin(t), 1, t_final=2)
-    assert dre.solve(problem, dre.NewtonKleinman(), steps=40).report.verification.startswith(
-        "started from a projection"
-    )
+@pytest.mark.parametrize("A", [4.0, lambda t: 4 + np.sin(t)], ids=["constant", "varying"])
+def test_an_unstable_system_starts_from_a_projection(A):
+    assert dre.solve(dre.Problem(A, 1, t_final=2), dre.NewtonKleinman(), steps=40).report.start == "projection"
+
+
+def test_a_plainly_stable_system_starts_from_zero_with_no_projection_at_all(monkeypatch):
+    monkeypatch.setattr(BasisLoop, "candidates", None)
+    assert dre.solve(dre.models.heat(6).problem, dre.NewtonKleinman(), steps=5, rtol=1e-3).report.start == "zero"
+
+
+def test_a_start_that_failed_is_called_so():
+    with pytest.raises(dre.ConvergenceError, match="no start.*stabilises.*overflows"):
+        dre.solve(dre.Problem(np.diag([900.0, -1]), [0, 1], t_final=2), dre.NewtonKleinman(scheme="exact"))

@@ -4,6 +4,9 @@ The numbered examples are those of Benner, Laub and Mehrmann, A collection of be
 solution of algebraic Riccati equations, parts I (CAREX) and II (DAREX), TU Chemnitz, 1995.
 """
 
+import os
+from functools import partial
+
 import mpmath
 import numpy as np
 import pytest
@@ -12,11 +15,13 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from ordinary import inverse, precise
 from precise import KINDS, awkward_problem
+from scipy import signal
 
 import dre_tt as dre
 
 from references import distance, explicit, random_problem
 
+COUNT = int(os.environ.get("DRE_TT_PROBLEMS", "15"))
 DOUBLE, MIRROR = np.eye(2, k=1), np.eye(3) - 2 / 3
 SKEWED, RANK_ONE = [[4, 3], [-4.5, -3.5]], [[9, 6], [6, 4]]
 CIRCLE = np.roll(np.eye(12), 1, 0)
@@ -56,7 +61,7 @@ EXAMPLES = {
 
 def refined(problem, K):
     """K and P after Newton's method in multiple precision, which keeps a stabilising gain so."""
-    with mpmath.workdps(60):
+    with mpmath.workdps(120):
         A, B, C, Q, R = (precise(M) for M in (problem.A.toarray(), problem.B, problem.C, problem.Q, problem.R))
         K, unit, before = precise(K), np.eye(len(A), dtype=int), 0
         for _ in range(1 if len(A) > 10 else 6):
@@ -144,7 +149,14 @@ def test_a_basis_stabilises_a_mode_that_the_cost_does_not_see():
         (dre.Problem(np.diag([1.5, -1]), [0, 1], t_final=np.inf), "1.5 does not decay, and no input"),
         (dre.Problem(2 * (DOUBLE - DOUBLE.T), [0, 1], Q=0, t_final=np.inf), "0 ± 2i lies on the imaginary axis"),
         (dre.Problem(np.diag([-1, 0.5]), [1, 1], [0, 1], dt=1, t_final=np.inf), "-1 lies on the unit circle"),
-        (dre.Problem(0, 1, 1, R=-1, indefinite=True, t_final=np.inf), "imaginary axis, with the eigenvalue 0 ± 1i"),
+        (dre.Problem(0, 1, 1, R=-1, indefinite=True, t_final=np.inf), "disturbance can raise the cost"),
+        (dre.Problem(1, [[1, 1]], R=[1, -0.81], indefinite=True, t_final=np.inf), "disturbance can raise the cost"),
+        (
+            dre.Problem([[0, 1], [9.81, 0]], [[0, 0], [1, 1]], R=[1, -0.81], indefinite=True, t_final=np.inf),
+            "disturbance",
+        ),
+        (dre.Problem(0, 1, Q=-1, indefinite=True, t_final=np.inf), "imaginary axis, so the cost has no lower bound"),
+        (dre.Problem(np.kron(np.eye(2), DOUBLE), [0, 1, 0, 1], t_final=np.inf), "0 does not decay, and no input"),
         (rod_with(0.3, driven=0), "0.3 does not decay"),
         (rod_with(0.0), "lies on the imaginary axis"),
     ],
@@ -152,6 +164,46 @@ def test_a_basis_stabilises_a_mode_that_the_cost_does_not_see():
 def test_the_mode_that_prevents_a_solution_is_named(problem, cause):
     with pytest.raises(dre.ConvergenceError, match=f"No stabilising solution.*{cause}"):
         dre.solve(problem, dre.Projection(path="krylov" if problem.n > 2 else "auto"))
+
+
+def test_the_refusal_of_a_filter_speaks_of_sensors():
+    with pytest.raises(dre.ConvergenceError, match="eigenvalue 1 does not decay, and no sensor sees it"):
+        dre.kalman(dre.Problem(np.diag([1.0, -1]), [1, 1], [0, 1], t_final=np.inf))
+
+
+def companion_problem(seed):
+    """A low-pass filter of order 2 to 8 as `tf2ss` gives it: its regulator, or the dual problem of its Kalman filter."""
+    rng = np.random.default_rng(seed)
+    order, discrete, dual = rng.integers(2, 9), rng.random() < 0.5, rng.random() < 0.5
+    cutoff = 10 ** rng.uniform(-10 / order, -0.5) if discrete else 10 ** rng.uniform(-2, 4)
+    design = [signal.butter, partial(signal.cheby1, rp=1), signal.bessel][rng.integers(3)]
+    A, B, C, _ = signal.tf2ss(*design(order, Wn=cutoff, analog=not discrete))
+    matrices = (A.T, C.T, B.T) if dual else (A, B, np.eye(order))
+    return dre.Problem(*matrices, R=10 ** rng.uniform(-2, 2), dt=1 if discrete else None, t_final=np.inf)
+
+
+@pytest.mark.filterwarnings("ignore:Badly conditioned")
+def test_companion_forms_are_right_and_seldom_refused():
+    refused = []
+    for seed in range(COUNT):
+        try:
+            assert_right(dre.solve(companion_problem(seed)))
+        except dre.ConvergenceError as error:
+            assert "does not decay" not in str(error), seed
+            refused.append(seed)
+    print(f"{len(refused)} of {COUNT} refused: {refused}")
+    assert len(refused) <= COUNT / 100
+
+
+@pytest.mark.parametrize("rtol", [1e-6, 1e-9])
+def test_P_on_a_basis_is_as_right_as_the_gain(rtol):
+    problem = dre.Problem(**dre.models.heat(13).problem.arguments() | {"t_final": np.inf})
+    A, B, Q, _, R, _ = explicit(problem)
+    K = la.solve(R, B.T @ la.solve_continuous_are(A, B, (Q + Q.T) / 2, R))
+    X, E = la.solve_continuous_lyapunov((A - B @ K).T, -Q - K.T @ R @ K), problem.E.toarray()
+    solution = dre.solve(problem, dre.Projection(path="krylov"), rtol=rtol)
+    P = la.solve(E, la.solve(E, X).T)
+    assert la.norm(solution.matrix() - P) <= 10 * rtol * la.norm(P)
 
 
 @pytest.mark.parametrize("dt", [None, 0.5])

@@ -1,5 +1,6 @@
-"""Inner solvers from elsewhere: ttpy's AMEn, and any function of the user's. Neither is trusted, so both are checked."""
+"""Inner solvers from elsewhere: ttpy's AMEn, and any function of the user's. The results of both are checked."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,8 +21,10 @@ from .sweep import change_by_a_sweep
 TYPICAL_RANK = 12  # of the operator, for the check of its size before the first step
 LARGEST_MODE = 16  # ttpy's cores are dense, so time is split into modes up to this size
 RESIDUAL_SHARES = (0.15, 0.02, 2e-3, 1e-4)  # of rtol, in turn: a solver bounds the residual, but the gain must be right
+USABLE = 0.1  # the residual below which the result of one call starts the next
 RHS_SHARE = 0.03  # of that, for rounding the right-hand side
 DIRECT = (50, 2000)  # unknowns up to which ttpy solves a local system directly: at first, and once its GMRES has failed
+WEAK = 0.3  # a feedback of less strength moves to the right, since ttpy's work grows with the square of the terms
 TIGHTEST = 1e-12
 
 
@@ -57,13 +60,15 @@ class TtpyAmen:
     def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
         """As `InnerSolver.solve`."""
         tt, form, modes = ttpy.library(), system.form, _time_modes(len(system.steps), system.coefficients.scheme.stages)
-        (A, f), calls = system.to_ttpy(modes, balanced=True), []
+        weak, calls = system.coefficients.feedback_strength(form.balanced(guess)) < WEAK, itertools.count(1)
 
         def solve(start: SymmetricTucker, tol: float) -> SymmetricTucker:
-            rhs, direct = f.round(max(RHS_SHARE * tol, 1e-14)), DIRECT[bool(calls)]
+            lagging = (call := next(calls)) < len(RESIDUAL_SHARES) and weak
+            A, f = (system.lagged(start) if lagging else system).to_ttpy(modes, balanced=True)
+            rhs, direct = f.round(max(RHS_SHARE * tol, 1e-14)), DIRECT[call > 1]
             first = ttpy.as_vector(vector_cores(form.balanced(start), modes, "edge")) if start.core.any() else rhs
             options = {"kickrank": int(self.enrichment), "nswp": int(self.max_sweeps), "max_full_size": direct}
-            calls.append(train := tt.amen.amen_solve(A, rhs, first, tol, local_prec="c", verb=0, **options))
+            train = tt.amen.amen_solve(A, rhs, first, tol, local_prec="c", verb=0, **options)
             if not np.isfinite(train.core).all():
                 raise OverflowError("the iterate overflows")
             return form.in_users_units(as_tucker("ttpy's result", train, len(system.steps), form.pencil.n))
@@ -106,7 +111,7 @@ def _checked(
         error = max(residual, change_by_a_sweep(system, tensor, rtol))
         if error <= rtol:
             return InnerResult(tensor, error, residual, calls, "converged")
-        start = tensor if residual < 0.1 else guess  # a call that failed leaves no start
+        start = tensor if residual < USABLE else guess
     return InnerResult(tensor, error, residual, calls, "stagnated")
 
 

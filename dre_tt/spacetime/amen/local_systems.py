@@ -36,7 +36,7 @@ class LocalSystems:
             [tests * diagonal @ time for diagonal in weights.reshape(-1, len(time))],
             weights.shape[:3] + self.steps.shape,
         )
-        # Slice s of a source is Σₐ Γₐᵀ · source_halves[s, a], where Γ is its core: (time_rank, rank · rows, space_rank).
+        # Slice s of a source is Σₐ Γₐᵀ · source_halves[s, a], where Γ is the core of its factor.
         self.source_halves = []
         for (source_weights, factor), core in zip(system.sources, projected.source_factors, strict=True):
             triples = np.array([(factor.time.T * (source_weights * test)) @ factor.time for test in tests])
@@ -124,7 +124,7 @@ class LocalSystems:
         return mixed.reshape(len(mixed), mixed.shape[1] * mixed.shape[2], mixed.shape[3])
 
     def _right_factors(self, X: Array, tests: Array) -> list[Array]:
-        """For each summand of E and of A that multiplies a space factor from the left, the small matrix on its right."""
+        """For each summand of E and of A that multiplies a space factor from the left, the matrix on its right."""
         projected, terms = self.projected, zip(self.system.open_loop_terms, self.open_loop_times, strict=True)
         factors = [_contracted(H, tests) for H in self._halves(X)]
         factors += [np.zeros_like(factors[0]) for _ in projected.A]

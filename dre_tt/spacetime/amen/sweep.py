@@ -34,6 +34,9 @@ class AmenIterate:
     digits. So the time factor is orthonormal only once its rows are divided by `scales`.
     """
 
+    time: Array
+    core: Array
+
     def __init__(
         self,
         system: LyapunovSystem,

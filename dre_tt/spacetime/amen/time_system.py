@@ -101,7 +101,7 @@ class TimeSystem:
         return np.vstack([f * in_E for f in in_E]).T, np.vstack(in_loop).T
 
     def _tested(self, tests: Array, slices: Array) -> tuple[Array, Array, Array]:
-        """Inner products with symmetric `tests`: of EᵀXE and of the closed loop's terms for each X of `slices`, and of f."""
+        """Inner products with `tests`: of EᵀXE and of the closed loop's terms for each X of `slices`, and of f."""
         system, masses, loops = self.system, [], []
         for E in self.E:
             weighted = times(tests, None if E is None else E.T).swapaxes(1, 2)

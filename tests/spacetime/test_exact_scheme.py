@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import dre_tt as dre
-from dre_tt.newton import kleinman
-from dre_tt.newton.axis import Axis
+from dre_tt.spacetime import Discretisation
+from dre_tt.spacetime.time_scheme import TimeScheme
 
-from references import distance, gains, general_problem, ode_solution, orders, random_problem
+from references import distance, gains, general_problem, newton, ode_solution, orders, random_problem
 
-EXACT = dre.NewtonKleinman(scheme="exact")
+EXACT = newton(scheme="exact")
 
 
 def everywhere(solution):
@@ -29,10 +29,11 @@ def test_the_contract_holds_between_grid_points(seed):
 def test_the_order_at_the_ends_of_panels_is_twice_the_stages_less_one(stages, monkeypatch):
     problem, errors = dre.Problem([[0, 1], [-2, 0.3]], [0, 1], t_final=2.0), []
     monkeypatch.setattr("dre_tt.driver.newton.needs_verification", lambda *_: False)
-    monkeypatch.setattr(kleinman, "time_errors", lambda *_: np.zeros(1))
+    monkeypatch.setattr("dre_tt.spacetime.kleinman.refined_panels", lambda *_: None)
     for panels in (16, 32, 64):
-        monkeypatch.setattr(kleinman, "first_axis", lambda *_, count=panels: Axis(np.linspace(0, 2, count + 1), stages))
-        gain = dre.solve(problem, EXACT, rtol=1e-11).gain(0.0)
+        scheme = TimeScheme(np.linspace(0, 2, panels + 1), stages)
+        monkeypatch.setattr(Discretisation, "first_scheme", lambda *_, scheme=scheme: scheme)
+        gain = dre.solve(problem, EXACT, rtol=1e-10).gain(0.0)
         errors.append(np.linalg.norm(gain - ode_solution(problem, np.array([0, 2.0]))[0][0]))
     assert orders(errors) == pytest.approx(2 * stages - 1, abs=0.25)
 
@@ -55,7 +56,12 @@ def test_the_time_axis_is_saved(compact, tmp_path):
     assert compact or np.load(tmp_path / "saved.npz")["time_factor"].shape == (6, solution.ranks.time)
 
 
+def test_a_loose_tolerance():
+    solution = dre.solve(problem := general_problem(3), EXACT, rtol=0.3, steps=5)
+    assert distance(gains(solution), ode_solution(problem, solution.times)[0]) <= 0.3
+
+
 @pytest.mark.ttpy
 def test_with_ttpy():
-    solution = dre.solve(problem := general_problem(4), dre.NewtonKleinman(dre.TtpyAmen(), scheme="exact"), rtol=1e-4)
+    solution = dre.solve(problem := general_problem(4), newton(dre.TtpyAmen(), scheme="exact"), rtol=1e-4)
     assert distance(gains(solution), ode_solution(problem, solution.times)[0]) <= 1e-3

@@ -7,18 +7,13 @@ import scipy.linalg as la
 import dre_tt as dre
 
 from changing import quick, riccati, varying_problem
-from references import distance, gains
+from references import distance, gains, newton
 
 INNER = [dre.SparseAmen, pytest.param(dre.TtpyAmen, marks=pytest.mark.ttpy)]
 
 
 @pytest.mark.parametrize(
-    "method",
-    [
-        dre.Projection("euler"),
-        dre.NewtonKleinman(),
-        pytest.param(dre.NewtonKleinman(dre.TtpyAmen()), marks=pytest.mark.ttpy),
-    ],
+    "method", [dre.Projection("euler"), newton(), pytest.param(newton(dre.TtpyAmen()), marks=pytest.mark.ttpy)]
 )
 def test_euler_steps_with_the_matrices_of_the_earlier_time(method):
     problem = varying_problem(2, 4)
@@ -34,7 +29,7 @@ def test_euler_steps_with_the_matrices_of_the_earlier_time(method):
 def test_exact_scheme(inner):
     problem = varying_problem(3, 4, names="ABEQ")
     solution, times = (
-        dre.solve(problem, dre.NewtonKleinman(inner(), scheme="exact"), rtol=1e-4),
+        dre.solve(problem, newton(inner(), scheme="exact"), rtol=1e-4),
         np.linspace(0, 0.99, 15) * problem.t_final,
     )
     assert distance(gains(solution, times), np.array([*map(riccati(problem)[0], times)])) < 1e-3
@@ -43,6 +38,6 @@ def test_exact_scheme(inner):
 @pytest.mark.parametrize("scheme", ["euler", "exact"])
 def test_nested(scheme):
     problems, prolongations = dre.models.hierarchy(dre.models.stirred, [3, 5], t_final=0.5)
-    solution = dre.solve_nested(problems, prolongations, dre.NewtonKleinman(scheme=scheme), steps=20, rtol=1e-3)
+    solution = dre.solve_nested(problems, prolongations, newton(scheme=scheme), steps=20, rtol=1e-3)
     assert distance(gains(solution), gains(dre.solve(problems[-1], dre.Projection(scheme), steps=20))) < 1e-2
     assert [level.n for level in solution.report.levels] == [9, 25]
