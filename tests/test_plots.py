@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import skfem
 from numpy.testing import assert_allclose
 
 import dre_tt as dre
@@ -57,3 +58,9 @@ def test_target_and_inputs_below_outputs():
 def test_variance():
     line = plots.variance(dre.kalman(dre.Problem(0, 1, 1, t_final=2))).lines[0]
     assert_allclose(line.get_ydata(), np.tanh(line.get_xdata()), atol=1e-5)
+
+
+def test_a_field_on_a_mesh_of_scikit_fem_is_zero_on_the_boundary_that_was_removed():
+    mesh = skfem.MeshTri.init_lshaped().refined(2)
+    drawn = dre.plots.field(mesh, np.ones(len(mesh.interior_nodes()))).collections[0].get_array()
+    assert drawn[mesh.interior_nodes()].all() and not drawn[mesh.boundary_nodes()].any()

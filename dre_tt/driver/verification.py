@@ -4,7 +4,8 @@ import numpy as np
 
 from ..base.accuracy import CONTRACT, LAYER
 from ..base.arrays import norm
-from ..reduction.growing import growing_modes
+from ..reduction.dissipation import is_plainly_bounded
+from ..reduction.growing import GROWING, growing_modes
 from ..solution.solution import Solution
 from ..spacetime.discretisation import Discretisation
 from ..standard_form.form import StandardForm
@@ -25,6 +26,8 @@ def needs_verification(discretisation: Discretisation) -> bool:
         return True
     if norm(form.B.T @ factorisations.terminal_factor) ** 2 * horizon > HEAVY:
         return True
+    if is_plainly_bounded(form, GROWING / horizon):
+        return False
     return bool(growing_modes(form, factorisations.shifted, horizon).size)
 
 

@@ -19,7 +19,6 @@ from ..base.graph import reached
 from ..sparse.basis import Basis
 from ..sparse.shifted import MASS, ShiftedSystems, woodbury
 from ..standard_form.form import StandardForm
-from .dissipation import is_plainly_bounded
 from .poles import DETUNE, NEARLY_REAL, distance
 
 CHANCE = 1e-4  # of missing a mode
@@ -31,6 +30,8 @@ WORTH_REPEATING = 0.6  # a shift that leaves less than this is applied again at 
 NEW_SHIFT = 0.4  # the distance from all shifts at hand, from which a new one is worth its factorisation
 MOST_SHIFTS = 16
 FOUND = 1e-11  # the residual of a mode, relative to the fastest rate
+ROUGHLY_FOUND = 1e-2  # the same relative to its own growth, once the vector has grown by the factor
+GROWN = 1e20
 MARGINAL = 1e-12  # a rate of decay below this share of the fastest rate cannot be told from zero
 FACTORISATION = 30  # solves that cost as much as one
 
@@ -48,19 +49,21 @@ class Modes(NamedTuple):
     vectors: Array
     values: list[complex]
     complete: bool  # whether the random test showed that there are no others
-    solves: int
+    rough: bool  # whether some vectors are accurate only to a few digits
 
 
-def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float) -> Array:
-    """Columns that span the left eigenvectors of the modes that grow much over a finite horizon and reach the cost."""
+def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float, loop: Loop | None = None) -> Array:
+    """Columns that span the left eigenvectors of the modes that grow much over a finite horizon and reach the cost.
+
+    With a closed `loop`, only those modes are sought that its gain leaves growing.
+    """
     pencil = form.pencil
-    if is_plainly_bounded(form, GROWING / horizon):
-        return np.zeros((pencil.n, 0))
     counted = np.ones(pencil.n, bool)
     if sp.issparse(pencil.A) and pencil.free == pencil.n:  # a state with no path to the cost plays no part
         counted = reached(abs(pencil.At) + abs(pencil.E) + abs(pencil.Et), form.observed)
-    loop = Loop(np.zeros((pencil.n, 0)), np.zeros((0, pencil.n)))
-    return ModeSearch(form, systems, loop, GROWING / horizon, counted).run(budget(pencil.n) // 10).vectors
+    searched = loop or Loop(np.zeros((pencil.n, 0)), np.zeros((0, pencil.n)))
+    modes = ModeSearch(form, systems, searched, GROWING / horizon, counted).run(budget(pencil.n) // 10)
+    return open_loop_modes(form, systems, modes) if modes.values and (loop or modes.rough) else modes.vectors
 
 
 def budget(n: int) -> int:
@@ -80,6 +83,7 @@ class ModeSearch:
         self.scale = self.pencil.fastest + self.clock.discrete + least  # of the eigenvalues
         self.found = Basis(self.pencil)
         self.values: list[complex] = []
+        self.rough = False
         self.solves, self.random = 0, np.random.default_rng(0)
         self._solved_gains: dict[complex, Array] = {}
         usable = [pole for pole in systems.shifts if pole != MASS and self.clock.growth(pole) > DETUNE * least]
@@ -97,13 +101,14 @@ class ModeSearch:
                     vector, size = self._transformed(vector / norm(vector), pole), size * norm(vector)
                     window.append(vector)
                     share = norm(vector)
-            if not np.isfinite(size * norm(vector)):
+            if not np.isfinite(norm(vector)):
                 break
-            if size * norm(vector) > max(PROGRESS * before, CHANCE) and self._learn_from(np.hstack(window), vector):
+            size, slow = min(size, 1e100), size * norm(vector) > max(PROGRESS * before, CHANCE)
+            if slow and self._learn_from(np.hstack(window), vector, size > GROWN):
                 vector, size = self._random_vector(), 1.0
                 window = deque([vector], WINDOW)
         complete = size * norm(vector) <= CHANCE or len(self.found) == self.pencil.free
-        return Modes(self.found.V, self.values, complete, self.solves)
+        return Modes(self.found.V, self.values, complete, self.rough)
 
     def _random_vector(self) -> Array:
         return self._deflated(self.random.standard_normal((self.pencil.n, 1)) * self.counted)
@@ -140,7 +145,7 @@ class ModeSearch:
             self.solves += cost * len(K)
         return woodbury(self.systems.solve(pole, rhs), self._solved_gains[pole], B.T)
 
-    def _learn_from(self, window: Array, vector: Array) -> bool:
+    def _learn_from(self, window: Array, vector: Array, grown: bool) -> bool:
         """Set aside the Ritz vectors that are modes, and say if there were any. Otherwise add a shift."""
         pencil, (B, K), known = self.pencil, self.loop, len(self.found)
         basis = Basis(pencil)
@@ -159,7 +164,11 @@ class ModeSearch:
         coordinates = np.pad(vectors[:, wanted], ((known, 0), (0, 0)))
         modes = basis.combine(coordinates)
         residuals = pencil.At @ modes - K.T @ (B.T @ modes) - pencil.Et @ basis.combine(projected @ coordinates)
-        settled = row_norms(np.abs(residuals).T) <= FOUND * self.scale * row_norms(np.abs(pencil.Et @ modes).T)
+        errors = row_norms(np.abs(residuals).T) / row_norms(np.abs(pencil.Et @ modes).T)
+        # One vector cannot separate nearly equal eigenvalues. Where it has grown much, a rough mode is proof enough.
+        growth = (self.clock.growth(values[wanted]) - self.least) * (self.clock.step or 1.0)
+        settled = errors <= np.maximum(FOUND * self.scale, ROUGHLY_FOUND * growth * grown)
+        self.rough |= bool((errors[settled] > FOUND * self.scale).any())
         if settled.any():
             self.found.extend(np.hstack([modes[:, settled].real, modes[:, settled].imag]))
             self.values += [*values[wanted[settled]]]

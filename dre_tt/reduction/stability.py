@@ -10,10 +10,11 @@ from ..riccati.iterate import Iterate
 from ..sparse.basis import Basis
 from ..sparse.shifted import ShiftedSystems
 from ..standard_form.form import StandardForm
-from .dissipation import is_damped_structure, tolerates_gain_error
-from .growing import CHANCE, Loop, ModeSearch, budget, growing_modes, open_loop_modes
+from .dissipation import is_damped_structure, is_plainly_bounded, tolerates_gain_error
+from .growing import CHANCE, GROWING, Loop, ModeSearch, budget, growing_modes, open_loop_modes
 
 MOST_TESTS = 12  # of one basis loop, each of which has found modes that the basis lacked
+WELL_SEEN = 1e-3  # a mode with this share in the outputs is resolved by the basis as any other is
 DENSE = "shown for the whole closed loop, whose powers vanish under doubling"
 DISSIPATIVE = "shown by the plant's loss of energy, which outweighs the error of the gain"
 STRUCTURE = "shown for the plant, whose mass, damping and stiffness are definite, so that the gain misses no mode"
@@ -41,10 +42,14 @@ class HiddenModes:
     def added(self, iterate: Iterate) -> int:
         """The number of new vectors, for an iterate that seems to have converged."""
         form, self.tests = self.form, self.tests + 1
+        if not form.problem.steady and (self.tests > 1 or len(self.basis) == form.free):
+            return 0
+        feedback = np.linalg.solve(iterate.equation.constant.input_map, iterate.gains(iterate.to_go[-1]))
         if not form.problem.steady:
-            searched = self.tests > 1 or len(self.basis) == form.free
-            return 0 if searched else self.basis.extend(growing_modes(form, self.systems, form.horizon)).shape[1]
-        feedback = np.linalg.solve(iterate.equation.constant.input_map, iterate.gains(0.0))
+            if is_plainly_bounded(form, GROWING / form.horizon):
+                return 0
+            loop = self._closed_loop(feedback) if _sees_all_growth(form, iterate) else None
+            return self.basis.extend(growing_modes(form, self.systems, form.horizon, loop)).shape[1]
         if len(self.basis) == form.free:
             self.stability = DENSE
         elif tolerates_gain_error(form, CONTRACT * iterate.accuracy.rtol * norm(feedback)):
@@ -53,9 +58,11 @@ class HiddenModes:
             return self._tested(feedback)
         return 0
 
+    def _closed_loop(self, feedback: Array) -> Loop:
+        return Loop(self.form.B, (self.form.pencil.Et @ self.basis.combine(feedback.T)).T + self.form.F)
+
     def _tested(self, feedback: Array) -> int:
-        form, basis = self.form, self.basis
-        loop = Loop(form.B, (form.pencil.Et @ basis.combine(feedback.T)).T + form.F)
+        form, basis, loop = self.form, self.basis, self._closed_loop(feedback)
         # The test is slow on lightly damped structures. Their energy then serves in its place.
         damped = not form.plant.weights.signed and is_damped_structure(form, strictly=True)
         modes = ModeSearch(form, self.systems, loop, 0.0).run(budget(form.pencil.n) // (20 if damped else 1))
@@ -66,3 +73,13 @@ class HiddenModes:
         if not added or self.tests > MOST_TESTS:
             raise UnstableLoop(max(modes.values, key=form.clock.growth))
         return added
+
+
+def _sees_all_growth(form: StandardForm, iterate: Iterate) -> bool:
+    """Whether the basis has growing modes, and the cost sees each of them well. Those need no further vectors."""
+    at = iterate.equation.constant
+    if form.plant.weights.signed:
+        return False
+    values, modes = np.linalg.eig(at.A)
+    seen = np.linalg.norm(at.H.columns.T @ modes[:, form.clock.growth(values) * form.horizon > GROWING], axis=0)
+    return bool(len(seen) and seen.min() > WELL_SEEN * norm(at.H.columns))

@@ -99,6 +99,7 @@ class Flow:
                     self.maps_applied, flow.maps_applied = self.maps_applied + flow.maps_applied, 0
                     return thinned(Factor(U).plus(rest), self.uncontrollable)
             state, previous = step(state), state
+            self.maps_applied += 1
         # By then any mode that could still grow out of nothing has done so.
         if parts > most and not norm((X := self.matrix(state)) - self.matrix(previous)) <= 1e-14 * norm(X.diagonal()):
             raise OverflowError("the system grows too fast for the horizon")

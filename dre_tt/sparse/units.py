@@ -29,6 +29,7 @@ FAINTEST = 1e-12  # a part whose costate is a smaller share of the largest count
 LEAST_DRIVEN = 1e-2  # a part that may grow stays at least this strongly driven, beside the most important part
 DENSE_BLOCK = 100  # states of a part, up to which its eigenvalues are computed
 MOST_COSTATES = 8  # more outputs than this are mixed at random
+ENDLESS = 1e8  # times the nominal horizon of an infinite one: any growth matters there
 SMALL_RANGE = 1e3  # by which a small system's units may leave its coordinates, whose round-off they magnify
 
 
@@ -57,7 +58,15 @@ class Units(NamedTuple):
 
 
 def balanced_units(
-    A: Sparse, E: Sparse, magnitudes: Sparse, B: Array, C: Array, clock: Clock, horizon: float, solver: SparseSolver
+    A: Sparse,
+    E: Sparse,
+    magnitudes: Sparse,
+    B: Array,
+    C: Array,
+    clock: Clock,
+    horizon: float,
+    solver: SparseSolver,
+    steady: bool = False,
 ) -> Units:
     """If A varies, it is a mean, and `magnitudes` is the mean of its absolute values. Otherwise that is A too."""
     order = _equation_of_each_state(E)
@@ -67,7 +76,7 @@ def balanced_units(
     units, labels = np.ones(len(common)), np.zeros(len(common), int)
     if not _is_one_mesh(E):
         A, E, magnitudes = (scaled(M, common, common) for M in (A, E, magnitudes))
-        units, labels = _of_parts(A, E, magnitudes, common[:, None] * B, C * common, clock, horizon, solver)
+        units, labels = _of_parts(A, E, magnitudes, common[:, None] * B, C * common, clock, horizon, solver, steady)
     back = slice(None) if order is None else np.argsort(order)
     parts = _grouped(labels, units) if labels.any() else None
     return Units((common / units)[back], common * units, units, parts, None if parts is None else parts[back])
@@ -88,7 +97,15 @@ def small_balanced_units(A: Array, magnitudes: Array, C: Array, clock: Clock, ho
 
 
 def _of_parts(
-    A: Sparse, E: Sparse, magnitudes: Sparse, B: Array, C: Array, clock: Clock, horizon: float, solver: SparseSolver
+    A: Sparse,
+    E: Sparse,
+    magnitudes: Sparse,
+    B: Array,
+    C: Array,
+    clock: Clock,
+    horizon: float,
+    solver: SparseSolver,
+    steady: bool,
 ) -> tuple[Array, Array]:
     """The units of the states and the numbers of their parts, for an E whose diagonal is even."""
     mass = float(np.abs(E.diagonal()).max())
@@ -108,7 +125,12 @@ def _of_parts(
 
         def may_grow(part: int) -> bool:
             states = np.flatnonzero(labels == part)
-            return _may_grow(sp.csr_array(A)[states][:, states], sp.csr_array(E)[states][:, states], clock, horizon)
+            return _may_grow(
+                sp.csr_array(A)[states][:, states],
+                sp.csr_array(E)[states][:, states],
+                clock,
+                horizon * (ENDLESS if steady else 1),
+            )
 
         seen, driven = group_norms(costates, labels), group_norms(B / units[:, None], labels)
         units = units / _sizes_of_parts(seen, driven, couplings, may_grow)[labels]

@@ -93,7 +93,7 @@ class StandardForm:
         magnitudes = sum(abs(A(t)) for t in EVEN_TIMES * self.horizon) / len(EVEN_TIMES) if callable(A) else A
         A, E, magnitudes = (sp.csc_array(matrix) for matrix in (self.nominal.A, self.nominal.E, magnitudes))
         outputs = np.vstack([C, F, np.sqrt(self.rate) * Cf])
-        return balanced_units(A, E, magnitudes, B, outputs, self.clock, self.horizon, self.solver)
+        return balanced_units(A, E, magnitudes, B, outputs, self.clock, self.horizon, self.solver, self.problem.steady)
 
     def balanced(self, P: SymmetricTucker) -> SymmetricTucker:
         """From the user's units to those of this form. Both conversions are exact, being by powers of two."""

@@ -91,12 +91,11 @@ def test_benchmark_examples(name):
     assert_right(dre.lqr(*EXAMPLES[name], indefinite=name == "CAREX 2.5", dt=1 if "DAREX" in name else None))
 
 
-def test_carex_2_8_with_poles_5e_13_from_the_axis_is_solved_to_the_digits_that_it_has():
+def test_carex_2_8_with_poles_5e_13_from_the_axis():
     A, *rest = EXAMPLES["CAREX 2.8"]
     A = A - 0.999 * np.diag(A.diagonal())
     assert_right(dre.lqr(A, *rest, rtol=1e-5), 1e-4)
-    with pytest.raises(dre.ConvergenceError, match="round-off"):
-        dre.lqr(A, *rest, rtol=1e-9)
+    assert_right(dre.lqr(A, *rest, rtol=1e-9), 1e-8)
 
 
 def test_awkward_problems_are_right_and_refused_only_if_barely_driven(seeds=range(20)):

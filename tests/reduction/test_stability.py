@@ -97,7 +97,6 @@ def test_a_damped_string_keeps_its_structure_and_needs_few_vectors():
     problem = dre.Problem.second_order(
         unit, 5 * unit, -second_difference(100), bump(100, 0.3), bump(100, 0.6)[None] / 100, R=1e-2, t_final=np.inf
     )
-    problem = dre.Problem(**problem.arguments() | {"B": problem.B.toarray(), "C": problem.C.toarray()})
     solution = dre.solve(problem, KRYLOV)
     assert row_error(solution.gain(), newton_step(problem, solution.gain())) <= 1e-5
     assert solution.report.steps[-1].ranks[1] < 130 and solution.report.stability.startswith("shown")

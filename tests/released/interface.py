@@ -14,6 +14,7 @@ def names():
     owners = {"": (dre_tt, dre_tt.__all__), "models.": (dre_tt.models, dre_tt.models.__all__)}
     own = [name for name, value in vars(dre_tt.plots).items() if inspect.getmodule(value) is dre_tt.plots]
     owners["plots."] = dre_tt.plots, [name for name in own if not name.startswith("_")]
+    owners["spacetime."] = dre_tt.spacetime, dre_tt.spacetime.__all__
     found = {}
     for prefix, (module, public) in owners.items():
         for name in public:

@@ -73,3 +73,9 @@ def test_each_kind_of_file_gives_what_its_release_gave_and_is_saved_again_whole(
             diagonals = np.array([matrix(t).diagonal() for t in times])
             assert np.abs(diagonals - expected_diagonals).max() <= 3 * result.report.rtol * expected_diagonals.max()
         assert result.report == opened.report
+
+
+def test_a_report_has_its_start_and_stability_from_version_4_on():
+    assert dre.load(HERE / "version_4/newton.npz").report.start in ("zero", "projection")
+    assert dre.load(HERE / "version_4/infinite_horizon.npz").report.stability.startswith("shown")
+    assert dre.load(HERE / "version_3/infinite_horizon.npz").report.stability == ""
