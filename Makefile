@@ -22,7 +22,7 @@ test-petsc: .venv-petsc/installed
 	.venv-petsc/bin/python -m pytest -q --require-petsc tests/sparse/test_petsc.py
 
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python -m pytest -q tests/base/test_hosts.py tests/problem/test_stacks.py tests/projection/test_wide.py
+	.venv-oldest/bin/python -m pytest -q tests/base/test_hosts.py tests/problem/test_stacks.py tests/projection/test_high_rank.py
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -3,17 +3,23 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .balancing.gramians import gramian
+from .balancing.truncation import ReducedModel, balanced_truncation
 from .base.errors import ConvergenceError, InputError, Notice
 from .base.report import Level, Report, Step
-from .control.bridge import to_control
-from .control.kalman import Estimator, kalman
-from .control.openloop import open_loop
-from .control.simulation import simulate
-from .control.tracking import Controller, track
+from .control.open_loop.solver import open_loop
+from .control.tracking.controller import Controller, track
 from .control.trajectory import Trajectory
+from .driver.familiar import dlqr, lqr, lqrd
 from .driver.newton import NewtonKleinman
-from .driver.solve import Method, lqr, solve, solve_nested
+from .driver.solve import Method, solve, solve_nested
+from .estimation.familiar import dlqe, lqe
+from .estimation.kalman import Estimator, kalman
+from .io.export.python_control import to_control
 from .io.saved import load
+from .output_feedback.compensator import Compensator
+from .output_feedback.design import compensator
+from .output_feedback.simulation import simulate
 from .problem.functions import Sampled
 from .problem.problem import Problem
 from .projection.method import Projection
@@ -30,16 +36,16 @@ from .tensor.lowrank import LowRank
 
 if TYPE_CHECKING:
     from . import models, plots, spacetime
-    from .estimation.estimate import estimate
-    from .estimation.estimates import Estimates
-    from .io.export import export_gains
+    from .estimation.records.estimate import estimate
+    from .estimation.records.estimates import Estimates
+    from .io.export.gains import export_gains
     from .io.reader import read_problem
 
 # These load when they are first used, since most programs need none of them.
 _LATER = {
-    "Estimates": "estimation.estimates",
-    "estimate": "estimation.estimate",
-    "export_gains": "io.export",
+    "Estimates": "estimation.records.estimates",
+    "estimate": "estimation.records.estimate",
+    "export_gains": "io.export.gains",
     "read_problem": "io.reader",
 }
 
@@ -53,6 +59,7 @@ def __getattr__(name: str) -> Any:
 __all__ = [
     "Automatic",
     "Cholmod",
+    "Compensator",
     "Controller",
     "ConvergenceError",
     "Estimates",
@@ -68,6 +75,7 @@ __all__ = [
     "Petsc",
     "Problem",
     "Projection",
+    "ReducedModel",
     "Report",
     "Sampled",
     "Solution",
@@ -77,11 +85,18 @@ __all__ = [
     "SuperLU",
     "Trajectory",
     "TtpyAmen",
+    "balanced_truncation",
+    "compensator",
+    "dlqe",
+    "dlqr",
     "estimate",
     "export_gains",
+    "gramian",
     "kalman",
     "load",
+    "lqe",
     "lqr",
+    "lqrd",
     "models",
     "open_loop",
     "plots",

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .balancing.truncation import ReducedModel
 from .base import convert
 from .base.arrays import Array, row_norms
 from .base.errors import InputError
 from .base.report import Report
-from .control.kalman import Estimator
 from .control.trajectory import Trajectory
-from .estimation.estimates import Estimates
+from .estimation.kalman import Estimator
+from .estimation.records.estimates import Estimates
 from .models import Model
 from .models.patches import Ball
 from .solution.solution import Solution
@@ -47,8 +48,19 @@ def ranks(source: Solution | Report, ax: "Axes | None" = None) -> "Axes":
     return _over_steps(ax, report, "rank")
 
 
-def singular_values(source: Solution | Trajectory | Mapping[str, Array], ax: "Axes | None" = None) -> "Axes":
-    """Those of both unfoldings of P, of a trajectory's state and adjoint, or any given by name."""
+def singular_values(
+    source: Solution | Trajectory | ReducedModel | Mapping[str, Array], ax: "Axes | None" = None
+) -> "Axes":
+    """Those of both unfoldings of P, of a trajectory's state and adjoint, or any given by name.
+
+    For a reduced model it draws the values that were balanced, and the error bound for each order.
+    """
+    if isinstance(source, ReducedModel):
+        ax, orders = _axes(ax), np.arange(1, len(source.singular_values) + 1)
+        ax.semilogy(orders, source.singular_values, ".-", markersize=4, label="singular value")
+        ax.semilogy(orders[:-1], source.error_bounds[1:-1], "--", label="error bound")
+        ax.axvline(source.problem.n, color="grey", linestyle=":", label=f"order {source.problem.n}")
+        return _labelled(ax, "order", "")
     if isinstance(source, Solution):
         source = dict(zip(("time unfolding", "space unfolding"), source.tensor.singular_values(), strict=True))
     elif isinstance(source, Trajectory):
@@ -169,7 +181,8 @@ def _on_triangles(mesh: Any, values: Any, ax: "Axes", label: str, style: dict[st
     at_nodes, nodes = np.zeros(mesh.nvertices), mesh.interior_nodes()
     nodes = nodes if np.size(values) == len(nodes) else np.arange(len(at_nodes))
     at_nodes[nodes] = convert.vector("values", values, len(nodes), "node")
-    image = ax.tripcolor(mesh.p[0], mesh.p[1], at_nodes, triangles=mesh.t.T, **{"shading": "gouraud"} | style)
+    style = {"shading": "gouraud", "triangles": mesh.t.T} | style
+    image = ax.tripcolor(mesh.p[0], mesh.p[1], at_nodes, **style)
     ax.figure.colorbar(image, ax=ax, label=label)
     ax.set(xlabel="ξ₁", ylabel="ξ₂", aspect="equal")
     return ax

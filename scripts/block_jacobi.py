@@ -41,9 +41,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for case in ("block Jacobi", "no preconditioner"):
             with run.stage(case):
                 counts = [iterations(system, case == "block Jacobi") for system in systems]
-            for ax, quantity, measure in zip(axes, ("iterations", "sweeps"), (sum, len), strict=True):
-                run.record(quantity, *map(measure, counts), case=case)
-                ax.loglog([problem.n for problem in problems], [*map(measure, counts)], "o-", label=case)
+            totals = {"iterations": [sum(each) for each in counts], "sweeps": [len(each) for each in counts]}
+            for ax, (quantity, values) in zip(axes, totals.items(), strict=True):
+                run.record(quantity, *values, case=case)
+                ax.loglog([problem.n for problem in problems], values, "o-", label=case)
         for ax, label in zip(
             axes, ("GMRES iterations in all sweeps", "sweeps that solve for the space factor"), strict=True
         ):

@@ -71,7 +71,7 @@ class Accuracy:
         """The time to go below which there is no grid time, and the contract is loose."""
         return float(min(LAYER * self.horizon, self.to_go[1])) if self.between else 0.0
 
-    def slack(self, to_go: Array) -> Array:
+    def relaxation(self, to_go: Array) -> Array:
         """By how much each time may exceed rtol. It rises gradually, as errors in the layer reach a little beyond."""
         nearness = self.layer / np.maximum(to_go, 1e-10 * self.layer + TINY)
         return np.clip(nearness**2, 1, max(IN_LAYER / self.rtol, 1))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from .errors import InputError
-from .ranks import leads
+from .mpi import is_first_rank
 
 _drafts: set[Path] = set()
 
@@ -32,7 +32,7 @@ def as_path(path: Any) -> Path:
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` once the block ends without error."""
-    if not leads():
+    if not is_first_rank():
         yield io.BytesIO()
         return
     with _draft(path) as (file, draft, target):

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from .errors import InputError
-from .ranks import leads
+from .mpi import is_first_rank
 from .report import Listener, Step
 
 T = TypeVar("T")
@@ -25,7 +25,7 @@ def listening(progress: bool | Listener | None, title: str = "solving") -> Itera
         yield progress
     elif progress not in (None, True, False):
         raise InputError(f"progress is {progress!r}; give True, False, None or a function of one Step.")
-    elif (progress and leads()) or (progress is None and _watched()):
+    elif (progress and is_first_rank()) or (progress is None and _watched()):
         layout = "{desc}: step {n} [{elapsed}{postfix}]"
         with _bar()(
             desc=title, bar_format=layout, delay=0 if progress else QUIET_SECONDS, leave=False, miniters=1
@@ -74,5 +74,5 @@ def _bar() -> Any:
 
 def _watched() -> bool:
     with suppress(AttributeError, ValueError):  # a stream that can only write, or is closed
-        return leads() and sys.stderr.isatty()
+        return is_first_rank() and sys.stderr.isatty()
     return False

@@ -14,19 +14,19 @@ import numpy as np
 from .. import models, plots
 from ..base.atomic import replacing, require_writable
 from ..base.errors import InputError
-from ..control.simulation import simulate
-from ..control.tracking import track
+from ..control.tracking.controller import track
 from ..control.trajectory import Trajectory
 from ..driver.newton import NewtonKleinman
 from ..driver.solve import Method, solve_nested
 from ..driver.solve import solve as solve_problem
 from ..io import saved
-from ..io.containers import matrix_in
-from ..io.entry import Entry
-from ..io.export import export_gains, write_csv
+from ..io.export.gains import export_gains, write_csv
+from ..io.formats.containers import matrix_in
+from ..io.formats.entry import Entry
+from ..io.formats.tables import Table
 from ..io.names import OVERRIDES
 from ..io.reader import Contents
-from ..io.tables import Table
+from ..output_feedback.simulation import simulate
 from ..problem.problem import Problem
 from ..projection.method import Projection
 from ..solution.archive import is_solution
@@ -67,7 +67,7 @@ def solve(options: Namespace) -> None:
     say(f"Read {options.file}:\n{contents}")
     solution = solve_problem(problem, method, steps=options.steps, rtol=options.rtol)
     solution.save(options.output)
-    say(f"Wrote {options.output}: {solution}, in {solution.report.seconds:.2f} s.")
+    say(f"Wrote {options.output}: {solution!r}, in {solution.report.seconds:.2f} s.")
 
 
 def info(options: Namespace) -> None:

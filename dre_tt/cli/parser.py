@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from . import commands, running
+from . import commands, design, running
 
 EXAMPLES = {
     "samples": "dre-tt samples",
@@ -17,6 +17,8 @@ EXAMPLES = {
     "  dre-tt gain solution.npz --output rig.h",
     "simulate": "dre-tt simulate solution.npz --x0 1,0 --output run.csv",
     "estimate": "dre-tt estimate model.mat data.csv --W 1 --V 0.01 --P0 10 --output states.csv",
+    "reduce": "dre-tt reduce model.mat --order 20 --output small.mat",
+    "compensator": "dre-tt compensator model.mat --R 0.1 --V 0.01 --period 0.001 --limits -5,5 --output rig.h",
     "plot": "dre-tt plot solution.npz --output solution.png",
     "demo": "dre-tt demo",
 }
@@ -63,12 +65,13 @@ def parser() -> argparse.ArgumentParser:
     solve = command(commands.solve, "a file of matrices, a folder or archive of them, or one of name.A, name.B, ...")
     info = command(commands.info, "a saved solution, or a problem as for solve")
     estimate = command(running.estimate, "a model, as for solve")
-    for sub in (solve, info, estimate):
+    reduce, compensator = (command(run, "a model, as for solve") for run in (design.reduce, design.compensator))
+    for sub in (solve, info, estimate, reduce, compensator):
         sub.add_argument("--dt", type=float, metavar="T", help="the sampling time of a discrete system")
         sub.add_argument("--t-final", type=float, metavar="T", help="the horizon, or inf; options override the file")
         for name in "ABCE":
             sub.add_argument(f"--{name}", metavar="NAME", help=f"the file or variable that holds {name}")
-    for sub in (solve, info):
+    for sub in (solve, info, reduce, compensator):
         sub.add_argument("--indefinite", action="store_true", default=None, help="allow weights of either sign")
         for name, meaning in {"Q": "output", "R": "input", "N": "cross", "Qf": "terminal"}.items():
             text = f"{meaning} weight: 2, a diagonal 1,2, '2,1;1,2', or a file or variable"
@@ -117,7 +120,31 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--rtol", type=float, default=1e-6, metavar="X", help="accuracy (default 1e-6)")
     for sub in (simulate, estimate):
         sub.add_argument("-o", "--output", help="a .csv file (default: standard output)")
+    _add_design_options(reduce, compensator)
     demo = command(commands.demo)
     demo.add_argument("-o", "--output", default="demo.png", help="the figure to write (default demo.png)")
     demo.add_argument("--quick", action="store_true", help="coarser meshes and fewer steps")
     return top
+
+
+def _add_design_options(reduce: argparse.ArgumentParser, compensator: argparse.ArgumentParser) -> None:
+    noise = {
+        "G": "where the noise acts (default B)",
+        "W": "its intensity (default 1)",
+        "V": "that of the sensors' noise",
+    }
+    for sub in (reduce, compensator):
+        sub.add_argument("--order", type=float, metavar="N", help="the number of states to keep")
+        for name, meaning in noise.items():
+            sub.add_argument(f"--{name}", metavar="M", help=f"for the filter, {meaning}: numbers or a file")
+    reduce.add_argument("--tol", type=float, metavar="X", help="in place of --order, the largest error bound")
+    reduce.add_argument("--kind", choices=("lyapunov", "lqg"), default="lyapunov", help="lqg takes unstable models too")
+    reduce.add_argument("-o", "--output", required=True, help="the .mat file to write")
+    compensator.add_argument("--period", type=float, metavar="T", help="between two steps, for a continuous model")
+    compensator.add_argument("--limits", metavar="LOW,HIGH", help="of the inputs; for each its own as '-1,-2;1,2'")
+    compensator.add_argument("--integral", metavar="W", help="adds an integrator on each output, with this weight")
+    compensator.add_argument(
+        "--current", action="store_true", help="use each reading at once, if the model is discrete"
+    )
+    compensator.add_argument("--dtype", choices=("float64", "float32"), default="float64", help="of the C code")
+    compensator.add_argument("-o", "--output", required=True, help="the .h file to write")

@@ -12,8 +12,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..control.trajectory import Trajectory
-from ..estimation.estimate import estimate as estimate_record
-from ..io.export import write_rows, writing
+from ..estimation.records.estimate import estimate as estimate_record
+from ..io.export.gains import write_rows, writing
 from ..io.records import read_table
 from . import commands
 

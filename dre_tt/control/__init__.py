@@ -1,1 +1,5 @@
-"""From P(t) to a controlled system: tracking, simulation and the open-loop problem."""
+"""What is done with an optimal feedback.
+
+`tracking` adds a feed-forward for a `target`, and `simulation` runs the `closed_loop`. `open_loop` finds one optimal
+input without any feedback. Both of these return a `trajectory`.
+"""

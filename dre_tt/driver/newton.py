@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError, InputError, Notice
+from ..base.log import log
 from ..base.report import Level, Listener, Report
 from ..problem.problem import Problem
 from ..projection.method import Projection
@@ -137,6 +138,7 @@ class NewtonSolve:
             except (StopIteration, ConvergenceError) as error:
                 self.no_start = str(error)
                 break
+            log.info("Newton's method starts from %s at n = %d.", start.origin, self.problem.n)
             self.start, stop = start.origin, newton_kleinman(start, self.method, self.progress)
         return stop
 

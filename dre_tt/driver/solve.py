@@ -6,19 +6,18 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from ..base import convert, grid
+from ..base import convert
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.progress import listening
 from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
-from ..problem.stacks import is_stack
-from ..problem.systems import is_system, matrices_of
 from ..projection.method import Projection
 from ..solution.solution import Solution
 from ..spacetime.nested import nested
 from ..tensor.tucker import SymmetricTucker
+from ..time import grid
 from .newton import NewtonKleinman, NewtonSolve
 
 DEFAULT_STEPS = 1000
@@ -119,40 +118,6 @@ def solve_nested(
     with listening(progress) as listener, serial_blas():
         prolongations = [None] * len(maps) if isinstance(method, Projection) else maps  # which needs no start
         return nested(problems, prolongations, on_coarse_mesh, on_finest_mesh, start)
-
-
-def lqr(*arguments: Any, t_final: Any = None, E: Any = None, Qf: Any = None, N: Any = None, **options: Any) -> Solution:
-    """`lqr(A, B, Q, R, N=None)` or `lqr(system, Q, R, N=None)`, where Q, N and Qf weigh the state, as in MATLAB.
-
-    Parameters
-    ----------
-    *arguments
-        The matrices, or a model of python-control, scipy.signal or pyMOR and the weights. They may be named too.
-    t_final : float, optional
-        By default infinite, or for stacks of matrices their number of steps times `dt`.
-    E, Qf, N, **options
-        Those of `Problem` and of `solve`.
-
-    Examples
-    --------
-    >>> lqr([[0, 1], [0, 0]], [0, 1], np.eye(2), 1).gain().round(4)
-    array([[1.    , 1.7321]])
-    """
-    modelled = "system" in options or (bool(arguments) and is_system(arguments[0]))
-    names = ["system", "Q", "R", "N"] if modelled else ["A", "B", "Q", "R", "N"]
-    given = dict(zip(names, arguments, strict=False))
-    named = {name: options.pop(name) for name in names if name in options} | ({} if N is None else {"N": N})
-    if len(arguments) > len(names) or given.keys() & named.keys() or {*names[:-1]} - {*given, *named}:
-        raise InputError(f"lqr takes {', '.join(names[:-1])} and perhaps N, each once, and then options by name.")
-    given |= named | {name: options.pop(name) for name in ("breaks", "dt", "indefinite") if name in options}
-    if modelled:
-        matrices = matrices_of(given.pop("system"), given.pop("dt", None))[0]
-        given = {name: value for name, value in matrices.items() if name != "C"} | given
-    if t_final is None and not any(map(is_stack, given.values())):
-        if Qf is not None:
-            raise InputError("Qf is given without t_final; give the horizon at which it acts, or leave Qf out.")
-        t_final = np.inf
-    return solve(Problem(**given | ({} if E is None else {"E": E}), Qf=Qf, t_final=t_final), **options)
 
 
 def grid_of(problem: Problem, steps: Any, times: Any) -> Array:

@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base import grid
 from ..base.accuracy import SMALL_GAIN, Accuracy
 from ..base.arrays import Array, norm
-from ..reduction.adapt import BasisLoop, Stalled
-from ..riccati.stepper import BREAKDOWNS
+from ..dense.failures import BREAKDOWNS
+from ..projection.basis_loop import BasisLoop, Stalled
 from ..solution.solution import Solution
 from ..spacetime.discretisation import Discretisation
 from ..spacetime.kleinman import Start
@@ -19,8 +18,9 @@ from ..spacetime.panels import time_errors
 from ..spacetime.safeguards import CAUTIOUS, LAST_RESORT, LOOSEST
 from ..spacetime.time_scheme import TimeScheme
 from ..standard_form.form import StandardForm
-from ..tensor.truncate import View, truncate
+from ..tensor.truncate import GainMeasure, truncate
 from ..tensor.tucker import SymmetricTucker
+from ..time import grid
 
 STARTING_RTOL = 1e-3  # a linear-quadratic gain has wide margins, so this accuracy keeps it stabilising
 HARMLESS_GROWTH = 2.0  # rate times horizon; with more, the first iterate from zero is exponentially large
@@ -103,6 +103,6 @@ def _near(discretisation: Discretisation, other: Solution) -> Start:
 def _at_nodes(solution: Solution, scheme: TimeScheme) -> SymmetricTucker:
     slices, basis = np.array([*map(solution.history.source, scheme.to_go)]), solution.history.basis
     inputs = solution.problem.inputs_on(basis)(0.0)
-    gain = View(inputs, np.eye(basis.shape[1]), 0 * inputs, SMALL_GAIN * norm(inputs @ slices[0]))
+    gain = GainMeasure(inputs, np.eye(basis.shape[1]), 0 * inputs, SMALL_GAIN * norm(inputs @ slices[0]))
     P = truncate(np.eye(len(slices)), slices, solution.report.rtol / 10, gain)[0]
     return P.mapped(basis @ P.basis)

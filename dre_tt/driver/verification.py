@@ -4,8 +4,8 @@ import numpy as np
 
 from ..base.accuracy import CONTRACT, LAYER
 from ..base.arrays import norm
-from ..reduction.dissipation import is_plainly_bounded
-from ..reduction.growing import GROWING, growing_modes
+from ..projection.stability.dissipation import is_plainly_bounded
+from ..projection.stability.mode_search import GROWING, growing_modes
 from ..solution.solution import Solution
 from ..spacetime.discretisation import Discretisation
 from ..standard_form.form import StandardForm
@@ -37,6 +37,6 @@ def agree(form: StandardForm, solution: Solution, other: Solution) -> bool:
     if solution.kind == "exact":
         times = np.append((np.arange(BETWEEN) + 0.382) / BETWEEN * (1 - LAYER) * times[-1], times)
     pairs = zip(solution.gains(times), other.gains(times), strict=True)
-    misses, sizes = np.array([form.gain_norms(np.array([K - L, L])) for K, L in pairs]).swapaxes(0, 1)
-    distance = (misses / np.maximum(sizes, form.gain_floor(sizes[:-1]))).max()
+    errors, sizes = np.array([form.gain_norms(np.array([K - L, L])) for K, L in pairs]).swapaxes(0, 1)
+    distance = (errors / np.maximum(sizes, form.gain_floor(sizes[:-1]))).max()
     return bool(distance + other.report.error_estimate <= CONTRACT * other.report.rtol)

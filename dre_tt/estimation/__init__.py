@@ -1,1 +1,5 @@
-"""States from recorded data: the filter, the smoother and the likelihood."""
+"""Estimating the state from noisy outputs.
+
+`kalman` finds the filter as the dual control problem, which `noise` sets up. `observer` runs it, and `records` filters
+and smooths recorded data.
+"""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError
-from .variables import notice
+from .formats.variables import notice
 
 NAMES = ("A", "B", "C", "E", "Q", "R", "N", "Qf", "Cf", "t_final", "breaks", "indefinite")
 SECOND_ORDER = ("M", "D", "K", "Cp", "Cv")

@@ -20,12 +20,12 @@ from ..base.progress import counted
 from ..problem.functions import Sampled
 from ..problem.problem import Problem
 from ..problem.stacks import is_stack
-from .containers import matrix_in
-from .entry import Entry
+from .formats.containers import matrix_in
+from .formats.entry import Entry
+from .formats.tables import settle
+from .formats.variables import Variables, notice, text_variable
 from .names import NAMES, OVERRIDES, by_name, interpreted, size
 from .sources import variables_at
-from .tables import settle
-from .variables import Variables, notice, text_variable
 
 KIND = "a file of matrices that dre_tt reads"
 DEFAULTS = {"C": "the identity", "E": "the identity", "Q": "1", "R": "1", "N": "0", "Qf": "0", "Cf": "C"}

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..base.arrays import Array, dense
 from ..base.errors import InputError
-from . import text
-from .containers import matrix_in
-from .entry import Entry
-from .tables import Table
+from .formats import text
+from .formats.containers import matrix_in
+from .formats.entry import Entry
+from .formats.tables import Table
 
 TIME = re.compile(r"(t|(?i:time))( ?[\[(].*)?")
 GAP = re.compile(r"|-+|\?|#?n/?a|nan|null|none", re.IGNORECASE)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..base.atomic import as_path
 from ..base.errors import InputError
-from ..control.kalman import Estimator
+from ..estimation.kalman import Estimator
 from ..projection.method import Projection
 from ..solution import archive
 from ..solution.solution import Solution

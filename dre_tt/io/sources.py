@@ -8,11 +8,11 @@ from typing import Any
 
 from ..base.errors import InputError
 from ..base.npz import reading
-from . import containers, text
-from .entry import Entry, members
+from .formats import containers, text
+from .formats.entry import Entry, members
+from .formats.numerals import decoded
+from .formats.variables import Variables, notice
 from .names import CANONICAL
-from .numerals import decoded
-from .variables import Variables, notice
 
 COPY = re.compile(r"( ?\(\d+\)|[ _-]+copy( ?\(?\d+\)?)?)+$", re.IGNORECASE)  # as browsers and desktops name them
 MEMBER = re.compile(rf"(?:(.+?)[._ -])??({'|'.join(CANONICAL)})(?:[_ -]?mat(?:rix)?)?", re.IGNORECASE)

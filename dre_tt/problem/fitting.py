@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.expansion import Expansion
-from ..base.piecewise import Piecewise, chebyshev_nodes, lagrange, series_matrix
+from ..time.expansion import Expansion
+from ..time.piecewise import Piecewise, chebyshev_nodes, lagrange, series_matrix
 
 NODES = chebyshev_nodes(17)
 EDGE = 1e-12  # of the horizon: so close to its edge, a piece is looked at once more
@@ -84,8 +84,10 @@ def _tried(values: Values, starts: Array, ends: Array, looks: Array, seen: Array
     rows = values((ends[:, None] - lengths[:, None] * places).ravel()).reshape(*places.shape, -1)
     rows, outer = rows[:, : len(NODES)], rows[:, len(NODES) :]
     units = values.units(rows)
-    misses = np.concatenate([series_matrix(NODES)[-2:] @ rows, (lagrange(NODES, places[:, -2:]) @ rows - outer) / 3], 1)
-    errors = (np.abs(misses) / units).max(axis=(1, 2), initial=0)
+    residuals = np.concatenate(
+        [series_matrix(NODES)[-2:] @ rows, (lagrange(NODES, places[:, -2:]) @ rows - outer) / 3], 1
+    )
+    errors = (np.abs(residuals) / units).max(axis=(1, 2), initial=0)
     for i in np.flatnonzero(errors <= values.tolerance):
         inside = slice(*looks.searchsorted([starts[i] + EDGE * looks[-1], ends[i] - EDGE * looks[-1]]))
         missed = lagrange(NODES, (ends[i] - looks[inside]) / lengths[i]) @ rows[i] - _widened(

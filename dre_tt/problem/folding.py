@@ -11,9 +11,9 @@ import numpy as np
 
 from ..base.arrays import Array, Matrix, dense, largest, row_norms, transposed
 from ..base.errors import InputError
-from ..base.expansion import generic, mapped, settled, stack_of, value_at
 from ..base.limits import require_memory
 from ..sparse.constraints import Constraints
+from ..time.expansion import generic, mapped, settled, stack_of, value_at
 
 NOISE = 1e-9  # of the largest response to a driver: a smaller term of an output is round-off
 ZERO = 1e-14  # the same for a term that is only set to zero, and not refused
@@ -29,7 +29,7 @@ class FreePart:
         self.A, self.E, self.constraints = A, E, constraints
         self.change = A.change() if constraints and callable(A := settled(A)) else None
         if self.change:
-            self._require_deaf(self._changes(), self._changes(1).T, 0, "A varies in its constraints")
+            self._require_no_response(self._changes(), self._changes(1).T, 0, "A varies in its constraints")
 
     def driver(self, columns: Any, t: float | None = None) -> Any:
         """With what the columns drive through the constraints and ΔA: at all times, or at the time t."""
@@ -66,7 +66,9 @@ class FreePart:
         if not (constraints := self.constraints):
             return C
         if self.change:
-            self._require_deaf(generic(C, 0), self._changes(1).T, 1, "C holds a derivative of a part of A that varies")
+            self._require_no_response(
+                generic(C, 0), self._changes(1).T, 1, "C holds a derivative of a part of A that varies"
+            )
             C = settled(C + self._passed(C) @ self.change)
 
         def free(rows: Matrix) -> Array:
@@ -80,7 +82,7 @@ class FreePart:
         """The D with which C x is outputs(C) · x + D w, where the system is driven by drivers · w."""
         if self.change:
             cause = f"the part of A that varies passes a derivative of the {name} to the state"
-            self._require_deaf(self._changes(), generic(drivers, 0), 1, cause)
+            self._require_no_response(self._changes(), generic(drivers, 0), 1, cause)
         drivers = self.driver(drivers)
         shares = self._shares(generic(C, 0), generic(drivers, 1))
         for order, share in enumerate(shares[1:], 1):
@@ -121,7 +123,7 @@ class FreePart:
         bounds = (row_norms(dense(rows) * constraints.units)[:, None] * sizes).clip(1e-300)
         return [np.abs(rows @ response) / bounds for response in responses[1:]] or [0 * bounds]
 
-    def _require_deaf(self, rows: Matrix, columns: Matrix, first: int, cause: str) -> None:
+    def _require_no_response(self, rows: Matrix, columns: Matrix, first: int, cause: str) -> None:
         if any((share > NOISE).any() for share in self._shares(rows, columns)[first:]):
             raise InputError(f"E is singular and {cause}; keep the constraints constant, or eliminate them.")
 

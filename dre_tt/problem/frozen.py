@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..base.arrays import Array, Matrix, dense
-from ..base.expansion import value_at
-from ..riccati.weights import cross_gain
+from ..dense.weights import cross_gain
+from ..time.expansion import value_at
 
 RUNNING = ("A", "B", "C", "E", "Q", "R", "N")  # these may be functions of t
 MATRICES = (*RUNNING, "Qf", "Cf")

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import convert, grid
+from ..base import convert
 from ..base.arrays import EPS, Array, Matrix, dense, largest, norm
 from ..base.errors import InputError
-from ..base.expansion import Expansion
-from ..base.piecewise import Piecewise
 from ..sparse.direct import lu
+from ..time import grid
+from ..time.expansion import Expansion
+from ..time.piecewise import Piecewise
 from . import fitting
-from .frames import MOST_FRAMES, SURPRISE, Entries, Frames, Surprise, TooManyTerms
 from .stacks import WEIGHTS, at_time, checked_stack
+from .value_spaces import MOST_TERMS, OUT_OF_RANGE, Entries, OutOfRange, SpanOfValues, TooManyTerms
 from .weights import LARGEST_DENSE, stored
 
 FIT_SHARE = 1e-4  # of rtol
@@ -103,7 +104,7 @@ def expanded(
         if max(shape) <= LARGEST_DENSE:
             return fitted(Entries(stack, shape, max(FIT_SHARE * rtol, FINEST, 10 * noise), name in WEIGHTS))
         first = FIRST_SAMPLES * t_final if breaks is not None else times[(FIRST_SAMPLES * (len(times) - 1)).astype(int)]
-        return _in_frames(name, fitted, lambda t: stored(stack(np.array([t]))[0]), first, times, rtol, noise)
+        return _in_span(name, fitted, lambda t: stored(stack(np.array([t]))[0]), first, times, rtol, noise)
     except fitting.TooRough as error:
         raise InputError(
             f"{name} is too rough to resolve near t = {error.args[0]:.9g} within the limit of {fitting.MOST_PIECES} "
@@ -112,7 +113,7 @@ def expanded(
         ) from None
     except TooManyTerms:
         raise InputError(
-            f"The values of {name} over the horizon are no sum of at most {MOST_FRAMES} constant matrices, which is "
+            f"The values of {name} over the horizon are no sum of at most {MOST_TERMS} constant matrices, which is "
             "the limit on its terms. Use a larger rtol, or a shorter horizon."
         ) from None
 
@@ -126,9 +127,9 @@ def on_steps(function: Any, times: Array) -> Any:
     return function
 
 
-def _in_frames(
+def _in_span(
     name: str,
-    fitted: Callable[[Frames], Expansion],
+    fitted: Callable[[SpanOfValues], Expansion],
     value: Callable[[float], Matrix],
     first: Array,
     times: Array,
@@ -145,13 +146,13 @@ def _in_frames(
         raise InputError(f"{name} at t = {t:.9g} is only {share:.0e} of its largest, too little for rtol = {rtol:g}.")
     for restart in range(RESTARTS):
         try:
-            return fitted(Frames(value, first, max(FIT_SHARE * rtol * share, FINEST), noise))
-        except Surprise as surprise:
+            return fitted(SpanOfValues(value, first, max(FIT_SHARE * rtol * share, FINEST), noise))
+        except OutOfRange as outlier:
             # What moves, such as a narrow heater, peaks at a different time in each entry.
             denser = times[:: max(len(times) // min(50 * 2**restart, MOST_FIRST_SAMPLES), 1)]
-            first = np.append(first, [*np.setdiff1d(denser, first), *surprise.args])
+            first = np.append(first, [*np.setdiff1d(denser, first), *outlier.args])
     raise InputError(
-        f"{name} has over {RESTARTS - 1} short peaks, which is the limit, in which an entry is {SURPRISE:g} times as "
+        f"{name} has over {RESTARTS - 1} short peaks, which is the limit, in which an entry is {OUT_OF_RANGE:g} times as "
         f"large as elsewhere; one is at t = {first[-1]:.9g}. Shorten the horizon, or widen the peaks."
     )
 

@@ -9,13 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import convert, grid
-from ..base.arrays import Array, Matrix, Sparse, dense, identity, largest
+from ..base import convert
+from ..base.arrays import Array, Matrix, Sparse, dense, identity, is_diagonal, largest
 from ..base.errors import InputError
-from ..base.expansion import Expansion, block, edges_of, mapped, settled, stack_of, value_at
 from ..sparse.constraints import Constraints, constraints_of, described
 from ..sparse.definite import condition_number, is_mass_matrix
-from ..sparse.halved import is_second_order
+from ..sparse.half_size import is_second_order
+from ..time import grid
+from ..time.expansion import Expansion, block, edges_of, mapped, settled, stack_of, value_at
 from . import shapes, weights
 from .folding import folded
 from .frozen import MATRICES, RUNNING, Frozen
@@ -169,10 +170,7 @@ class Problem:
         matrices, D = matrices_of(system, options.pop("dt", None))
         signed = options.get("indefinite", False)
         given = {"Q": Q, "R": R, "N": N} if D is None else weights.with_feed_through(D, Q, R, N, signed)
-        problem = cls(**matrices, t_final=t_final, Qf=Qf, Cf=Cf, **given, **options)
-        if D is not None:
-            vars(problem)["D"] = D if callable(D) else convert.frozen(np.atleast_2d(dense(convert.real_array("D", D))))
-        return problem
+        return with_feed_through(cls(**matrices, t_final=t_final, Qf=Qf, Cf=Cf, **given, **options), D)
 
     @classmethod
     def second_order(
@@ -229,9 +227,26 @@ class Problem:
             raise InputError(f"{user} cannot solve a problem that {kind}; use {remedy}.")
 
     def arguments(self) -> dict[str, Any]:
-        """The arguments that build this problem again: `Problem(**problem.arguments() | {"R": 2})` varies one."""
+        """The arguments that build this problem again."""
         options = {name: value for name in ("breaks", "dt", "indefinite") if (value := getattr(self, name))}
         return {name: getattr(self, name) for name in (*MATRICES, "t_final")} | options
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed.
+
+        An E, a weight or a Cf that is as by default, or a multiple of the identity, follows a change of size or of C.
+
+        >>> Problem([[0, 1], [0, 0]], [0, 1], t_final=2).replace(C=[1, 0], t_final=5)
+        Problem(n=2, m=1, p=1, t_final=5)
+        """
+        if unknown := changes.keys() - {*MATRICES, "t_final", "breaks", "dt", "indefinite"}:
+            raise InputError(f"{min(unknown)} is no argument of Problem; change one of {', '.join(self.arguments())}.")
+        given = self.arguments() | {name: _as_scalar(getattr(self, name)) for name in ("Q", "R", "N", "Qf")}
+        given["E"] = None if isinstance(unit := _as_scalar(self.E), float) and unit == 1 else self.E
+        if self.Cf.shape == self._last["C"].shape and not largest(self.Cf - self._last["C"]):
+            given["Cf"] = None
+        other = type(self)(**given | changes)
+        return with_feed_through(other, self.D if (other.p, other.m) == (self.p, self.m) else None)
 
     def at(self, t: float) -> Frozen:
         """The matrices at time t, as attributes."""
@@ -358,6 +373,20 @@ class DualProblem(Problem):
     """That of a Kalman filter: the transposed system, backwards in time."""
 
     filtering = True
+
+
+def with_feed_through(problem: Problem, D: Any) -> Problem:
+    """Tell a new problem the D of its model, which its weights hold already. None is zero."""
+    if D is not None:
+        vars(problem)["D"] = D if callable(D) else convert.frozen(np.atleast_2d(dense(convert.real_array("D", D))))
+    return problem
+
+
+def _as_scalar(weight: Any) -> Any:
+    """The number of which a weight is that multiple of the identity, if it is one. It then fits any size."""
+    if callable(weight) or not is_diagonal(weight) or np.ptp(values := weight.diagonal()) or not len(values):
+        return weight
+    return float(values[0]) if weight.shape[0] == weight.shape[1] or not values[0] else weight
 
 
 def free_matrices(problem: Problem) -> dict[str, Any]:

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from ..base import convert
 from ..base.arrays import Array, Matrix, dense, symmetrised, transposed
 from ..base.errors import InputError
-from ..base.expansion import Expansion
-from ..base.piecewise import Piecewise
+from ..time.expansion import Expansion
+from ..time.piecewise import Piecewise
 from .fitting import LAST_PIECE
 from .weights import LARGEST_DENSE, ROUND_OFF, stored
 

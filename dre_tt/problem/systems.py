@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..base.arrays import Matrix, identity, largest
 from ..base.errors import InputError
-from ..base.expansion import value_at
+from ..time.expansion import value_at
 from . import shapes
 
 

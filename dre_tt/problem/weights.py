@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from ..base import convert
 from ..base.arrays import EPS, Matrix, dense, diagonal, identity, is_diagonal, largest
 from ..base.errors import InputError
-from ..base.expansion import value_at
 from ..base.limits import require_memory
 from ..sparse.definite import condition_number, is_positive_definite
+from ..time.expansion import value_at
 
 ROUND_OFF = 1e-10  # the relative asymmetry or negativity that is put down to round-off in double precision
 SINGLE_ROUND_OFF = 1e-5  # the same for a weight that arrives in single precision

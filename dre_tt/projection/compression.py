@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Array, flattened
-from ..base.expansion import Expansion
-from ..base.piecewise import Piecewise
-from ..reduction.adapt import Candidate
-from ..riccati.doubling import Doubling
-from ..riccati.iterate import Iterate, gain_view
-from ..riccati.narrowing import needed_columns
-from ..riccati.scanning import Scanning
+from ..dense.column_selection import needed_columns
+from ..dense.constant.doubling import Doubling
+from ..dense.iterate import Iterate, gain_measure
+from ..dense.varying.prefix_scan import PrefixScan
 from ..solution.history import History
 from ..solution.sources import Checkpoints, Interpolant, OutOfReach
 from ..tensor.collect import Piece, collect, collect_slices
-from ..tensor.truncate import View
+from ..tensor.truncate import GainMeasure
 from ..tensor.tucker import SymmetricTucker
+from ..time.expansion import Expansion
+from ..time.piecewise import Piecewise
+from .basis_loop import Candidate
 
 WORTH_TRUNCATING = 32  # on a smaller basis, P keeps all its digits
 SMALL_HISTORY = 2e6  # numbers of P, up to which the dense path keeps them all
@@ -31,8 +31,8 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
         columns, lost = needed_columns(iterate, accuracy.truncation, allowed, gains)
         gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
         return History(times, space.lifted(columns), gains, OutOfReach()), lost
-    if kind == "euler" and not (equation.varying or iterate.roots):  # its gain came from P, and can again
-        view = gain_view(equation, equation.constant, iterate.floor, iterate.sizes)
+    if kind == "euler" and not (equation.varying or iterate.square_roots):  # its gain came from P, and can again
+        view = gain_measure(equation, equation.constant, iterate.floor, iterate.sizes)
         tensor, lost = _tensor(iterate.slices, accuracy.rtol, view)
         return History.of(times, tensor.mapped(space.lifted(tensor.basis))), lost
     small = (
@@ -44,15 +44,15 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
     if columns.shape[1] < len(iterate):
         gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
     source: Checkpoints | Interpolant
-    if isinstance(stepper, Doubling | Scanning) and not equation.varying:
-        view = gain_view(
+    if isinstance(stepper, Doubling | PrefixScan) and not equation.varying:
+        view = gain_measure(
             equation,
             stepper.coefficients if isinstance(stepper, Doubling) else equation.constant,
             iterate.floor,
             iterate.sizes,
         )
         view = replace(view, left=view.left @ columns, right=columns.T @ view.right)
-        exact = iterate.roots or equation.projected  # the whole P has small entries that only roots resolve
+        exact = iterate.square_roots or equation.projected  # the whole P has small entries that only roots resolve
         first = iterate.flow.factor(iterate.states[-1], equation.weights.signed) if iterate.flow and exact else None
         source = Checkpoints(
             replace(equation, metric=np.zeros((0, 0)), part_metrics=()), kind, accuracy, columns, view, first
@@ -62,7 +62,7 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
     return History(times, space.lifted(columns), gains, source), lost
 
 
-def _tensor(slices: Expansion | None, rtol: float, view: View) -> tuple[SymmetricTucker, float]:
+def _tensor(slices: Expansion | None, rtol: float, view: GainMeasure) -> tuple[SymmetricTucker, float]:
     assert slices
     if slices.frames is None:
         return collect_slices(iter(slices.weights.rows.reshape(-1, *slices.shape)), rtol, view)
@@ -82,6 +82,6 @@ def _interpolant(iterate: Iterate, columns: Array, whole: bool) -> Interpolant:
         weights = slices.weights.with_rows(np.pad(slices.weights.rows, ((0, 0), (0, 1))))
         return Interpolant(Expansion(weights, flattened(table), last.shape), np.eye(len(table))[-1], rtol)
     values = (columns.T @ row.reshape(slices.shape) @ columns for row in slices.weights.rows)
-    tensor = collect_slices(iter([last, *values]), rtol, View.blind(len(last)), space=False)[0]
+    tensor = collect_slices(iter([last, *values]), rtol, GainMeasure.blind(len(last)), space=False)[0]
     functions = slices.weights.with_rows(tensor.time[-2::-1].copy())
     return Interpolant(Expansion(functions, flattened(tensor.core), last.shape), tensor.time[-1], rtol)

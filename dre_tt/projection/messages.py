@@ -1,10 +1,11 @@
 """What the user is told where an infinite horizon has no stabilising solution. A filter has words of its own."""
 
+from ..dense.algebraic.obstacles import Cause
 from ..problem.problem import Problem
-from ..riccati.obstacles import Cause
 
 FOR_CONTROL = {
-    Cause.NOT_DRIVEN: "{mode} does not decay, and no input reaches it. Give that mode an input, or use a finite t_final.",
+    Cause.NOT_DRIVEN: "{mode} does not decay, and no input reaches it. Give that mode an input, or use a finite "
+    "t_final.",
     Cause.NOT_SEEN: "{mode} lies on {boundary}, and the cost does not see it. Give that mode a weight in Q, or use a "
     "finite t_final.",
     Cause.WEAK: "{mode} is too weakly driven or seen for double precision. Give that mode a stronger input and a "

@@ -10,20 +10,21 @@ from ..base.accuracy import Accuracy
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError, InputError
 from ..base.limits import require_memory
+from ..base.log import log
 from ..base.report import Listener
 from ..base.threads import serial_blas
+from ..dense.routes import STEPWISE
 from ..problem.problem import Problem
-from ..reduction.adapt import MAX_RANK, BasisLoop
-from ..reduction.wide import WideForm, can_be_wide, has_rank
-from ..riccati.discretise import STEPWISE
 from ..solution.history import History
 from ..solution.solution import Solution
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
 from ..standard_form.form import StandardForm
+from ..standard_form.high_rank import HighRankForm, allows_high_rank, has_rank
 from ..tensor.tucker import SymmetricTucker
-from .differences import applies, by_differences, is_quick
-from .run import Run
+from .acceptance import Acceptance
+from .basis_loop import MAX_RANK, BasisLoop
+from .without_basis import applies, is_quick, solve_without_basis
 
 BLOCKS_PER_DIGIT = 1.5  # vectors of a basis for each output and digit of rtol, at the least
 
@@ -69,7 +70,7 @@ class Projection:
         if self._kind(problem) != "discrete" or self.path != "auto" or not applies(problem):
             return self._projected(problem, times, rtol, listener)
         stepped = partial(
-            by_differences, problem, times, rtol, self.solver, partial(self.history, problem, times, rtol)
+            solve_without_basis, problem, times, rtol, self.solver, partial(self.history, problem, times, rtol)
         )
         quick = is_quick(problem, len(times) - 1)
         try:
@@ -78,6 +79,7 @@ class Projection:
         except ConvergenceError as error:
             if quick or not (error.report and error.report.reason == "not of low rank" and (solution := stepped())):
                 raise
+        log.info("Route: no basis, Chandrasekhar recursion.")
         listener(solution.report.steps[-1])
         return solution
 
@@ -98,16 +100,16 @@ class Projection:
 
     def _projected(self, problem: Problem, times: Array, rtol: float, listener: Listener) -> Solution:
         loop_for = partial(self.search, to_go=times[-1] - times[::-1], rtol=rtol, listener=listener)
-        return Run(problem, times, self._kind(problem), rtol, self.solver).solution(
+        return Acceptance(problem, times, self._kind(problem), rtol, self.solver).solution(
             self._forms(problem, rtol), loop_for
         )
 
     def _forms(self, problem: Problem, rtol: float) -> list[type[StandardForm]]:
         """P is found wherever the largest basis may hold it. Otherwise the gain is found alone."""
-        if self.path == "dense" or problem.n <= self.max_rank or not can_be_wide(problem):
+        if self.path == "dense" or problem.n <= self.max_rank or not allows_high_rank(problem):
             return [StandardForm]
         outputs = int(self.max_rank / max(-BLOCKS_PER_DIGIT * np.log10(rtol), 4.0))
-        return [WideForm] if has_rank(problem, outputs) else [StandardForm, WideForm]
+        return [HighRankForm] if has_rank(problem, outputs) else [StandardForm, HighRankForm]
 
     def _kind(self, problem: Problem) -> str:
         if problem.dt and self.scheme != "exact":

@@ -13,23 +13,24 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import convert, grid
+from ..base import convert
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array, Matrix
 from ..base.atomic import as_path, replacing
 from ..base.errors import ConvergenceError, InputError
-from ..base.expansion import Expansion
 from ..base.npz import Arrays, reading
-from ..base.piecewise import Piecewise
 from ..base.report import Report
+from ..dense.equation import Equation
+from ..dense.routes import KINDS, STEPWISE
+from ..dense.square_roots import Factor
+from ..dense.weights import Weights
 from ..problem.frozen import MATRICES
 from ..problem.problem import DualProblem, Problem
-from ..riccati.discretise import KINDS, STEPWISE
-from ..riccati.equation import Equation
-from ..riccati.factors import Factor
-from ..riccati.weights import Weights
-from ..tensor.truncate import View
+from ..tensor.truncate import GainMeasure
 from ..tensor.tucker import SymmetricTucker
+from ..time import grid
+from ..time.expansion import Expansion
+from ..time.piecewise import Piecewise
 from .history import GainFirst, History
 from .sources import Checkpoints, Interpolant, OutOfReach
 from .upgrade import upgraded
@@ -81,10 +82,10 @@ def _parts_of_P(history: History, compact: bool) -> dict[str, Any]:
         small |= {"columns": source.columns, "kind": source.kind, "original": source.original}
         for name, value in small.items():
             arrays |= _parts(f"small_{name}", value)
-        arrays |= {f"view_{field.name}": getattr(source.view, field.name) for field in dataclasses.fields(View)}
+        arrays |= {f"view_{field.name}": getattr(source.view, field.name) for field in dataclasses.fields(GainMeasure)}
     elif isinstance(source, OutOfReach):
         arrays["gain_only"] = True
-    elif history.gains:
+    elif history.gains and isinstance(source, Interpolant):
         arrays |= _parts("functions", source.slices.weights) | {"last_factor": source.last}
         arrays |= {} if source.core is None else {"functions_core": source.core}
         if source.core is not None and "core" in arrays:
@@ -206,7 +207,7 @@ def _checkpoints(arrays: Stored, problem: Problem, times: Array, rank: int, rtol
     offset, scales = checked("view_offset", m, right.shape[1]), checked("view_scales", None, m)
     if not (len(scales) and right.shape[1] % len(scales) == 0 and (scales > 0).all()):
         raise ValueError("view_scales and view_right do not fit together")
-    view = View(checked("view_left", m, rank), right, offset, checked("view_floor", *scales.shape), scales)
+    view = GainMeasure(checked("view_left", m, rank), right, offset, checked("view_floor", *scales.shape), scales)
     accuracy = Accuracy(rtol, times[-1] - times[::-1], between=kind not in STEPWISE)
     return Checkpoints(
         equation, kind, accuracy, columns, view, factor("small_first", k), bool(arrays["small_original"])

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, Matrix, dense, flattened, largest
-from ..base.expansion import settled, stack_of, value_at
 from ..base.threads import product
+from ..dense.weights import cross_gain
 from ..problem.problem import Problem, free_matrices
-from ..riccati.weights import cross_gain
+from ..time.expansion import settled, stack_of, value_at
 from .history import GainFirst, History
 from .sources import Interpolant
 

@@ -1,17 +1,17 @@
 """What a solution holds: a basis, the gain in time, and a source of P."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import Array, flattened
-from ..base.expansion import Expansion
-from ..base.piecewise import Piecewise
 from ..base.threads import serial_blas
 from ..tensor.tucker import SymmetricTucker
-from .sources import Checkpoints, Interpolant, OutOfReach
+from ..time.expansion import Expansion
+from ..time.piecewise import Piecewise
+from .sources import Interpolant, MatrixSource, OutOfReach
 
 LARGE_TENSOR = 2e7  # numbers; an oscillating P has a time rank near the number of nodes or steps
 
@@ -26,7 +26,8 @@ class History:
     times: Array
     basis: Array
     gains: Piecewise | None
-    source: Checkpoints | Interpolant | OutOfReach
+    source: MatrixSource
+    given_tensor: SymmetricTucker | None = None
 
     @property
     def gain_alone(self) -> bool:
@@ -41,21 +42,21 @@ class History:
         return cls(times, tensor.basis, None, Interpolant(slices, tensor.time[-1])).holding(tensor)
 
     def holding(self, tensor: SymmetricTucker) -> "History":
-        """This history, which need not build its tensor."""
-        tensor.time.flags.writeable = tensor.core.flags.writeable = False
-        vars(self)["tensor"] = tensor
-        return self
+        """This history with its tensor at hand, so that it need not be built."""
+        return replace(self, given_tensor=_read_only(tensor))
 
     @property
     def built(self) -> SymmetricTucker | None:
-        return vars(self).get("tensor")
+        """The tensor, if it was given or has been read before."""
+        return self.given_tensor or vars(self).get("tensor")
 
     @cached_property
     def tensor(self) -> SymmetricTucker:
         """P on the grid."""
         with serial_blas(), np.errstate(all="ignore"):
-            tensor = self.source.tensor(self.times[-1] - self.times[::-1]).mapped(self.basis)
-        return self.holding(tensor).tensor
+            return self.given_tensor or _read_only(
+                self.source.tensor(self.times[-1] - self.times[::-1]).mapped(self.basis)
+            )
 
     @property
     def nbytes(self) -> int:
@@ -96,7 +97,7 @@ class GainFirst:
         return self.of_P.basis
 
     @property
-    def source(self) -> Checkpoints | Interpolant | OutOfReach:
+    def source(self) -> MatrixSource:
         return self.of_P.source
 
     @property
@@ -106,3 +107,8 @@ class GainFirst:
     @property
     def nbytes(self) -> int:
         return self.gains.nbytes + (self.of_P.nbytes if "of_P" in vars(self) else 0)
+
+
+def _read_only(tensor: SymmetricTucker) -> SymmetricTucker:
+    tensor.time.flags.writeable = tensor.core.flags.writeable = False
+    return tensor

@@ -2,27 +2,31 @@
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
-from ..base import convert, grid
+from ..base import convert
 from ..base.arrays import Array, dense, symmetrised
 from ..base.errors import InputError
 from ..base.limits import require_memory
-from ..base.piecewise import Piecewise
 from ..base.report import Report
+from ..dense.routes import STEPWISE
 from ..problem.problem import Problem, over
-from ..riccati.discretise import STEPWISE
 from ..tensor.ttpy import as_vector
 from ..tensor.tucker import SymmetricTucker
+from ..time import grid
+from ..time.piecewise import Piecewise
 from . import archive
 from .forms import forms, reported
 from .gain import Gain
 from .history import GainFirst, History
 
+PRINTED = 12  # states, up to which a solution prints its gain
+MOST_POLES = 3000
 GAIN_BLOCK = 4_000_000  # numbers of K that `gains` computes at once
 
 
@@ -31,19 +35,7 @@ class Ranks(NamedTuple):
     space: int
 
 
-class _OnDemand:
-    """The field `tensor`, which the history builds when it is first asked for."""
-
-    def __get__(self, solution: Any, owner: Any = None) -> SymmetricTucker:
-        if solution is None:
-            raise AttributeError("tensor")  # tells dataclass that there is no default
-        return solution.history.tensor
-
-    def __set__(self, solution: Any, tensor: SymmetricTucker | None) -> None:
-        vars(solution)["tensor"] = tensor
-
-
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Solution:
     """The gain K(t) and the matrix P(t) over the whole horizon.
 
@@ -63,23 +55,39 @@ class Solution:
 
     problem: Problem
     times: Array
-    tensor: _OnDemand = _OnDemand()
-    report: Report  # type: ignore[misc]
-    history: History | GainFirst = None  # type: ignore[assignment]
-    kind: str = ""
+    report: Report
+    history: History | GainFirst
+    kind: str
 
-    # Where there is no P, the cost comes from the layer that simulates, which sets this.
-    simulated_cost: ClassVar[Callable[["Solution", Array, float], float]]
+    def __init__(
+        self,
+        problem: Problem,
+        times: Array,
+        tensor: SymmetricTucker | None = None,
+        report: Any = None,
+        history: Any = None,
+        kind: str = "",
+    ) -> None:
+        convert.instance("report", report, Report, "pass the Report of the solve")
+        if (
+            tensor is None
+            and history is not None
+            and len(times) == len(history.times)
+            and times[-1] != history.times[-1]
+        ):
+            tensor = history.tensor  # the same slices on another horizon
+        if tensor is not None and not (history and tensor is history.built and times is history.times):
+            history = History.of(times, tensor)
+        if isinstance(history, History):
+            convert.frozen(history.basis)
+        values = problem, convert.frozen(times), report, history, kind or report.scheme
+        for field, value in zip(fields(self), values, strict=True):
+            object.__setattr__(self, field.name, value)  # as the __init__ of any frozen dataclass does
 
-    def __post_init__(self) -> None:
-        own, history = vars(self), self.history
-        tensor = own.pop("tensor")
-        if tensor is not None and not (history and tensor is history.built and self.times is history.times):
-            own["history"] = History.of(self.times, tensor)
-        own["kind"] = self.kind or self.report.scheme
-        convert.frozen(self.times)
-        if isinstance(self.history, History):
-            convert.frozen(self.history.basis)
+    @property
+    def tensor(self) -> SymmetricTucker:
+        """P on the grid. The default method builds it when it is first read."""
+        return self.history.tensor
 
     @property
     def ranks(self) -> Ranks:
@@ -153,11 +161,17 @@ class Solution:
         """
         t, x, rtol = self.start_of(t), convert.vector("x0", x0, self.problem.n, "state"), self.report.rtol
         if self.history.gain_alone:
-            return Solution.simulated_cost(self, x, t)
+            return self.simulated_cost(x, t)
         momentum, basis = self._gain.mass(t) @ x, self.history.basis
         spread = np.einsum("i,ij,ij->j", momentum**2, basis, basis)
         twice, error = forms(self, t, momentum[None] @ basis, spread[None])
         return reported("cost", twice / 2, error / 2, rtol, not self.problem.indefinite).item()
+
+    def simulated_cost(solution, x: Array, t: float) -> float:  # the name of its first argument is released
+        """The cost from the state x at the time t, by simulating the closed loop. `cost` uses it where there is no P."""
+        from ..control.simulation.simulate import simulated_cost  # that layer builds on this one
+
+        return simulated_cost(solution, x, t)
 
     def to_tt(self) -> list[Array]:
         """The three tensor-train cores of P[j, :, :], for all of `times`."""
@@ -181,7 +195,7 @@ class Solution:
 
     def with_report(self, **changes: Any) -> "Solution":
         """The same solution with these fields of its report changed."""
-        return replace(self, tensor=None, report=replace(self.report, **changes))
+        return replace(self, report=replace(self.report, **changes))
 
     def start_of(self, t: float | None) -> float:
         """The checked time t, or if the input is constant over each step, the start of that step."""
@@ -191,6 +205,22 @@ class Solution:
         if t is None:
             raise InputError(f"t is missing; give a time from 0 to t_final = {self.problem.t_final:g}.")
         return (grid.step_start if self.kind in STEPWISE else grid.within)(self.times, t)
+
+    def __iter__(self) -> Iterator[Array]:
+        """On an infinite horizon: the gain, EᵀPE and the poles of the closed loop, as `lqr` gives them in MATLAB."""
+        if not self.problem.steady:
+            raise InputError("A solution of a finite horizon does not unpack; use gain(t) and matrix(t).")
+        poles, E = closed_loop_poles(self), self.problem.E
+        return iter([self.gain(), symmetrised(E.T @ (E.T @ self.matrix()).T), poles])
+
+    def __str__(self) -> str:
+        """A small solution of the infinite horizon shows its gain and its poles."""
+        if not (self.problem.steady and max(self.problem.n, self.problem.m) <= PRINTED):
+            return repr(self)
+        K, poles = (
+            np.array2string(part, precision=5, prefix=" " * 8) for part in (self.gain(), closed_loop_poles(self))
+        )
+        return f"K     = {K}\npoles = {poles}"
 
     def __repr__(self) -> str:
         ranks = f"space rank {self._gain.rank}" if self.history.large else f"ranks={tuple(self.ranks)}"
@@ -211,10 +241,21 @@ class Solution:
         return self.problem.m * count > self._gain.rank / 4
 
 
+def closed_loop_poles(solution: Solution) -> Array:
+    """The finite eigenvalues of (A − BK, E) on an infinite horizon."""
+    problem = solution.problem
+    if problem.n > MOST_POLES:
+        raise InputError(f"Unpacking computes all poles, for up to {MOST_POLES} states; use gain() and factors().")
+    poles = la.eigvals(dense(problem.A) - problem.B @ solution.gain(), dense(problem.E))
+    finite = problem.constraints.free if problem.constraints else problem.n
+    return np.sort_complex(poles[np.argsort(np.nan_to_num(np.abs(poles), nan=np.inf))[:finite]])
+
+
 def feedback_over(solution: Solution, times: Array) -> Solution:
     """The gain of a constant problem on the grid of a shorter horizon. Nothing of the result but its gain is of use."""
     gains = solution.history.gains
     if gains and solution.problem.steady:
         gains = Piecewise.constant(times[[0, -1]], gains.values[0])
     history = replace(solution.history, times=times, gains=gains)  # type: ignore[arg-type]
+    history = replace(history, given_tensor=None) if isinstance(history, History) else history
     return Solution(over(solution.problem, float(times[-1])), times, None, solution.report, history, solution.kind)

@@ -2,27 +2,50 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..base.expansion import Expansion
-from ..base.piecewise import last_terms, tail
 from ..base.threads import serial_blas
-from ..riccati.discretise import discretise
-from ..riccati.equation import Equation
-from ..riccati.factors import Factor
-from ..riccati.flow import Flow
-from ..riccati.stepper import EFFORTS
+from ..dense.equation import Equation
+from ..dense.maps.flow import Flow
+from ..dense.routes import discretise
+from ..dense.square_roots import Factor
+from ..dense.stepper import PRECISIONS
 from ..tensor.collect import bundled, collect, collect_slices
-from ..tensor.truncate import View
+from ..tensor.truncate import GainMeasure
 from ..tensor.tucker import SymmetricTucker
+from ..time.expansion import Expansion
+from ..time.piecewise import last_terms, tail
 from .sampling import on_grid
 
 MOST_CHECKPOINTS = 24
+
+
+class MatrixSource(Protocol):
+    """Where a solution gets the small matrix X of P = V X Vᵀ."""
+
+    def __call__(self, to_go: float) -> Array:
+        """X at a time to go."""
+
+    def factor(self, to_go: float) -> Factor | None:
+        """A square root of X, if there is one that is more accurate than X itself."""
+
+    def errors(self, to_go: float, rows: Array) -> Array:
+        """For each row r, the error that interpolation in time leaves in r X rᵀ."""
+
+    def tensor(self, to_go: Array) -> SymmetricTucker:
+        """X at all these times, compressed."""
+
+    @property
+    def core(self) -> Array | None:
+        """The core of that tensor, if the source holds it already."""
+
+    @property
+    def nbytes(self) -> int: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +56,7 @@ class Checkpoints:
     kind: str  # of its steps
     accuracy: Accuracy
     columns: Array
-    view: View  # the gain, as the truncation of the tensor measures it
+    view: GainMeasure  # the gain, as the truncation of the tensor measures it
     first: Factor | None  # X at t = 0, if it is at hand
     original: bool = True  # whether the equation has the user's inputs and outputs, which older files do not keep
     _states: dict[int, Factor] = field(default_factory=dict)  # by units of the flow
@@ -88,7 +111,7 @@ class Checkpoints:
         return X
 
     def _new_flow(self) -> Flow:
-        stepper: Any = discretise(self.equation, self.kind, self.accuracy, EFFORTS[1])
+        stepper: Any = discretise(self.equation, self.kind, self.accuracy, PRECISIONS[1])
         return stepper.flow(unit=self.accuracy.step)
 
     _flow = cached_property(_new_flow)
@@ -129,7 +152,7 @@ class Interpolant:
     def tensor(self, to_go: Array) -> SymmetricTucker:
         size = self.slices.shape[0]
         if self.core is None:
-            return collect_slices(map(self, to_go), self.rtol, View.blind(size), space=False)[0]
+            return collect_slices(map(self, to_go), self.rtol, GainMeasure.blind(size), space=False)[0]
         time = np.vstack([self.slices.weights.each(to_go[:0:-1]), self.last])
         between = None if len(self.slices.weights.nodes) < 3 else self.slices.weights
         return SymmetricTucker(time, self.core, np.eye(size), between)
@@ -140,7 +163,7 @@ class OutOfReach:
 
     core, nbytes = None, 0
 
-    def __call__(self, *_: Any) -> NoReturn:
+    def __call__(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(
             "P is not of low rank, because the weights are not, so only the gain was computed; use gain, cost or "
             "simulate. For P itself weigh fewer outputs, or if memory allows pass Projection(path='dense')."

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.piecewise import Piecewise
-from ..riccati.factors import Factor, factor_of
+from ..dense.square_roots import Factor, factor_of
+from ..time.piecewise import Piecewise
 
 PANEL_NODES = np.arange(11) / 10
 

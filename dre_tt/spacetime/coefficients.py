@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, Matrix, dense, transposed
-from ..base.expansion import terms_of
 from ..base.limits import require_memory
 from ..sparse.scaling import scaled
 from ..standard_form.form import StandardForm
 from ..tensor.svd import triangular_factor
 from ..tensor.tucker import SymmetricTucker, combination_norms
+from ..time.expansion import terms_of
 from .matrix_sequence import MatrixSequence
 from .time_scheme import TimeScheme
 

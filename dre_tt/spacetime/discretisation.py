@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import convert, grid
+from ..base import convert
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array, dense, norm
 from ..base.errors import ConvergenceError, InputError
-from ..base.expansion import value_at
 from ..problem.problem import Problem
-from ..riccati.quadrature import stages_for
 from ..sparse.solvers import SparseSolver
 from ..standard_form.form import StandardForm
 from ..standard_form.plant import NotLowRank
 from ..tensor.tucker import SymmetricTucker
+from ..time import grid
+from ..time.expansion import value_at
+from ..time.quadrature import stages_for
 from .coefficients import NodeCoefficients
 from .factorisations import Factorisations
 from .lyapunov import LyapunovSystem

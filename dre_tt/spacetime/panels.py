@@ -6,8 +6,8 @@ import numpy as np
 
 from ..base.accuracy import P_WEIGHT, slice_sizes
 from ..base.arrays import Array
-from ..base.piecewise import series_matrix, tail
 from ..tensor.tucker import SymmetricTucker
+from ..time.piecewise import series_matrix, tail
 from .discretisation import Discretisation
 
 REFINING = 0.2  # the Newton change below which an iterate shows where the panels are too long

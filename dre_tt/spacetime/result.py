@@ -8,8 +8,6 @@ import numpy as np
 
 from ..base.arrays import flattened
 from ..base.convert import TIGHTEST_RTOL
-from ..base.expansion import Expansion
-from ..base.piecewise import Piecewise, chebyshev_nodes, points_of
 from ..base.report import Level, Report
 from ..base.threads import serial_blas
 from ..problem.problem import Problem
@@ -17,10 +15,12 @@ from ..solution.history import History
 from ..solution.solution import Solution
 from ..solution.sources import Interpolant
 from ..sparse.basis import Basis
-from ..standard_form.galerkin import absorbed, nominal_view
+from ..standard_form.galerkin import absorbed, nominal_measure
 from ..standard_form.plant import NotLowRank
 from ..tensor.truncate import sampled_rows, truncate
 from ..tensor.tucker import SymmetricTucker
+from ..time.expansion import Expansion
+from ..time.piecewise import Piecewise, chebyshev_nodes, points_of
 from .amen.solver import SparseAmen
 from .discretisation import Discretisation
 from .inner import Workspace
@@ -52,9 +52,9 @@ def compressed(discretisation: Discretisation, P: SymmetricTucker) -> tuple[Symm
     form, at, rtol = discretisation.form, discretisation.coefficients, discretisation.accuracy.truncation
     basis, relaxation = Basis(form.pencil), np.append(at.scheme.relaxation(rtol), 1.0)
     whole = absorbed(basis, form.balanced(discretisation.completed(P)))
-    gain = nominal_view(form, basis, np.tensordot(whole.time[sampled_rows(len(P.time))], whole.core, 1))
+    gain = nominal_measure(form, basis, np.tensordot(whole.time[sampled_rows(len(P.time))], whole.core, 1))
     for share in TIGHTENINGS:
-        small, lost = truncate(whole.time, whole.core, share * rtol, gain, slack=relaxation)
+        small, lost = truncate(whole.time, whole.core, share * rtol, gain, relaxation=relaxation)
         small = form.in_users_units(small.mapped(basis.combine(small.basis)))
         if at.varying:
             lost = at.gain_distance(discretisation.feedback(P), discretisation.feedback(small), rtol)

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 
 from ..base.accuracy import Accuracy
 from ..base.arrays import Array, Sparse, identity
-from ..base.march import split
-from ..base.piecewise import Piecewise, lagrange, points_of
-from ..riccati.quadrature import radau
+from ..time.piecewise import Piecewise, lagrange, points_of
+from ..time.quadrature import radau
+from ..time.step_control import split
 
 FIRST_PANELS = 4  # in the horizon, before any refinement
 
@@ -66,7 +66,7 @@ class TimeScheme:
 
     def relaxation(self, rtol: float) -> Array:
         """The factor by which the error at each node may exceed `rtol`. It is one outside the boundary layer."""
-        return self.accuracy.at(rtol).slack(self.to_go) if self.accuracy else np.ones(len(self.to_go))
+        return self.accuracy.at(rtol).relaxation(self.to_go) if self.accuracy else np.ones(len(self.to_go))
 
     def graded(self, first: float) -> "TimeScheme":
         """With panels that start no longer than `first`, and then double, or within the boundary layer quadruple."""

@@ -25,7 +25,7 @@ class Basis:
     def __init__(self, pencil: Pencil, groups: Array | None = None) -> None:
         self.pencil, self.groups = pencil, groups
         self.A = np.zeros((0, 0))
-        self.apart = np.zeros(0, int)
+        self.unreached = np.zeros(0, int)
         self._rows = np.empty((0, pencil.n))  # Vᵀ, with room to grow
 
     def __len__(self) -> int:
@@ -38,7 +38,7 @@ class Basis:
     @property
     def structured(self) -> bool:
         """Whether its vectors have zeros that must be kept, so that they must not be mixed."""
-        return bool(len(self.apart)) or self.groups is not None
+        return bool(len(self.unreached)) or self.groups is not None
 
     def trial(self, vectors: Array) -> Array:
         """The columns of U that belong to columns of V."""
@@ -83,12 +83,12 @@ class Basis:
         inside = self.coordinates(weighted)
         return np.linalg.eigh(product(vectors.T, weighted) - inside.T @ inside)
 
-    def set_apart(self, states: Array) -> None:
+    def add_unit_vectors(self, states: Array) -> None:
         """Begin with a vector for each of some states, which E couples to no others. Later ones are zero there."""
         units = np.zeros((self.pencil.n, len(states)))
         units[states, np.arange(len(states))] = 1
         self.extend(units)
-        self.apart = states
+        self.unreached = states
 
     def extend(self, vectors: Array) -> Array:
         """Add what is new in `vectors`, and return the added columns."""
@@ -129,7 +129,7 @@ class Basis:
     def _new_directions(self, vectors: Array, lengths: Array | None) -> Array:
         """Block Gram-Schmidt, orthonormalising through the Gram matrix, which needs only matrix products."""
         block = np.array(vectors, order="C")  # the layout that sparse products need
-        block[self.apart] = 0
+        block[self.unreached] = 0
         weighted = self.weighted(block)
         lengths = self._lengths(block, weighted) if lengths is None else lengths
         floors = DEFLATION * lengths  # what counts as nothing, in each column's current scale

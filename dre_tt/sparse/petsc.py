@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import ranks
+from ..base import mpi as ranks
 from ..base.arrays import Array, Sparse
 from ..base.errors import InputError
 from .solvers import Factorization, extra, narrow

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..base.arrays import Array, Sparse, is_diagonal
 from ..base.limits import memory
 from ..base.threads import MOST_CORES, Workers, cores
-from .halved import for_pencil
+from .half_size import for_pencil
 from .refinement import guarded
 from .solvers import BYTES_PER_ENTRY, Factorization, SparseSolver
 

@@ -14,7 +14,7 @@ from ..problem.problem import Problem
 from ..sparse.automatic import Automatic
 from ..sparse.basis import Basis
 from ..sparse.descriptor import pencil_of
-from ..sparse.halved import is_second_order
+from ..sparse.half_size import is_second_order
 from ..sparse.pencil import Pencil
 from ..sparse.second_order import SecondOrderBasis, second_order_pencil
 from ..sparse.solvers import SparseSolver

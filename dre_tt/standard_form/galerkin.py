@@ -6,16 +6,16 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..base.arrays import Array, Matrix, dense, is_diagonal, row_norms, transposed
-from ..base.expansion import Expansion, mapped, value_at
 from ..base.threads import product
+from ..dense.equation import Equation
+from ..dense.iterate import gain_floor, gain_measure
 from ..problem.folding import FreePart
-from ..riccati.equation import Equation
-from ..riccati.iterate import gain_floor, gain_view
 from ..sparse.balance import balancing_scales, power_of_two
 from ..sparse.basis import AT_ONCE, Basis
 from ..sparse.units import small_balanced_units
-from ..tensor.truncate import View
+from ..tensor.truncate import GainMeasure
 from ..tensor.tucker import SymmetricTucker
+from ..time.expansion import Expansion, mapped, value_at
 from .form import StandardForm
 from .nominal import EVEN_TIMES
 from .plant import Plant
@@ -201,12 +201,12 @@ def _free_columns(form: StandardForm, U: Array) -> Array:
     return FreePart(None, form.problem.E, form.problem.constraints).kept(U.T).T
 
 
-def nominal_view(form: StandardForm, basis: Basis, slices: Array) -> View:
+def nominal_measure(form: StandardForm, basis: Basis, slices: Array) -> GainMeasure:
     """The gain of the nominal plant with the floor of the contract, given X in the basis at some times."""
     equation = Subspace(form, basis, form.nominal).equation()
     at = equation.constant
-    norms = equation.norms(at, at.input_map @ at.pull @ slices, whole=True)
-    return gain_view(equation, at, gain_floor(equation, at, norms, slices), norms)
+    norms = equation.norms(at, at.input_map @ at.signed_Bt @ slices, whole=True)
+    return gain_measure(equation, at, gain_floor(equation, at, norms, slices), norms)
 
 
 def absorbed(basis: Basis, tensor: SymmetricTucker) -> SymmetricTucker:

@@ -6,9 +6,9 @@ It gives the scaling, the inner product, the shifted systems and the first basis
 import numpy as np
 
 from ..base.arrays import Array, dense, row_norms
-from ..base.expansion import Expansion, value_at
-from ..riccati.factors import Factor
-from ..riccati.weights import Weights
+from ..dense.square_roots import Factor
+from ..dense.weights import Weights
+from ..time.expansion import Expansion, value_at
 from .plant import Plant
 
 EVEN_TIMES = (np.arange(8) + 0.5) / 8

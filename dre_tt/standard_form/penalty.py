@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, dense, diagonal
-from ..base.expansion import generic, mapped
+from ..time.expansion import generic, mapped
 
 FEWEST_STATES = 100  # of a mesh; on fewer, a penalty costs little
 LEAST_PENALTY = 1e9  # times the largest other entry of A

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, dense, is_diagonal
-from ..base.expansion import generic, mapped
 from ..base.limits import memory, require_memory
+from ..dense.weights import Weights, weight_factor
 from ..problem.problem import Problem, free_matrices
-from ..riccati.weights import Weights, weight_factor
+from ..time.expansion import generic, mapped
 from .penalty import without_penalty
 
 LARGEST_WEIGHT = 6000  # a full weight on more outputs than this takes over a minute to factor

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..base.arrays import Array, Sparse
 from ..base.limits import require_memory
-from .truncate import View, truncate
+from .truncate import GainMeasure, truncate
 from .tucker import SymmetricTucker
 
 FOLD_FRAMES = 1200  # this many frames, or
@@ -28,7 +28,9 @@ class Piece(NamedTuple):
     smooth: bool = True  # if so, a few evenly spaced rows of the weights stand for all
 
 
-def collect(pieces: Iterable[Piece], rtol: float, view: View, space: bool = True) -> tuple[SymmetricTucker, float]:
+def collect(
+    pieces: Iterable[Piece], rtol: float, view: GainMeasure, space: bool = True
+) -> tuple[SymmetricTucker, float]:
     """Truncate pieces that come last first; see `truncate`. Memory grows with the time rank, not the length."""
     pending: list[Piece] = []
     folded = frames = 0
@@ -46,7 +48,7 @@ def collect(pieces: Iterable[Piece], rtol: float, view: View, space: bool = True
 
 
 def collect_slices(
-    slices: Iterator[Array], rtol: float, view: View, space: bool = True
+    slices: Iterator[Array], rtol: float, view: GainMeasure, space: bool = True
 ) -> tuple[SymmetricTucker, float]:
     """As `collect`, for slices that come one by one."""
     errors: list[float] = []
@@ -54,7 +56,7 @@ def collect_slices(
     return tensor, error + max(errors)
 
 
-def bundled(slices: Iterator[Array], rtol: float, view: View, errors: list[float]) -> Iterator[Piece]:
+def bundled(slices: Iterator[Array], rtol: float, view: GainMeasure, errors: list[float]) -> Iterator[Piece]:
     """Neighbours are alike, so a run of them needs few frames. Each run's error is added to `errors`."""
     length = int(np.clip(FOLD_NUMBERS / max(len(view.right), 1) ** 2, 1, BUNDLE))
     while run := [Piece(np.ones((1, 1)), X[None]) for X in islice(slices, length)]:
@@ -63,14 +65,14 @@ def bundled(slices: Iterator[Array], rtol: float, view: View, errors: list[float
         yield joined
 
 
-def _fold(pieces: list[Piece], rtol: float, view: View) -> tuple[Piece, float]:
+def _fold(pieces: list[Piece], rtol: float, view: GainMeasure) -> tuple[Piece, float]:
     """One piece in place of many, compressed in time only, and its error."""
     tensor, lost = _truncated(pieces, FOLD_SHARE * rtol, view, space=False, final=False)
     return Piece(tensor.time[::-1], tensor.core, smooth=False), lost
 
 
 def _truncated(
-    pieces: list[Piece], rtol: float, view: View, space: bool, final: bool = True
+    pieces: list[Piece], rtol: float, view: GainMeasure, space: bool, final: bool = True
 ) -> tuple[SymmetricTucker, float]:
     blocks = [piece.weights[::-1] for piece in reversed(pieces)]
     core = np.concatenate([piece.frames for piece in reversed(pieces)])

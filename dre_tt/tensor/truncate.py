@@ -12,12 +12,12 @@ from ..base.arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
 from .svd import gram_factor, rank_within, right_singular, triangular_factor
 from .tucker import SymmetricTucker
 
-SLACK = 3.0  # a slice may be this much less accurate than its view
+SLICE_FACTOR = 3.0  # a slice may be this much less accurate than its view
 SAMPLED = 12  # rows of each spacing; slices vary slowly enough in size and accuracy for that
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class GainMeasure:
     """An affine image left · X · right + offset of a slice X, each of whose rows must be accurate too.
 
     The columns of the image form equal blocks, and each row counts once in each block. `scales` has the typical size
@@ -31,7 +31,7 @@ class View:
     scales: Array = field(default_factory=lambda: np.ones((1, 1)))
 
     @classmethod
-    def blind(cls, size: int) -> "View":
+    def blind(cls, size: int) -> "GainMeasure":
         """For slices of this size, of which nothing else is asked."""
         return cls(np.zeros((0, size)), np.zeros((size, 0)), np.zeros((0, 0)), 1.0)
 
@@ -89,24 +89,27 @@ def truncate(
     time: Matrix,
     core: Array,
     rtol: float,
-    view: View,
+    view: GainMeasure,
     witnesses: Array | slice = slice(None),
     space: bool = True,
-    slack: Array | float = 1.0,
+    relaxation: Array | float = 1.0,
 ) -> tuple[SymmetricTucker, float]:
     """Lower the ranks of the slices Σₛ time[j, s] · core[s], and return them with the view's largest relative error.
 
     The `view` of each slice stays within `rtol`, and the slice itself within SLACK · rtol. The result's basis is
     the orthonormal map from the new coordinates to the old. Only the rows `witnesses` of `time`, which may be
-    sparse, are examined. Each may exceed these bounds by its `slack`. Where round-off forbids any truncation, there
+    sparse, are examined. Each may exceed these bounds by its `relaxation`. Where round-off forbids any truncation, there
     is none.
     """
     rows, k = time[witnesses], core.shape[1]
     images = view.linear(core)
     # Small stand-ins for the frames and their images, which give any combination the right norm.
-    plain, (directions, viewed) = gram_factor(flattened(core).T, SLACK * rtol / 10).T, np.linalg.qr(flattened(images).T)
-    sizes = slack * SLACK * slice_sizes(row_norms(rows @ plain))
-    view_sizes = np.reshape(slack, (-1, 1)) * view.sizes(rows, images)
+    plain, (directions, viewed) = (
+        gram_factor(flattened(core).T, SLICE_FACTOR * rtol / 10).T,
+        np.linalg.qr(flattened(images).T),
+    )
+    sizes = relaxation * SLICE_FACTOR * slice_sizes(row_norms(rows @ plain))
+    view_sizes = np.reshape(relaxation, (-1, 1)) * view.sizes(rows, images)
 
     # One decomposition orders the frames for both purposes, with every slice scaled by the error it may have.
     least = view_sizes.min(axis=1) * np.sqrt(len(view.left)) if len(view.left) else np.ones(len(sizes))
@@ -144,7 +147,7 @@ def _space_basis(
     frames: Array,
     importance: Array,
     emphasis: float,
-    view: View,
+    view: GainMeasure,
     sizes: Array,
     view_sizes: Array,
     rtol: float,

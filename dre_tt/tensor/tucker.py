@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, flattened, row_norms, symmetrised
-from ..base.piecewise import Piecewise
+from ..time.piecewise import Piecewise
 from .svd import triangular_factor
 
 

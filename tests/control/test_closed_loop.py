@@ -170,8 +170,8 @@ def test_perturbing_the_optimal_input_raises_the_cost(seed):
         for feedforward in (optimal.feedforward, optimal.feedforward + bump, optimal.feedforward - bump)
     )
     # Completing the square: the excess is ½ ∫ δuᵀR δu.
-    excess = 0.01 * bump.inner(bump.mapped(PROBLEM.R)) / 2
-    assert np.subtract(others, best) == pytest.approx(excess, rel=0.05)
+    error_ratio = 0.01 * bump.inner(bump.mapped(PROBLEM.R)) / 2
+    assert np.subtract(others, best) == pytest.approx(error_ratio, rel=0.05)
 
 
 def test_stiff_system_shares_factorisations_among_its_steps():

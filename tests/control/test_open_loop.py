@@ -81,7 +81,7 @@ def test_never_forms_an_array_of_all_states_at_all_times():
 
 
 def test_missing_the_tolerance_raises(monkeypatch):
-    monkeypatch.setattr("dre_tt.control.openloop.MAX_ITERATIONS", 2)
+    monkeypatch.setattr("dre_tt.control.open_loop.solver.MAX_ITERATIONS", 2)
     model = dre.models.heat_1d(200)
     with pytest.raises(dre.ConvergenceError, match="rtol = 1e-06"):
         dre.open_loop(model.problem, model.axis, steps=50)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dre_tt as dre
-from dre_tt.reduction.adapt import BasisLoop
+from dre_tt.projection.basis_loop import BasisLoop
 
 from references import distance, euler_solution, gains, general_problem
 

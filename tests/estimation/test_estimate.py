@@ -60,7 +60,9 @@ def readings(rows, columns, seed=0):
 
 
 def test_wide_priors_precise_sensors_and_correlated_noise(monkeypatch):
-    monkeypatch.setattr("dre_tt.riccati.smoothing.FIRST_ROWS", 3)  # so that roots and matrices meet in a short record
+    monkeypatch.setattr(
+        "dre_tt.dense.discrete.smoothing.FIRST_ROWS", 3
+    )  # so that roots and matrices meet in a short record
     for seed in range(COUNT):
         rng = np.random.default_rng(seed)
         F, G, H, _ = sampled_plant(rng)
@@ -144,9 +146,9 @@ def test_a_basis_gives_what_all_states_do(dt, monkeypatch):
     problem = dre.Problem(**matrices, B=np.exp(-50 * nodes**2), C=np.eye(n)[[20, 70]], dt=dt, t_final=np.inf)
     options = {"G": nodes**2, "V": 1e-3, "P0": 1, "Z0": np.sin(3 * nodes), "x0": 1 - nodes}
     options["times"] = None if dt else np.cumsum(np.random.default_rng(0).exponential(0.05, 25))
-    monkeypatch.setattr("dre_tt.estimation.estimates.LARGEST_ARRAY", 100)
+    monkeypatch.setattr("dre_tt.estimation.records.estimates.LARGEST_ARRAY", 100)
     found = dre.estimate(problem, readings(25, 2), np.sin(np.arange(25)), **options)
-    monkeypatch.setattr("dre_tt.estimation.coordinates.SMALL", n)
+    monkeypatch.setattr("dre_tt.estimation.records.coordinates.SMALL", n)
     whole = dre.estimate(problem, readings(25, 2), np.sin(np.arange(25)), **options)
     for name in (*KINDS, *(f"{kind}_variance" for kind in KINDS)):
         assert isinstance(getattr(found, name), dre.LowRank)

@@ -58,7 +58,7 @@ def test_a_header_gives_the_input_at_every_time(name, tmp_path):
 
 
 def test_a_header_that_is_too_large_is_refused_with_its_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("dre_tt.io.header.LARGEST_HEADER", 100)
+    monkeypatch.setattr("dre_tt.io.export.header.LARGEST_HEADER", 100)
     with pytest.raises(dre.InputError, match=r"about \d+ MB"):
         dre.export_gains(LAWS["continuous"](), tmp_path / "rig.h")
     assert not [*tmp_path.iterdir()]

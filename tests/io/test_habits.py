@@ -145,7 +145,7 @@ def test_an_empty_array_means_the_default(tmp_path):
 
 @pytest.mark.parametrize("name", ["A.csv.gz", "model.zip", "model.tgz"])
 def test_unpacking_is_bounded(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("dre_tt.io.entry.MOST_BYTES", 1e6)
+    monkeypatch.setattr("dre_tt.io.formats.entry.MOST_BYTES", 1e6)
     files = {"A.csv": "0,0\n" * 2_000_000, "B.csv": "1"}
     pack = {"gz": lambda files: gzip.compress(files["A.csv"].encode()), "zip": zipped, "tgz": tarred}
     with pytest.raises(dre.InputError, match="over 1 MB"):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from precise import KINDS, awkward_problem, precise_error, precise_gains
 
 import dre_tt as dre
-from dre_tt.riccati.doubling import Doubling
+from dre_tt.dense.constant.doubling import Doubling
 
 from references import distance, euler_solution, gains, random_problem
 
@@ -118,8 +118,8 @@ def test_the_other_kinds_are_right_and_seldom_refused(kind):
 
 
 def test_maps_in_matrices_are_right_or_give_way_to_roots(monkeypatch):
-    monkeypatch.setattr("dre_tt.riccati.discretise.SCANNED", 0)
-    monkeypatch.setattr(Doubling, "roots", property(lambda self: self.effort.roots_in_maps))
+    monkeypatch.setattr("dre_tt.dense.routes.SCANNED", 0)
+    monkeypatch.setattr(Doubling, "square_roots", property(lambda self: self.precision.square_roots_in_maps))
     for kind in (awkward.constant, awkward.held, awkward.discrete):
         assert all(awkward.error_of(*kind(seed, "krylov")) <= 1e-5 for seed in range(5, 10))
 

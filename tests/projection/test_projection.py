@@ -6,8 +6,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import dre_tt as dre
-from dre_tt.riccati.factors import factor_of
-from dre_tt.riccati.flow import Flow
+from dre_tt.dense.maps.flow import Flow
+from dre_tt.dense.square_roots import factor_of
 
 from references import (
     distance,

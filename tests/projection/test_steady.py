@@ -171,7 +171,7 @@ def test_the_refusal_of_a_filter_speaks_of_sensors():
 
 
 def companion_problem(seed):
-    """A low-pass filter of order 2 to 8 as `tf2ss` gives it: its regulator, or the dual problem of its Kalman filter."""
+    """A low-pass filter of order 2 to 8 as `tf2ss` gives it: its regulator, or the dual of its Kalman filter."""
     rng = np.random.default_rng(seed)
     order, discrete, dual = rng.integers(2, 9), rng.random() < 0.5, rng.random() < 0.5
     cutoff = 10 ** rng.uniform(-10 / order, -0.5) if discrete else 10 ** rng.uniform(-2, 4)

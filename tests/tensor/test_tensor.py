@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from dre_tt import LowRank
 from dre_tt.tensor import collect
-from dre_tt.tensor.truncate import SLACK, View, truncate
+from dre_tt.tensor.truncate import SLICE_FACTOR, GainMeasure, truncate
 from dre_tt.tensor.tucker import SymmetricTucker
 
 rng = np.random.default_rng(0)
@@ -47,14 +47,16 @@ def test_tensor_train_round_trip():
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-8, 1e-10])
 def test_truncation_bounds_every_slice_and_each_row_of_its_view(rtol):
     slices = gramians(80)
-    view = View(np.diff(np.eye(40), 2, axis=0)[[5, 20]], np.eye(40), np.zeros((2, 40)))  # far smaller than the slices
+    view = GainMeasure(
+        np.diff(np.eye(40), 2, axis=0)[[5, 20]], np.eye(40), np.zeros((2, 40))
+    )  # far smaller than the slices
     tensor, reported = truncate(np.eye(80), slices, rtol, view)
     errors = slices_of(tensor) - slices
     actual = relative(*(view.linear(stack).reshape(160, 1, 40) for stack in (errors, slices)))
     assert actual <= rtol and reported <= rtol
     if rtol >= 1e-8:  # below, so small a view magnifies round-off to some percent of the error
         assert actual == pytest.approx(reported, rel=0.01)
-    assert relative(errors, slices) <= SLACK * rtol
+    assert relative(errors, slices) <= SLICE_FACTOR * rtol
     assert tensor.ranks[0] < 30 and tensor.ranks[1] < 30
 
 
@@ -62,17 +64,17 @@ def test_folding_a_long_sequence_keeps_the_tolerance(monkeypatch):
     monkeypatch.setattr(collect, "FOLD_FRAMES", 30)
     slices = gramians(200)
     pieces = (collect.Piece(np.ones((1, 1)), X[None]) for X in slices[::-1])
-    tensor, _ = collect.collect(pieces, 1e-7, View(np.eye(40)[:1], np.eye(40), np.zeros((1, 40))))
-    assert relative(slices_of(tensor) - slices, slices) <= SLACK * 1e-7
+    tensor, _ = collect.collect(pieces, 1e-7, GainMeasure(np.eye(40)[:1], np.eye(40), np.zeros((1, 40))))
+    assert relative(slices_of(tensor) - slices, slices) <= SLICE_FACTOR * 1e-7
 
 
 @pytest.mark.parametrize("count", [1, collect.BUNDLE, 2 * collect.BUNDLE + 7])
 def test_single_slices_are_collected_in_order_and_within_the_reported_error(count):
-    slices, view = gramians(count), View(np.eye(40)[:1], np.eye(40), np.zeros((1, 40)))
+    slices, view = gramians(count), GainMeasure(np.eye(40)[:1], np.eye(40), np.zeros((1, 40)))
     tensor, reported = collect.collect_slices(iter(slices[::-1]), 1e-7, view)
     errors = slices_of(tensor) - slices
     assert relative(view.linear(errors), view.linear(slices)) <= reported <= 1.1e-7
-    assert relative(errors, slices) <= SLACK * 1e-7
+    assert relative(errors, slices) <= SLICE_FACTOR * 1e-7
 
 
 def test_low_rank_matrix_from_blocks_behaves_like_the_array():

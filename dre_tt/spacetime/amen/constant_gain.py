@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...base.arrays import Array, flattened, row_norms
-from ...riccati.modes import Modes
+from ...dense.eigenbasis import Eigenbasis
 
 BLOCK = 8  # rows of the triangular time matrix that are eliminated together
 GAIN_RTOL = 3e-4  # to which the variation of the gain is kept, since a correction need not be exact
@@ -20,7 +20,7 @@ class ConstantGainInverse:
     """The inverse of X ↦ difference · X − steps · (AᵀX + XA), where the two time matrices mix the slices of X."""
 
     def __init__(self, A: Array, difference: Array, steps: Array, horizon: float) -> None:
-        self.modes = Modes(A, 0.01 / horizon)
+        self.modes = Eigenbasis(A, 0.01 / horizon)
         self.triangle, self.unitary = la.schur(np.linalg.solve(steps, difference), output="complex")
         self.into_schur = self.unitary.conj().T @ np.linalg.inv(steps)
         self.reciprocals = 1 / (self.triangle.diagonal()[:, None] - self.modes.sums)

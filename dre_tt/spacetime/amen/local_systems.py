@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from ...base.arrays import Array, symmetrised
 from ...base.errors import InputError
 from ...base.threads import product
-from ...riccati.factors import factor_of
+from ...dense.square_roots import factor_of
 from .block_jacobi import DiagonalBlocks, Preconditioner, shared_shifts
 from .constant_gain import ConstantGainInverse
 from .time_system import TimeSystem, times

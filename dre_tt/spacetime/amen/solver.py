@@ -11,7 +11,7 @@ from ...base.errors import ConvergenceError, InputError
 from ...base.limits import require_memory
 from ...base.threads import serial_blas
 from ...standard_form.plant import NotLowRank
-from ...tensor.truncate import SLACK
+from ...tensor.truncate import SLICE_FACTOR
 from ...tensor.tucker import SymmetricTucker
 from ..inner import InnerResult, Workspace
 from ..lyapunov import LyapunovSystem
@@ -80,7 +80,7 @@ class SparseAmen:
         system, changes = iterate.system, []
         # The error of the whole tensor gathers in a few slices, so each may have nearly all of it.
         whole_tol = min(workspace.whole_tol, rtol) if workspace.whole_tol else np.inf
-        slice_tol = min(rtol, whole_tol * max(np.sqrt(len(system.steps)) / SLACK, 1))
+        slice_tol = min(rtol, whole_tol * max(np.sqrt(len(system.steps)) / SLICE_FACTOR, 1))
         truncation, careful, iterate.floor_factor = TRUNCATION_SHARE * slice_tol, False, rtol / slice_tol
         seeds = _starting_vectors(system, rtol, workspace)
         for _ in range(int(self.max_sweeps)):

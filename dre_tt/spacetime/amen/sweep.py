@@ -8,10 +8,10 @@ from ...base.accuracy import slice_sizes
 from ...base.arrays import EPS, TINY, Array, flattened, norm, row_norms, symmetrised
 from ...base.limits import require_memory
 from ...sparse.basis import Basis
-from ...standard_form.galerkin import absorbed, nominal_view
+from ...standard_form.galerkin import absorbed, nominal_measure
 from ...tensor.lowrank import appended
 from ...tensor.svd import triangular_factor
-from ...tensor.truncate import SLACK, row_errors, sampled_rows, truncate
+from ...tensor.truncate import SLICE_FACTOR, row_errors, sampled_rows, truncate
 from ...tensor.tucker import SymmetricTucker
 from ..lyapunov import LyapunovSystem
 from .block_jacobi import Preconditioner, block_jacobi
@@ -128,15 +128,15 @@ class AmenIterate:
         """Add the correction of the core, truncate, and return the largest relative change."""
         core, relaxation = self.core + correction, self._relaxation(truncation)
         samples = np.tensordot(self.time[sampled_rows(len(self.time))], core, 1)
-        gain = nominal_view(self.system.form, self.basis, samples)
+        gain = nominal_measure(self.system.form, self.basis, samples)
         in_gain = row_errors(self.time, gain.linear(correction), gain.sizes(self.time, gain.linear(core)))
         changes, norms = _slice_norms(self.time, correction), _slice_norms(self.time, core)
         self.whole_change = norm(changes) / (norm(norms) + TINY)
         gain = replace(gain, floor=self.floor_factor * gain.floor)
-        truncated, _ = truncate(self.time, core, truncation, gain, slack=relaxation)
+        truncated, _ = truncate(self.time, core, truncation, gain, relaxation=relaxation)
         self.basis.restrict(truncated.basis)
         self._orthonormalise(truncated.time, truncated.core)
-        return float((np.maximum(in_gain, changes / slice_sizes(norms) / SLACK) / relaxation).max())
+        return float((np.maximum(in_gain, changes / slice_sizes(norms) / SLICE_FACTOR) / relaxation).max())
 
     def _orthonormalise(self, time: Array, core: Array) -> None:
         largest = np.maximum.accumulate(_slice_norms(time, core)[::-1])[::-1]  # from t_final up to each node

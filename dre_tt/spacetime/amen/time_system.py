@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg as la
 
 from ...base.arrays import TINY, Array, flattened, norm, symmetrised
-from ...riccati.collocation import Collocation
-from ...riccati.factors import Factor
+from ...dense.square_roots import Factor
+from ...dense.varying.collocation import Collocation
 from ...sparse.basis import Basis
 from ..lyapunov import LyapunovSystem
 

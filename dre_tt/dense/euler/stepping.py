@@ -1,0 +1,95 @@
+"""Implicit Euler on the grid, which is the paper's scheme. Each step has the matrices of its earlier time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...base.accuracy import ROUND_OFF_CAUTION
+from ...base.arrays import Array
+from ...base.threads import together
+from ...tensor.truncate import GainMeasure, sampled_rows
+from ...time.piecewise import Piecewise
+from ..constant.doubling import Doubling
+from ..iterate import Iterate, gain_measure
+from ..stepper import Stepper
+from .step_equation import ChordNewton, root_in_factors
+
+LARGEST_IN_SQUARE_ROOTS = 64  # states, up to which a doubling in roots for every step is bearable
+WORTH_A_THREAD = 64  # states, from which products take longer than the interpreter
+
+
+@dataclass(frozen=True, eq=False)
+class Euler(Stepper):
+    @property
+    def adaptive(self) -> bool:
+        """In roots each step is solved to round-off."""
+        return not self.square_roots
+
+    @property
+    def square_roots(self) -> bool:
+        return self.precision.square_roots_in_all and len(self.equation) <= LARGEST_IN_SQUARE_ROOTS
+
+    def solve(self, tolerance: float, known: Iterate | None = None, view: GainMeasure | None = None) -> Iterate:
+        return self._on_grid(self._steps(tolerance), linear=True, view=view)
+
+    def _steps(self, tolerance: float) -> Iterator[tuple[Array, Array]]:
+        equation, to_go = self.equation, self.accuracy.to_go
+        newton = ChordNewton(
+            max(self.accuracy.at(tolerance).negligible * self.precision.tightening, 1e-14), bool(equation.border)
+        )
+        X: Any = equation.terminal if self.square_roots else equation.terminal.matrix()
+        for j, tau in enumerate(np.diff(to_go, prepend=0.0)):
+            at = equation.at(to_go[j : j + 1]).some(0) if equation.varying else equation.constant
+            if self.square_roots:
+                X, feedback = root_in_factors(at, X, tau) if j else (X, X.rows(at.signed_Bt))
+            else:
+                X = newton.root(at, X, tau) if j else X
+                feedback = at.signed_Bt @ X
+            yield (
+                equation.solution_of(at, X.matrix() if self.square_roots else X)[None],
+                equation.gains_of(at, feedback)[None],
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class ConstantEuler(Euler):
+    """For a constant equation, whose basis is judged by the exact flow at far less cost."""
+
+    @property
+    def allowed(self) -> float:
+        return self.accuracy.basis
+
+    def solve(self, tolerance: float, known: Iterate | None = None, view: GainMeasure | None = None) -> Iterate:
+        return Doubling(self.equation, self.accuracy, self.precision).solve(tolerance)
+
+    def completed(self, iterate: Iterate) -> Iterate:
+        view = (
+            None
+            if self.equation.border
+            else gain_measure(self.equation, self.equation.constant, iterate.floor, iterate.sizes)
+        )
+        return replace(super().solve(self.accuracy.rtol, view=view), error=iterate.error, previous=iterate.previous)
+
+    def verified(self, iterate: Iterate) -> Iterate:
+        """The scheme is checked anew, against a looser run on the last basis under other rounding errors."""
+        other = (iterate.previous or self.equation).perturbed(0, entrywise=iterate.previous is None)
+        runs: tuple[Any, ...] = partial(self.completed, iterate), partial(self.on(other)._gains, 3 * self.accuracy.rtol)
+        done, gains = together(*runs) if len(iterate) > WORTH_A_THREAD else [run() for run in runs]
+        change = float(done.errors(Piecewise.linear(self.accuracy.to_go, gains).each(done.to_go)).max())
+        error = done.error + (change / 3 if iterate.previous else ROUND_OFF_CAUTION * change)
+        return replace(done, error=error, residual=float(np.hypot(iterate.residual, self._residual(done))))
+
+    def _gains(self, tolerance: float) -> Array:
+        return np.concatenate([G for _, G in self._steps(tolerance)])
+
+    def _residual(self, iterate: Iterate) -> float:
+        """The largest of some steps, relative to the size of their terms."""
+        equation, to_go, worst = self.equation, self.accuracy.to_go, 0.0
+        for j in len(to_go) - 1 - sampled_rows(len(to_go) - 1):
+            (before, X), tau = iterate.slices_at(to_go[j - 1 : j + 1]), to_go[j] - to_go[j - 1]
+            residual = equation.size(before - X + tau * equation.constant.derivative(X))
+            worst = max(worst, residual / (tau * equation.size_of_terms(X) + equation.size(X)))
+        return worst

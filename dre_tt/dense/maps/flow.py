@@ -1,0 +1,199 @@
+"""The maps of a constant equation over any duration, by doubling (Anderson, Int. J. Control 28, 1978).
+
+The exponential of the Hamiltonian over a long time would overflow, where these maps stay bounded.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...base.arrays import Array, largest, norm, row_norms
+from ..equation import LARGEST
+from ..failures import ExcessiveGrowth, FiniteEscape
+from ..square_roots import Factor, compressed_columns, factor_of
+from .gauss import gauss_map
+from .growing_modes import centre, lowered, uncontrollable_states
+from .riccati_map import SAFE_GROWTH, SquareRootMap
+
+MAX_PARTS = 500  # of one duration, before the flow gives up; more for a small system, whose steps are cheap
+FEW_PARTS = 16  # beyond these, it pays to centre the equation
+LEAST_DOUBLINGS = 4  # a step alone steers in few directions, and a large X magnifies the lack of the others
+OTHER_MAPS = 8  # cached, besides those of unit · 2^level
+
+
+class Flow:
+    """Of X' = AᵀX + XA − XGX + H. Its states are factors of X if it works on `square_roots`, and otherwise X itself.
+
+    Durations that are multiples of `unit` are the cheapest. Two that differ by under `resolution` count as one.
+    """
+
+    discrete = False
+
+    def __init__(
+        self, A: Array, G: Factor, H: Factor, unit: float, resolution: float = 0.0, square_roots: bool = True
+    ) -> None:
+        self.A, self.G, self.H = A, G, H
+        self.unit, self.resolution, self.square_roots = unit, resolution, square_roots
+        self.rate = max(spectral_bound(A), norm(G.columns) * norm(H.columns), 1e-3 / unit)
+        if not math.isfinite(self.rate):
+            raise OverflowError("the rates overflow")
+        self.uncontrollable = uncontrollable_states(A, G.columns, self.discrete)
+        if self.uncontrollable is not None and not square_roots:
+            raise ExcessiveGrowth("a state that no input reaches grows")
+        self._centred: dict[int, tuple[Array, Flow] | None] = {}  # by the number of parts that it saves
+        self.maps_applied = 0  # so far, by which a caller may bound its work
+        self._power_maps: dict[float, Any] = {}
+        self._other_maps: dict[float, Any] = {}
+
+    @property
+    def nbytes(self) -> int:
+        """Of the cached maps."""
+        return sum(step.nbytes for step in [*self._power_maps.values(), *self._other_maps.values()] if step)
+
+    def forget(self) -> None:
+        """Free the cached maps."""
+        self._other_maps, self._power_maps = {}, {}
+
+    def start(self, X: Factor) -> Any:
+        """The state for X."""
+        return X if self.square_roots else X.matrix()
+
+    def factor(self, state: Any, indefinite: bool) -> Factor:
+        return state if self.square_roots else factor_of(state, indefinite)
+
+    def rows(self, left: Array, state: Any) -> Array:
+        """left · X."""
+        return state.rows(left) if self.square_roots else left @ state
+
+    def matrix(self, state: Any, columns: Array | None = None) -> Array:
+        """X, or columnsᵀ · X · columns."""
+        if self.square_roots:
+            return (state if columns is None else state.mapped(columns.T)).matrix()
+        return state if columns is None else columns.T @ state @ columns
+
+    def walk(self, state: Any, spans: Iterable[float]) -> Iterator[Any]:
+        """The state after each of the spans in turn."""
+        for span in spans:
+            state = self.advance(state, span)
+            if not (largest(state.columns) ** 2 if self.square_roots else largest(state)) < LARGEST:
+                raise OverflowError("P overflows")
+            yield state
+
+    def advance(self, state: Any, duration: float) -> Any:
+        """Raises ExcessiveGrowth if unstable modes force an unreasonable number of short steps, and may raise Escape."""
+        parts = 1
+        while (step := self.step(duration / parts)) is None:
+            parts *= 2
+        definite = self.G.signs is None and self.H.signs is None
+        if parts > 1 and definite and not self.square_roots:
+            raise ExcessiveGrowth("the system grows too fast for matrices")
+        most = max(MAX_PARTS, int(MAX_PARTS * (40 / (len(self.A) + 10)) ** 2))
+        for done in range(min(parts, most)):
+            worth = parts - done > FEW_PARTS and done.bit_count() < 2 and definite and state.signs is None
+            if worth and (centred := self._centre(duration, parts)):
+                U, flow = centred
+                if (rest := lowered(state.columns, U)) is not None:
+                    rest = flow.advance(Factor(rest), duration * (1 - done / parts))
+                    self.maps_applied, flow.maps_applied = self.maps_applied + flow.maps_applied, 0
+                    return compressed_columns(Factor(U).plus(rest), self.uncontrollable)
+            state, previous = step(state), state
+            self.maps_applied += 1
+        # By then any mode that could still grow out of nothing has done so.
+        if parts > most and not norm((X := self.matrix(state)) - self.matrix(previous)) <= 1e-14 * norm(X.diagonal()):
+            raise ExcessiveGrowth("the system grows too fast for the horizon")
+        return state
+
+    def step(self, duration: float) -> Any:
+        """The map over `duration`, or None if unstable modes make one that long inaccurate."""
+        multiple = round(duration / self.unit)
+        if multiple and abs(duration - multiple * self.unit) <= self.resolution:
+            duration = multiple * self.unit
+        power = self.unit * 2.0 ** math.floor(math.log2(duration / self.unit) + 1e-12)
+        if duration - power <= min(self.resolution, 1e-3 * power) + 1e-12 * power:
+            return self._power_of_two_map(power)
+        for known, step in [*self._other_maps.items()]:
+            if abs(known - duration) <= min(self.resolution, 1e-9 * duration):
+                return step
+        if self._is_short(duration):
+            step = self._short_step(duration)
+        else:
+            step = joined(self._power_of_two_map(power), self.step(duration - power))
+        self._other_maps = dict([*self._other_maps.items(), (duration, step)][-OTHER_MAPS:])
+        return step
+
+    def _centre(self, duration: float, parts: int) -> "tuple[Array, Flow] | None":
+        level = parts.bit_length() // 4
+        if level not in self._centred:
+            self._centred[level] = None
+            if found := centre(self.A, self.G.columns, self.H.columns.T, 1 / duration):
+                U, A, C = found
+                self._centred[level] = U, Flow(A, self.G, Factor(C.T), self.unit, self.resolution)
+        return self._centred[level]
+
+    def _is_short(self, duration: float) -> bool:
+        return duration * self.rate <= 2**LEAST_DOUBLINGS
+
+    def _power_of_two_map(self, duration: float) -> Any:
+        power_maps = self._power_maps
+        if duration not in power_maps:
+            if self._is_short(duration) and duration / 2 not in power_maps:
+                power_maps[duration] = self._short_step(duration)
+            else:
+                half = self._power_of_two_map(duration / 2)
+                power_maps[duration] = joined(half, half)
+        return power_maps[duration]
+
+    def _short_step(self, duration: float) -> Any:
+        first = gauss_map(self.A, self.G, self.H, duration / 2**LEAST_DOUBLINGS, self.uncontrollable)
+        step: Any = first if self.square_roots else first.in_matrices()
+        for _ in range(LEAST_DOUBLINGS):
+            step = joined(step, step)
+        return step
+
+
+class DiscreteFlow(Flow):
+    """Of X ← H + AᵀX(I + GX)⁻¹A. Its durations are whole multiples of `unit`, the step."""
+
+    discrete = True
+
+    def advance(self, state: Any, duration: float) -> Any:
+        count = round(duration / self.unit)
+        for level in reversed(range(count.bit_length())):
+            while count >> level and (step := self._power_of_two_map(self.unit * 2**level)):
+                state, previous = step(state), state
+                count -= 2**level
+                if count >> level > 100 and self._alike(state, previous):  # only growing modes keep the steps short
+                    count %= 2**level
+        return state
+
+    def _is_short(self, duration: float) -> bool:
+        return duration < 1.5 * self.unit
+
+    def _short_step(self, duration: float) -> Any:
+        step = SquareRootMap(self.A - np.eye(len(self.A)), self.G, self.H, self.uncontrollable)
+        vars(step)["F"] = self.A  # entries far below one would not survive in D
+        return step if self.square_roots else step.in_matrices()
+
+    def _alike(self, state: Any, other: Any) -> bool:
+        X = self.matrix(state)
+        sizes = (row_norms(state.columns) if self.square_roots else np.sqrt(np.abs(X.diagonal()))).clip(1e-150)
+        return not largest((X - self.matrix(other)) / sizes / sizes[:, None]) > 1e-15
+
+
+def joined(first: Any, second: Any) -> Any:
+    """One map after the other, or None if that grows too much or escapes from zero."""
+    if first and second:
+        with suppress(FiniteEscape):
+            step = second.after(first)
+            return step if largest(step.D) <= SAFE_GROWTH else None
+    return None
+
+
+def spectral_bound(A: Array) -> float:
+    """An upper bound of the 2-norm. The 1-norm is up to five times larger, which would cost two doublings."""
+    unit = largest(A) or 1.0
+    square = (A.T / unit) @ (A / unit)
+    return unit * float(np.linalg.norm(square @ square, 1)) ** 0.25

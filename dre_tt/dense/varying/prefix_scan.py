@@ -1,0 +1,124 @@
+"""A small equation that is not stiff, exactly in time: the maps of many short steps at once, and a scan over them."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...base.accuracy import P_WEIGHT
+from ...base.arrays import Array
+from ...time.expansion import Expansion
+from ...time.piecewise import Piecewise, points_of
+from ...time.step_control import Splitting, Unresolved, march
+from ..equation import Equation
+from ..failures import BREAKDOWNS
+from ..iterate import Iterate
+from ..maps.gauss import gauss_maps
+from ..maps.riccati_map import scan
+from .panels import SHORTEST, LocalErrorEstimator, Panels, PanelStepper
+
+RADIANS = 3.0  # of the fastest rate in a stride, at most; Gauss collocation does not follow faster modes
+MANY_EDGES = 40  # with more, panels are so short that a low degree does
+LOOKED_INTO = 8  # of so many such panels, the check looks inside one
+CAUTION = 2.0  # since the check sees only some times, and one sample of round-off
+BATCH = 48  # panels
+SPARE_WORK = 3e4  # strides of a tiny equation that are faster than roots, beyond those that its edges force
+PASSES = 8  # for each batch, on average
+
+
+@dataclass(frozen=True, eq=False)
+class PrefixScan(PanelStepper):
+    """Each stride between two nodes of a panel is one step of Gauss collocation."""
+
+    @property
+    def of_P(self) -> float:
+        """No tighter run follows, so the panels of an equation that varies must hold P to the contract themselves."""
+        return P_WEIGHT * (6 if self.equation.varying else 1)
+
+    def nodes(self, tolerance: float) -> Array:
+        """A run that checks another has other strides."""
+        degree = 5 if len(self.equation.edges(self.accuracy.horizon)) > MANY_EDGES else 8
+        return np.linspace(0, 1, degree + 1 + (tolerance < self.accuracy.rtol))
+
+    def verified(self, iterate: Iterate) -> Iterate:
+        """The second run needs no panels, so it takes longer strides of a higher order.
+
+        It stops at their edges, and near their ends, where a polynomial through even nodes errs most.
+        """
+        equation, accuracy, edges = self.equation.perturbed(0), self.accuracy, iterate.gains.edges
+        degree, lengths, X = len(iterate.gains.nodes) - 1, np.diff(edges), equation.terminal.matrix()
+        forced = np.isin(edges[1:], equation.edges(accuracy.horizon)) & (len(edges) > MANY_EDGES)
+        inside = points_of(edges, np.array([1 / 3, degree - 1 / 3]) / degree)
+        inside = inside[~forced | (np.arange(len(forced)) % LOOKED_INTO == 0)]
+        radians = lengths * fastest(equation, edges[1:] - lengths / 2)
+        stops = np.union1d(_divided(edges, np.ceil(radians / RADIANS)), inside)
+        stages = max(_stages(min(radians.max(), RADIANS) / 2, accuracy.interpolation), 3)
+        stages = max(stages, degree - 2) if equation.varying else stages
+        with suppress(*BREAKDOWNS):
+            states = scan(gauss_maps(equation, stops[:-1], np.diff(stops), stages), X, len(stops) - 1)
+            at = equation.at(stops[1:])
+            G = Piecewise.constant(stops, equation.gains_of(at, at.signed_Bt @ states))
+            Y = Expansion.through(Piecewise.constant(stops, equation.solution_of(at, states)))
+            again = Iterate(equation, accuracy, stops[1:], accuracy.relaxation(stops[1:]), G, Y, False)
+            if (error := CAUTION * again.distance(iterate, 3 * P_WEIGHT)) <= accuracy.basis_and_steps:
+                return replace(iterate, error=max(iterate.error, error))
+        return super().verified(iterate)
+
+    def panels(self, estimator: LocalErrorEstimator, known: Iterate | None) -> Iterator[Panels]:
+        equation, degree, X = self.equation, len(estimator.nodes) - 1, self.equation.terminal.matrix()
+        most = SPARE_WORK / (1 + (len(X) / 6) ** 3) / degree + 4 * len(estimator.edges) + 100  # panels
+        stops = np.union1d(
+            estimator.edges, known.gains.edges if known else _graded(estimator.first, self.accuracy.horizon)
+        )
+        counts = np.ceil(np.diff(stops) * fastest(equation, (stops[1:] + stops[:-1]) / 2) / degree / RADIANS * 1.2)
+        if not counts.sum() <= most:
+            raise Unresolved("the equation is stiff")
+        control = Splitting(_divided(stops, counts), degree, SHORTEST, BATCH)
+
+        def attempt(edges: Array) -> tuple[Any, Array]:
+            to_go, strides = estimator.to_go(edges), np.diff(edges) / degree
+            radians = strides * np.broadcast_to(fastest(equation, to_go), to_go.shape).reshape(-1, degree + 1).max(
+                axis=1
+            )
+            if len(control.stops) > most:
+                raise Unresolved("the gain is rough")
+            if (radians > RADIANS).any():
+                return None, (radians / RADIANS).clip(0, 8) ** degree
+            starts = (edges[:-1, None] + np.outer(strides, np.arange(degree))).ravel()
+            stages = max(_stages(radians.max() / 2, estimator.accuracy.interpolation), (degree - 1) // 2)
+            states = scan(gauss_maps(equation, starts, np.repeat(strides, degree), stages), X, len(starts))
+            nodes = np.add.outer(degree * np.arange(len(strides)), np.arange(degree + 1)).ravel()
+            states, at = np.concatenate([X[None], states])[nodes], equation.at(to_go)
+            panels, error_ratio = estimator(edges, at, states, at.signed_Bt @ states)
+            return (panels, states[-1]), error_ratio
+
+        for _, (panels, X) in march(attempt, control, 0.0, PASSES * (2 + len(control.stops) // BATCH)):  # noqa: B007
+            yield panels
+
+
+def fastest(equation: Equation, to_go: Array) -> Array:
+    """A bound on the rates of the Hamiltonian at each time."""
+    at = equation.at(to_go)
+    A, G, H = (np.abs(M).sum(axis=-1).max(axis=-1) for M in (at.A, at.G.matrix(), at.H.matrix()))
+    return A + np.sqrt(G * H)
+
+
+def _divided(edges: Array, counts: Array) -> Array:
+    """Each piece into so many equal ones."""
+    marks = np.append(0, np.cumsum(counts.clip(1)))
+    return np.interp(np.arange(marks[-1] + 1), marks, edges)
+
+
+def _graded(first: float, horizon: float) -> Array:
+    """Edges that double from the first, up to an eighth of the horizon."""
+    doubling = horizon / 2.0 ** np.arange(3, math.log2(horizon / first) + 2, 0.7)
+    return np.union1d(doubling, np.linspace(0, horizon, 9))
+
+
+def _stages(radians: float, tolerance: float) -> int:
+    """The fewest whose error for each radian is within the tolerance."""
+    errors = {s: math.factorial(s) ** 2 / math.factorial(2 * s) / math.factorial(2 * s + 1) for s in range(2, 7)}
+    return next((s for s, error in errors.items() if error * radians ** (2 * s) <= tolerance), 7)

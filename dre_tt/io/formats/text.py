@@ -1,0 +1,201 @@
+"""One matrix in a text file, as programs, people and spreadsheets write it."""
+
+import csv
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.errors import InputError
+from ...base.limits import require_memory
+from ...base.progress import counted
+from .numerals import plain
+from .printed import unprinted
+from .tables import TRIPLET_HEADER, Table
+
+NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|\d*\.\d+[+-]\d{3}|nan|inf(inity)?)", re.IGNORECASE)
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is a thousand in one country and about one in another
+COMMENT = re.compile(r'[\s"]*(%|//|#(?![A-Z/0]+[!?]|N/A))')  # but not a spreadsheet's #REF! or #N/A
+WORD = re.compile(r"[^\W\deEdD]")  # a letter that no number has
+NAME = re.compile(
+    r"(?!(nan|inf(inity)?|n/?a|null|none|pi|eps|true|false)\b|(sqrt|exp|sin|cos|log)\(|(?-i:[lIO])[.,]\d)[^\W\d]",
+    re.IGNORECASE,
+)
+INDEX = re.compile(r"|#|i|id|idx|index|no\.?|nr\.?|row|state|node|dof|unnamed: 0", re.IGNORECASE)  # heads a count
+MISSING = re.compile(r"#?n/a|null", re.IGNORECASE)
+UNIT = re.compile(r"[\[(]?(1|-|%|1/[^\W\d].*|(?!(?i:nan|inf|pi|eps)\b|[lIO][.,]\d)([^\W\d]|°)[\w/^*·° -]{0,11})[\])]?")
+TYPESET = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
+
+Row = tuple[int, list[str]]  # a line number and its cells
+Tabulate = Callable[[list[Row], str | None], Table]
+
+
+def separator_of(text: str) -> str | None:
+    """What separates the columns. None stands for blanks."""
+    return _separator([line for _, line in _lines(text)])
+
+
+def _lines(text: str) -> list[tuple[int, str]]:
+    cells = sum(map(text.count, ",;\t")) or text.count(" ") / 3
+    require_memory(50 * text.count("\n") + 10 * cells, "Reading so much text", "use a MATLAB or Matrix Market file")
+    return [
+        (number, line)
+        for number, line in enumerate(text.translate(TYPESET).splitlines(), 1)
+        if line.strip(" \t,;\"'") and not COMMENT.match(line)
+    ]
+
+
+def parse(text: str, usual_separator: Callable[[], str | None], tabulate: Tabulate) -> Table:
+    """`usual_separator` tells that of the files it came with, should this one leave it open."""
+    text, scale = unprinted(text)
+    lines = _lines(text)
+    separator = _separator([line for _, line in lines])
+    if separator == "," and _is_one_column(
+        [line.strip() for _, line in lines if not WORD.search(line)], usual_separator
+    ):
+        separator = ";"
+    found = tabulate(
+        [(number, _cells(line, separator)) for number, line in counted(lines, "splitting lines")], separator
+    )
+    return replace(found, values=scale * found.values)
+
+
+def table(rows: list[Row], separator: str | None) -> Table:
+    header, rows = _without_labels(rows)
+    return Table(numbers_of(rows, separator), tuple(header), separator)
+
+
+def numbers_of(rows: list[Row], separator: str | None) -> Array:
+    _check_decimal_marks(rows, separator)
+    values: list[float] = []
+    for number, cells in counted(rows, "reading lines"):
+        if wrong := [cell for cell in cells if not NUMBER.fullmatch(cell)]:
+            found = repr(wrong[0][:30]) if wrong[0] else "an empty cell"
+            raise InputError(f"line {number} has {found} where a number belongs; write plain numbers, and 0 for zero.")
+        if len(cells) != len(rows[0][1]):
+            raise InputError(
+                f"line {number} has {len(cells)} entries but line {rows[0][0]} has {len(rows[0][1])}; "
+                "give every row as many, with 0 for each blank cell, and semicolons between decimal commas."
+            )
+        values += map(float, plain(" ".join(cells).replace(",", ".")).split())
+    return np.reshape(values, (len(rows), -1))
+
+
+def _separator(lines: list[str]) -> str | None:
+    """The separator of the last lines, which are data and not titles. None stands for blanks."""
+    data = [line for line in lines[-20:] if not WORD.search(line)] or lines[-1:]
+    sample = "\n".join(re.sub(r'"[^"]*"', "0", line).strip().rstrip(";") for line in data)
+    if mark := next((mark for mark in ";\t|" if mark in sample), None):
+        return mark
+    # In "1,5 2,5" the blanks separate, and in "1, 5" the commas.
+    blanks = re.search(r"[\d.] +[\d.+-]", sample) and not WORD.search(sample)
+    return "," if "," in sample and not blanks else None
+
+
+def _is_one_column(lines: list[str], usual_separator: Callable[[], str | None]) -> bool:
+    """A single column with decimal commas has no semicolons to show it, and looks like two columns of integers."""
+    if not lines or not all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in lines):
+        return False
+    if (usual := usual_separator()) in (",", ";"):
+        return usual == ";"
+    if any("," not in line or re.search(r",0\d", line) for line in lines):
+        return True
+    if any(line.endswith(",0") for line in lines):
+        return False
+    raise InputError(
+        f"{lines[0]!r} may be two numbers, or one with a decimal comma; use decimal points, or blanks between numbers."
+    )
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    line = line.rstrip().rstrip(";")
+    cells = line.split() if separator is None else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return trimmed([cell.strip().strip("\"'") for cell in cells])
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    while len(cells) > 1 and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _without_labels(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """The last header, and the rows below it without leading columns that are empty, hold names, or surely count."""
+
+    def is_label(cell: str) -> bool:
+        return not cell or bool(NAME.match(cell.lstrip("'([<°$")))
+
+    def is_heading(cells: list[str]) -> bool:
+        """A row of names, or a title with a number in it. A data row with a typing error is neither."""
+        filled, last = [cell for cell in cells if cell], rows[-1][1]
+        if any(map(MISSING.fullmatch, filled)):
+            return False
+        if first and not is_label(last[0]) and all(UNIT.fullmatch(cell) for cell in filled) and {*filled} != {"1"}:
+            return True
+        if not any(map(NUMBER.fullmatch, filled)):
+            return 2 * sum(map(is_label, filled)) > len(filled) or not any(re.search(r"\d|pi", cell) for cell in filled)
+        if is_label(cells[0]) and len(cells) == len(last) and _counts(cells[1:]) and len(rows) > first + 1:
+            return not cells[0] and bool(last[0]) if is_label(last[0]) else len(cells) > 2 or not cells[0]
+        names = sum(map(is_label, filled))
+        return is_label(filled[0]) and len(cells) != len(last) and (names > 1 or not last[0] or not is_label(last[0]))
+
+    first = 0
+    while first < len(rows) and is_heading(rows[first][1]):
+        first += 1
+    if first == len(rows):
+        raise InputError("it holds no rows of numbers; put the matrix in it, one row per line.")
+    header, rows = rows[first - 1][1] if first else [], rows[first:]
+    if not header and _counts(rows[0][1]) and _floats([cell for _, cells in rows[1:] for cell in cells]):
+        header, rows = rows[0][1], rows[1:]
+    while all(len(cells) > 1 and is_label(cells[0]) for _, cells in rows):
+        header, rows = header[1:], [(number, cells[1:]) for number, cells in rows]
+    numbers = [cells[0] for _, cells in rows]
+    indexed = len(header) == len(rows[0][1]) > 1 and INDEX.fullmatch(header[0]) and all(map(str.isdigit, numbers))
+    if indexed and len({*numbers}) == len(rows) and not TRIPLET_HEADER.fullmatch(",".join(header)):
+        if (np.diff([*map(int, numbers)]) < 0).any():
+            raise InputError(
+                f"its first column, {header[0]!r}, numbers the rows out of order; sort them, or remove it."
+            )
+        return [], [(number, cells[1:]) for number, cells in rows]
+    if (
+        len(rows[0][1]) > 1
+        and _counts([cells[0] for _, cells in rows])
+        and not TRIPLET_HEADER.fullmatch(",".join(header))
+    ):
+        named = bool(header) and (
+            len(header) + 1 == len(rows[0][1]) > 2 or (len(header) > 1 and INDEX.fullmatch(header[0]))
+        )
+        if named or (
+            len(rows) > 1 and len(rows[0][1]) != 3 and _floats([cell for _, cells in rows for cell in cells[1:]])
+        ):
+            header, rows = [], [(number, cells[1:]) for number, cells in rows]
+    return header, rows
+
+
+def _counts(cells: list[str]) -> bool:
+    return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+
+
+def _floats(cells: list[str]) -> bool:
+    """Whether even whole numbers have a decimal mark, so that a count without one is no data."""
+    return all("." in cell or "," in cell for cell in cells) and any(
+        re.search(r"[.,]0+($|[eE])", cell) for cell in cells
+    )
+
+
+def _check_decimal_marks(rows: list[Row], separator: str | None) -> None:
+    points, commas = ([(number, cell) for number, cells in rows for cell in cells if mark in cell] for mark in ".,")
+    if points and commas:
+        raise InputError(
+            f"line {commas[0][0]} has {commas[0][1]!r} but line {points[0][0]} has {points[0][1]!r}; "
+            "use one decimal mark, and no thousands separators."
+        )
+    # Semicolons go with decimal commas, and other separators with decimal points.
+    unusual = points if separator == ";" else commas
+    if unusual and all(GROUPED.fullmatch(cell) for _, cell in unusual):
+        raise InputError(
+            f"line {unusual[0][0]} has {unusual[0][1]!r}, whose mark may be decimal or separate thousands; "
+            "remove thousands separators, or add a zero after the decimals."
+        )

@@ -1,0 +1,266 @@
+"""A matrix that is a function of time: a short sum of constant ones, or its own values piece by piece."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base.arrays import EPS, TINY, Array, Matrix, dense, flattened
+from . import grid
+from .piecewise import Piecewise, chebyshev_nodes, lagrange, points_of
+
+SMALL = 64  # rows and columns, up to which the values at all nodes take little room
+SKETCH = 8  # combinations of the entries that stand for all, where there are no frames
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Σₖ weights(t_final − t)[k] · frames[k]. Without frames, the weights are the entries themselves.
+
+    At a jump it has the value that follows. Sums and products with matrices or other expansions are dense expansions.
+    """
+
+    weights: Piecewise
+    frames: Array | None  # (terms, entries)
+    shape: tuple[int, int]
+    pattern: tuple[Array, Array] | None = None  # the indices and pointers of compressed columns, if it is sparse
+
+    __array_ufunc__ = None  # makes NumPy leave `array @ expansion` to this class
+
+    @classmethod
+    def through(cls, matrices: Piecewise) -> "Expansion":
+        """From dense matrices at the nodes."""
+        values = matrices.values
+        entries = values.reshape(*values.shape[:2], values.shape[2] * values.shape[3])
+        return cls(matrices.with_values(entries), None, values.shape[2:])
+
+    def __call__(self, t: float) -> Matrix:
+        return self.combined(self.at(t))
+
+    def at(self, t: float) -> Array:
+        """The weights."""
+        return self.weights(self.t_final - grid.within(self.weights.edges, t))
+
+    @property
+    def t_final(self) -> float:
+        return float(self.weights.edges[-1])
+
+    @property
+    def stepwise(self) -> bool:
+        return len(self.weights.nodes) == 1
+
+    @property
+    def nbytes(self) -> int:
+        return self.weights.nbytes + (0 if self.frames is None else self.frames.nbytes)
+
+    def combined(self, weights: Array) -> Matrix:
+        return self._matrix(weights if self.frames is None else weights @ self.frames)
+
+    @property
+    def table(self) -> Any:
+        """The matrices that it holds, which are the frames or the values at all nodes: a stack, or a list if sparse."""
+        rows = self._all_weights if self.frames is None else self.frames
+        return [*map(self._matrix, rows)] if self.pattern else rows.reshape(len(rows), *self.shape)
+
+    def with_table(self, table: Array) -> "Expansion":
+        """With other dense matrices in the place of `table`."""
+        if self.frames is not None:
+            return Expansion(self.weights, flattened(table), table.shape[1:])
+        values = table.reshape(*self.weights.values.shape[:2], *table.shape[1:])
+        return Expansion.through(self.weights.with_values(values))
+
+    def mapped(self, linear: Callable[[Matrix], Matrix], stacks: bool = False) -> "Expansion":
+        """The image under a linear map, which may take `stacks` of dense matrices too."""
+        if stacks and not self.pattern:
+            return self.with_table(linear(self.table))
+        return self.with_table(np.array([dense(linear(matrix)) for matrix in self.table]))
+
+    @cached_property
+    def samples(self) -> tuple[Array, Array]:
+        """Times that show all that it does, in order, and the weights at each."""
+        edges, nodes = self.weights.edges, self.weights.nodes
+        inside = np.array([0.5]) if self.stepwise else nodes.clip(1e-9, 1 - 1e-9)
+        to_go = (edges[:-1, None] + np.outer(np.diff(edges), inside)).ravel()
+        return self.t_final - to_go[::-1], self._all_weights[::-1]
+
+    @property
+    def peaks(self) -> Array:
+        """The times at which each term that varies is largest and smallest, the most important term first."""
+        times, values = self.samples
+        if self.frames is None:
+            sketch = (values - values[0]) @ np.random.default_rng(0).standard_normal((values.shape[1], SKETCH))
+            values = _factors(sketch)[0]
+        values = values[:, np.ptp(values, axis=0) > 0]
+        return times[np.column_stack([values.argmax(axis=0), values.argmin(axis=0)]).ravel()]
+
+    @property
+    def jumps(self) -> Array:
+        """The times to go at which it does."""
+        values = self.weights.values
+        starts, ends = (lagrange(self.weights.nodes, place) @ values for place in (0.0, 1.0))
+        sizes = np.ptp(self._all_weights, axis=0).max()
+        return self.weights.edges[1:-1][np.abs(ends[:-1] - starts[1:]).max(axis=1) > 1e-7 * sizes]
+
+    def mirrored(self) -> "Expansion":
+        """Backwards in time. Steps keep their values, and the first one's holds at t_final too."""
+        edges, nodes, values = self.weights.edges, self.weights.nodes, self.weights.values
+        if self.stepwise:
+            return replace(self, weights=self.weights.with_values(np.concatenate([values[-1:], values[:0:-1]])))
+        return replace(self, weights=Piecewise(edges[-1] - edges[::-1], 1 - nodes[::-1], values[::-1, ::-1]))
+
+    def separated(self) -> "Expansion":
+        """With frames."""
+        if self.frames is not None:
+            return self
+        weights, frames = _factors(self.weights.rows)
+        return replace(self, weights=self.weights.with_rows(weights), frames=frames)
+
+    def change(self) -> "Expansion":
+        """The difference from its value at t_final."""
+        moved = self.weights.with_values(self.weights.values - self.weights.values[0, 0])  # exactly zero where constant
+        return replace(self, weights=moved.with_values(moved.values - moved(0.0)))
+
+    @property
+    def T(self) -> "Expansion":
+        count = self.weights.values.shape[2] if self.frames is None else self.frames.shape[1]
+        places = self._matrix(np.arange(count) + 1.0).T
+        pattern = None
+        if self.pattern:
+            places = places.tocsc()
+            pattern = places.indices, places.indptr
+        order = (places.data if self.pattern else places.ravel()).astype(int) - 1
+        if self.frames is None:
+            return Expansion(self.weights.with_values(self.weights.values[..., order]), None, places.shape, pattern)
+        return Expansion(self.weights, self.frames[:, order], places.shape, pattern)
+
+    def __matmul__(self, other: Any) -> "Expansion":
+        if not isinstance(other, Expansion):
+            return self.mapped(lambda matrix: matrix @ other, stacks=not sp.issparse(other))
+        return _combined(self, other, operator.matmul)
+
+    def __rmatmul__(self, other: Matrix) -> "Expansion":
+        return self.mapped(lambda matrix: other @ matrix, stacks=not sp.issparse(other))
+
+    def __add__(self, other: Any) -> "Expansion":
+        return _combined(self, other, operator.add)
+
+    __radd__ = __add__
+
+    def __mul__(self, factors: Any) -> "Expansion":
+        """Entry by entry."""
+        return self.mapped(lambda matrix: matrix * factors, stacks=True)
+
+    @property
+    def _all_weights(self) -> Array:
+        pieces, nodes, count = self.weights.values.shape
+        return self.weights.values.reshape(pieces * nodes, count)
+
+    def _matrix(self, entries: Array) -> Matrix:
+        return sp.csc_array((entries, *self.pattern), shape=self.shape) if self.pattern else entries.reshape(self.shape)
+
+
+def value_at(matrix: Matrix | Callable[[float], Matrix], t: float) -> Matrix:
+    return matrix(t) if callable(matrix) else matrix
+
+
+def mapped(matrix: Matrix | Expansion, linear: Callable[[Matrix], Array], stacks: bool = False) -> Any:
+    return matrix.mapped(linear, stacks) if isinstance(matrix, Expansion) else linear(matrix)
+
+
+def settled(matrix: Matrix | Expansion) -> Matrix | Expansion:
+    """The constant matrix in the place of an expansion that does not vary."""
+    if isinstance(matrix, Expansion):
+        values = matrix.weights.values
+        if (values[0, 0] == values[-1, -1]).all() and (values == values[0, 0]).all():
+            return matrix.combined(values[0, 0])
+    return matrix
+
+
+def generic(matrix: Matrix | Expansion, seed: int) -> Matrix:
+    """A random combination of its values. What is linear in the matrix vanishes for this only if it always does."""
+    if not isinstance(matrix, Expansion):
+        return matrix
+    values = matrix.samples[1]
+    return matrix.combined(np.random.default_rng(seed).standard_normal(len(values)) @ values / np.sqrt(len(values)))
+
+
+def terms_of(matrix: Matrix | Expansion, to_go: Array) -> tuple[Array, list[Matrix]]:
+    """A short sum that gives the values at some times to go: its weights at each, and the matrices that they weigh."""
+    if not isinstance(matrix, Expansion):
+        return np.ones((len(to_go), 1)), [matrix]
+    if matrix.frames is not None:
+        return matrix.weights.each(to_go), [*matrix.table]
+    weights, frames = _factors(matrix.weights.each(to_go))
+    return weights, [*map(matrix.combined, frames)]
+
+
+def stack_of(matrix: Matrix | Expansion, to_go: Array) -> Array:
+    """The dense values at some times to go. A constant matrix comes once, and broadcasts."""
+    if not isinstance(matrix, Expansion):
+        return dense(matrix)
+    weights = matrix.weights.each(to_go)
+    if matrix.pattern:
+        return np.array([matrix.combined(row).toarray() for row in weights])
+    return (weights if matrix.frames is None else weights @ matrix.frames).reshape(len(to_go), *matrix.shape)
+
+
+def each_times(matrix: Matrix | Expansion, rows: Array, to_go: Array) -> Array:
+    """The matrix at each time to go, times the row of that time."""
+    if not isinstance(matrix, Expansion):
+        return rows @ matrix.T
+    if matrix.pattern:
+        return np.array(
+            [matrix.combined(weights) @ row for weights, row in zip(matrix.weights.each(to_go), rows, strict=True)]
+        )
+    return (stack_of(matrix, to_go) @ rows[:, :, None])[:, :, 0]
+
+
+def edges_of(t_final: float, *matrices: Any) -> Array:
+    """The times to go between which all are smooth."""
+    edges = [matrix.weights.edges for matrix in matrices if isinstance(matrix, Expansion)]
+    return np.unique(np.concatenate([[0, t_final], *edges]))
+
+
+def block(rows: list[list[Any]]) -> Any:
+    """As `numpy.block`, for blocks that may vary."""
+    heights = np.cumsum([0, *(row[0].shape[0] for row in rows)])
+    widths = np.cumsum([0, *(part.shape[1] for part in rows[0])])
+
+    def placed(part: Any, i: int, j: int) -> Any:
+        margins = (heights[i], heights[-1] - heights[i + 1]), (widths[j], widths[-1] - widths[j + 1])
+        return mapped(part, lambda M: np.pad(dense(M), ((0, 0),) * (M.ndim - 2) + margins), stacks=True)
+
+    parts = [placed(part, i, j) for i, row in enumerate(rows) for j, part in enumerate(row)]
+    return reduce(operator.add, sorted(parts, key=callable))
+
+
+def _factors(rows: Array) -> tuple[Array, Array]:
+    """Thin factors of `rows`, right to round-off in each column's own scale, with at least one term."""
+    scales = np.abs(rows).max(axis=0, initial=0).clip(TINY)
+    left, values, right = np.linalg.svd(rows / scales, full_matrices=False)
+    rank = max(np.count_nonzero(values > 8 * EPS * values[0]), 1)
+    return left[:, :rank], values[:rank, None] * right[:rank] * scales * (scales > TINY)
+
+
+def _combined(first: Expansion, second: Any, operation: Callable[[Any, Any], Any]) -> Expansion:
+    """The sum or the product, on pieces that hold it exactly: value by value if both are small, else term by term."""
+    degrees = [len(part.weights.nodes) - 1 for part in (first, second) if isinstance(part, Expansion)]
+    count = 1 + (max(degrees) if operation is operator.add else sum(degrees))
+    nodes, edges = chebyshev_nodes(count) if count > 1 else np.ones(1), edges_of(first.t_final, first, second)
+    to_go = points_of(edges, nodes).ravel()
+    if max(*first.shape, *second.shape) <= SMALL:
+        values = operation(stack_of(first, to_go), stack_of(second, to_go))
+        return Expansion.through(Piecewise.from_rows(edges, nodes, values))
+    (left, firsts), (right, seconds) = terms_of(first, to_go), terms_of(second, to_go)
+    if operation is operator.add:
+        weights, matrices = np.hstack([left, right]), np.array([*map(dense, [*firsts, *seconds])])
+    else:
+        weights = flattened(left[:, :, None] * right[:, None])
+        matrices = np.array([dense(one @ other) for one in firsts for other in seconds])
+    used = np.asarray(weights.any(axis=0) & flattened(matrices).any(axis=1))
+    used[0] = True
+    return Expansion(Piecewise.from_rows(edges, nodes, weights[:, used]), flattened(matrices[used]), matrices.shape[1:])

@@ -1,0 +1,198 @@
+"""Piecewise polynomials, given by their values at the same nodes on each piece."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..base.arrays import EPS, TINY, Array, flattened, row_norms
+
+SNAP = 1e-12  # of the whole range: this close after an edge, a constant piece is still the one before
+GATHERED = 10_000  # numbers that can be copied in the time of one pass of a loop over the pieces
+ON_NODE = 1e-100  # stands in for the distance of a place from its own node
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Piece i holds for edges[i] < s ≤ edges[i + 1], and the first one at edges[0] too. Pieces need not meet.
+
+    Values come from the barycentric formula (Berrut and Trefethen, SIAM Review 46, 2004). Unlike a series it is exact
+    at the nodes, even where neighbouring values differ by many orders of magnitude.
+    """
+
+    edges: Array
+    nodes: Array  # in [0, 1]
+    values: Array  # (pieces, nodes, …)
+
+    @classmethod
+    def constant(cls, edges: Array, values: Array) -> "Piecewise":
+        """From one value for each piece."""
+        return cls(edges, np.ones(1), values[:, None])
+
+    @classmethod
+    def continuous(cls, edges: Array, nodes: Array, values: Array) -> "Piecewise":
+        """From the values at all nodes in turn, where neighbouring pieces share the one at their edge."""
+        windows = sliding_window_view(values, len(nodes), axis=0)[:: len(nodes) - 1]
+        return cls(edges, nodes, np.moveaxis(windows, -1, 1))
+
+    @classmethod
+    def linear(cls, edges: Array, values: Array) -> "Piecewise":
+        """From one value for each edge."""
+        return cls.continuous(edges, np.array([0.0, 1.0]), values)
+
+    @classmethod
+    def from_series(cls, edges: Array, series: Array) -> "Piecewise":
+        """From Chebyshev coefficients of shape (pieces, degree + 1, …)."""
+        count = series.shape[1]
+        nodes = chebyshev_nodes(count) if count > 2 else np.array([0.0, 1.0])[-count:]
+        return cls(edges, nodes, np.einsum("ij,pj...->pi...", chebyshev(nodes, count), series))
+
+    @classmethod
+    def from_rows(cls, edges: Array, nodes: Array, rows: Array) -> "Piecewise":
+        """The inverse of `rows`."""
+        if len(rows) < (len(edges) - 1) * len(nodes):
+            return cls.continuous(edges, nodes, rows)
+        return cls(edges, nodes, rows.reshape(len(edges) - 1, len(nodes), *rows.shape[1:]))
+
+    @property
+    def nbytes(self) -> int:
+        """Shared values count once."""
+        return self.edges.nbytes + self.values.nbytes - self._shared * self.values[1:, 0].nbytes
+
+    @property
+    def rows(self) -> Array:
+        """The values at all nodes in turn. Shared ones come once."""
+        return self._in_turn(self.values)
+
+    @property
+    def points(self) -> Array:
+        """The places of `rows`."""
+        return self._in_turn(points_of(self.edges, self.nodes))
+
+    def with_rows(self, rows: Array) -> "Piecewise":
+        return self.from_rows(self.edges, self.nodes, rows)
+
+    def with_values(self, values: Array) -> "Piecewise":
+        return replace(self, values=values)
+
+    def __call__(self, s: float) -> Array:
+        s, edges, count = float(s), self._edges, len(self.nodes)
+        i = bisect_left(edges, s - self._snap, 1, len(edges) - 1) - 1
+        if count == 1:
+            return self.values[i, 0]
+        place = 1.0 if s >= edges[i + 1] - self._snap else (s - edges[i]) / (edges[i + 1] - edges[i])
+        if place == 0 and not self.nodes[0]:  # so that a zero at t_final is one
+            return self.values[i, 0].copy()
+        weights = [weight / (place - node + ON_NODE) for node, weight in self._barycentric]
+        total, values = sum(weights), self.values[i]
+        return np.array([weight / total for weight in weights]).dot(values.reshape(count, -1)).reshape(values.shape[1:])
+
+    def each(self, places: Array) -> Array:
+        """The values at many places."""
+        edges, count, places = self.edges, len(self.nodes), np.asarray(places)
+        pieces = edges[1:-1].searchsorted(places - self._snap)
+        if count == 1:
+            return self.values[pieces, 0]
+        starts, ends = edges[pieces], edges[pieces + 1]
+        weights = lagrange(self.nodes, np.where(places >= ends - self._snap, 1.0, (places - starts) / (ends - starts)))
+        size, used = self.values[:1, 0].size, np.flatnonzero(np.bincount(pieces))
+        if len(places) * count * size <= (GATHERED + len(places)) * len(used):
+            values = weights[:, None] @ self.values[pieces].reshape(len(places), count, size)
+        else:
+            values = np.empty((len(places), size))
+            for i in used:
+                some = np.flatnonzero(pieces == i)
+                if some[-1] - some[0] < len(some):  # in one run, which needs no copy
+                    np.matmul(weights[some], flattened(self.values[i]), out=values[some[0] : some[-1] + 1])
+                else:
+                    values[some] = weights[some] @ flattened(self.values[i])
+        return values.reshape(len(places), *self.values.shape[2:])
+
+    def slope(self, s: float) -> Array:
+        """The derivative at s."""
+        i = int(self.edges[1:-1].searchsorted(s))
+        length = self.edges[i + 1] - self.edges[i]
+        series = np.polynomial.chebyshev.chebder(series_matrix(self.nodes) @ flattened(self.values[i]))
+        slope = chebyshev((s - self.edges[i]) / length, len(series)) @ series * 2 / length
+        return slope.reshape(self.values.shape[2:])
+
+    @property
+    def _shared(self) -> bool:
+        count, strides = len(self.nodes), self.values.strides
+        return count > 1 and self.values.size > 0 and strides[0] == (count - 1) * strides[1]
+
+    def _in_turn(self, values: Array) -> Array:
+        kept = values[:, 1:] if self._shared else values
+        rows = kept.reshape(kept.shape[0] * kept.shape[1], *kept.shape[2:])
+        return np.concatenate([values[0, :1], rows]) if self._shared else rows
+
+    @cached_property
+    def _edges(self) -> list[float]:
+        return self.edges.tolist()
+
+    @cached_property
+    def _barycentric(self) -> list[tuple[float, float]]:
+        """Nodes and their weights. For a single place, Python's numbers are faster than NumPy's."""
+        return [*zip(self.nodes.tolist(), _barycentric(tuple(self.nodes)).tolist(), strict=True)]
+
+    @cached_property
+    def _snap(self) -> float:
+        """Steps and the lines between them belong to a grid, whose times come with round-off."""
+        share = {1: SNAP, 2: 4 * EPS}.get(len(self.nodes), 0.0)
+        return share and min(share * float(self.edges[-1]), float(np.diff(self.edges).min()) / 10)
+
+
+def points_of(edges: Array, nodes: Array) -> Array:
+    """The places of the nodes, with a row for each piece."""
+    return edges[1:, None] - np.outer(np.diff(edges), 1 - nodes)
+
+
+def lagrange(nodes: Array, places: Array | float) -> Array:
+    """The weights of the nodes in the value at each place."""
+    weights = _barycentric(tuple(nodes)) / (np.subtract.outer(places, nodes) + ON_NODE)
+    weights /= weights.sum(axis=-1, keepdims=True)
+    weights[np.abs(weights) < ON_NODE**0.7] = 0
+    return weights
+
+
+def chebyshev(places: Array | float, count: int) -> Array:
+    """The first polynomials, at places in [0, 1]."""
+    return np.cos(np.multiply.outer(np.arccos(np.minimum(np.maximum(2 * places - 1, -1), 1)), np.arange(count)))
+
+
+def chebyshev_nodes(count: int) -> Array:
+    """Inside (0, 1), so that none falls on a jump."""
+    return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+
+def series_matrix(nodes: Array) -> Array:
+    """From values at the nodes to Chebyshev coefficients."""
+    return _series_matrix(tuple(nodes))
+
+
+def last_terms(nodes: Array, values: Array) -> Array:
+    """The last three Chebyshev coefficients of values at the nodes."""
+    return (series_matrix(nodes)[-3:] @ flattened(values)).reshape(3, *values.shape[1:])
+
+
+def tail(sizes: Array) -> Array:
+    """About the error of a series whose last three terms have these sizes. The very last can vanish by chance."""
+    lowest, lower, last = sizes
+    return np.maximum(last, lower * np.minimum(lower / np.maximum(lowest, TINY), 1) / 2)
+
+
+def interpolation_error(nodes: Array, values: Array) -> float:
+    """An estimate of the largest Frobenius error between the values of one piece."""
+    return float(tail(row_norms(last_terms(nodes, values))))
+
+
+@lru_cache(64)
+def _barycentric(nodes: tuple[float, ...]) -> Array:
+    return 1 / (np.subtract.outer(nodes, nodes) + np.eye(len(nodes))).prod(axis=1)
+
+
+@lru_cache(64)
+def _series_matrix(nodes: tuple[float, ...]) -> Array:
+    return np.linalg.inv(chebyshev(np.array(nodes), len(nodes)))

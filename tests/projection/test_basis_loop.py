@@ -1,0 +1,64 @@
+from contextlib import closing
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.sparse.linalg import aslinearoperator
+
+import dre_tt as dre
+from dre_tt.projection.basis_loop import needed, remaining
+from dre_tt.standard_form.form import StandardForm
+
+from references import distance, gains, ode_solution, random_problem
+
+
+def matrix_free(pencil):
+    """The same pencil, with no entry to read."""
+    products = {name: aslinearoperator(getattr(pencil, name)) for name in ("A", "E", "At", "Et")}
+    facts = ("n", "equations", "states", "definite", "symmetric", "fastest", "full", "shifted")
+    facts += ("free", "growth", "kept", "coordinates")
+    return SimpleNamespace(**products, **{name: getattr(pencil, name) for name in facts})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_basis_loop_needs_only_products_and_shifted_solves(seed):
+    problem = random_problem(seed, n=40)
+    form = StandardForm.of(problem)
+    vars(form)["pencil"] = matrix_free(form.pencil)
+    loop = dre.Projection(path="krylov").search(form, np.linspace(0, problem.t_final, 9), 1e-7, lambda _: None)
+    with closing(loop.candidates()) as candidates:
+        space, _, iterate = next(candidates)
+    V = space.lifted(np.eye(len(iterate)))
+    found = problem.E.T @ V @ iterate.slices_at(iterate.to_go[-1:])[0] @ V.T @ problem.E
+    expected = ode_solution(problem, np.array([0, problem.t_final]))[1][0]
+    assert np.linalg.norm(found - expected) <= 1e-5 * np.linalg.norm(expected)
+
+
+class Round(SimpleNamespace):
+    def __len__(self):
+        return self.size
+
+
+def test_the_vectors_that_are_needed_just_satisfy_the_estimate_where_the_error_falls_geometrically():
+    def error(size):
+        return 10 ** (-size / 20)
+
+    before = Round(size=70, residual=error(70), previous=True)
+    last = Round(size=110, residual=error(110), change=error(70))
+    more = needed(last, before, 2e-6, 3.0)
+    assert 0 < more < 40
+    assert remaining(error(110), last.change, error(110 + more), last.residual, 3.0) == pytest.approx(2e-6)
+    for change in (np.inf, np.nan, 1.0):
+        assert needed(Round(**vars(last) | {"change": change}), before, 2e-6, 3.0) == np.inf
+
+
+def test_a_short_last_round_still_meets_the_tolerance():
+    problem = dre.models.heat(25).problem
+    accurate = dre.solve(problem, steps=10, rtol=1e-9)
+    shortened = []
+    for rtol in (1e-5, 3e-6, 1e-6, 3e-7):
+        solution = dre.solve(problem, steps=10, rtol=rtol)
+        added = np.diff([step.ranks[1] for step in solution.report.steps])
+        shortened.append(added[-1] < 45)
+        assert distance(gains(solution), gains(accurate)) <= max(solution.report.error_estimate, rtol)
+    assert any(shortened)
