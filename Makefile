@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check --editable
 SCRIPTS := open_loop_1d low_rank distributed_heat boundary_control convection_diffusion convection_tight block_jacobi \
-	swing_up cart_pole controlled_flow output_feedback plate_sensors
+	swing_up cart_pole controlled_flow output_feedback plate_sensors reduced_controller
 PYTEST := -q --numprocesses auto --maxprocesses 4
 OUTPUT ?= results
 

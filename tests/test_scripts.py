@@ -20,6 +20,7 @@ SCRIPTS = [
     "controlled_flow",
     "output_feedback",
     "plate_sensors",
+    "reduced_controller",
 ]
 
 

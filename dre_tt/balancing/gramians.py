@@ -61,14 +61,14 @@ def lyapunov_problem(model: Problem, kind: str, t_final: float) -> Problem:
 def solved(problem: Problem, rtol: float, progress: bool | Listener | None) -> Solution:
     """`solve` for a problem without inputs, whose lack of a steady state means that the model is not stable."""
     try:
-        return solve(problem, rtol=rtol, progress=progress, **{} if problem.dt else {"steps": 1})
+        return solve(problem, rtol=rtol, progress=progress)
     except ConvergenceError as error:
         if not (error.report and error.report.reason in ("no steady state", "unstable")):
             raise
         mode = re.search(r"the mode with the eigenvalue \S+( ± \S+)?", str(error))
         raise InputError(
-            f"model is not stable: {mode[0] if mode else 'a mode'} does not decay, so it has no Gramians. Give a finite "
-            "t_final, or reduce it by balanced_truncation with kind='lqg'."
+            f"model is not stable: {mode[0] if mode else 'a mode'} does not decay, so it has no Gramians. Give a "
+            "finite t_final, or reduce it by balanced_truncation with kind='lqg'."
         ) from None
 
 

@@ -1,9 +1,9 @@
 """Balanced truncation (Moore, IEEE Trans. Autom. Control 26, 1981), by the square-root method.
 
 With the two Gramians Zc Zcᵀ and Zo Zoᵀ, the singular value decomposition ZoᵀE Zc = U Σ Vᵀ gives the Hankel singular
-values Σ. The reduced state z has x ≈ T z and z = WᵀE x, for the leading columns of T = Zc V Σ^(−1/2) and W = Zo U Σ^(−1/2)
-(Tombs and Postlethwaite, Int. J. Control 46, 1987). LQG balancing takes the solutions of the regulator's and the
-filter's Riccati equations in their place (Jonckheere and Silverman, IEEE Trans. Autom. Control 28, 1983).
+values Σ. The reduced state z has x ≈ T z and z = WᵀE x, for the leading columns of T = Zc V/√Σ and W = Zo U/√Σ (Tombs
+and Postlethwaite, Int. J. Control 46, 1987). LQG balancing takes the solutions of the regulator's and the filter's
+Riccati equations in their place (Jonckheere and Silverman, IEEE Trans. Autom. Control 28, 1983).
 """
 
 from collections.abc import Callable
@@ -27,8 +27,8 @@ from ..solution.solution import Solution
 from .gramians import constant_model, lyapunov_problem, solved, square_root
 
 RTOLS = (1e-10, 1e-12)  # of the Gramians, in turn: a value of 1e-6 times the largest needs about nine digits of them
-SMALLEST_HELD = 1e-6  # of the largest singular value; down to this, each is within
-AGREEMENT = 5e-4  # of itself, by a check
+SMALLEST_HELD = 1e-6  # the share of the largest singular value down to which each is checked
+AGREEMENT = 5e-4  # the relative difference that this check allows
 NOISE = 1e-11  # of the largest: a state with a smaller value is round-off
 
 
@@ -138,26 +138,30 @@ def balanced_truncation(
 
 
 def _checked_balancing(problem: Problem, solutions: Callable[..., list[Solution]], noise: dict[str, Any]) -> Balancing:
-    """The values must agree with those of the balanced model itself, which is small and well scaled.
+    """Balance twice: the model, and then the balanced model itself, which is small and well scaled.
 
-    Where they do not, they must agree with those from more accurate Gramians.
+    The second pass mends what the Gramians lost in their small directions. If it changes the values by much, they must
+    agree with those from more accurate Gramians.
     """
-    last, error = None, np.inf
+    last = np.zeros(0)
     for rtol in RTOLS:
-        balancing = _balancing(problem, *solutions(problem, noise, rtol))
+        balancing, error = _balancing(problem, *solutions(problem, noise, rtol)), np.inf
         if not len(balancing.values):
             raise InputError("model has no state that both the inputs reach and the outputs see; check B and C.")
-        own_noise = noise | ({} if noise["G"] is None else {"G": balancing.W.T @ _noise_of(problem, noise).G})
+        own_noise = noise | ({} if noise["G"] is None else {"G": dense(_noise_of(problem, noise).G.T @ balancing.W).T})
         with suppress(InputError, ConvergenceError):  # the states near round-off may make that model unstable
             small = _projected(problem, balancing)
-            error = _disagreement(balancing.values, _balancing(small, *solutions(small, own_noise, RTOLS[0])).values)
-        error = error if last is None else min(error, _disagreement(balancing.values, last))
-        if error <= AGREEMENT:
+            values, W, T = _balancing(small, *solutions(small, own_noise, RTOLS[0]))
+            balancing, error = (
+                Balancing(values, balancing.W @ W, balancing.T @ T),
+                _disagreement(balancing.values, values),
+            )
+        if (error := min(error, _disagreement(balancing.values, last))) <= AGREEMENT:
             return balancing
         last = balancing.values
     raise ConvergenceError(
         f"Round-off leaves the singular values uncertain by {error:.0e} of themselves. The model may be nearly "
-        "unstable, or very stiff; use a finite t_final, or kind='lqg'."
+        "unstable, or very stiff; use a finite t_final."
     )
 
 
@@ -205,8 +209,7 @@ def _projected(problem: Problem, balancing: Balancing) -> Problem:
         passed = FreePart(problem.A, problem.E, problem.constraints).feed_through(problem.C, problem.B, "input")
         D = D if not largest(passed) else passed + (0 if D is None else D)
     matrices = {"A": W.T @ (problem.A @ T), "B": dense(free["B"].T @ W).T, "C": free["C"] @ T, "Cf": free["Cf"] @ T}
-    reduced = Problem(**problem.arguments() | matrices | {"E": None, "R": free["R"], "N": free["N"]})
-    return with_feed_through(reduced, D)
+    return with_feed_through(problem.replace(**matrices, E=None, R=free["R"], N=free["N"]), D)
 
 
 def _disagreement(values: Array, others: Array) -> float:

@@ -12,7 +12,7 @@ from .kalman import Estimator, kalman
 
 
 def lqe(*arguments: Any, **options: Any) -> Estimator:
-    """`lqe(A, G, C, W, V, N=None)` or `lqe(system, W, V, N=None)`: the steady Kalman filter of x' = Ax + Gw, y = Cx + v.
+    """`lqe(A, G, C, W, V, N=None)` or `lqe(system, W, V, N=None)`: the Kalman filter of x' = Ax + Gw, y = Cx + v.
 
     The result unpacks into the gain L, the covariance and the poles of A − LC. It takes G for the matrix of the known
     inputs too; for a compensator with another B, use `kalman`. The options are `dt`, and those of `kalman`.

@@ -23,7 +23,7 @@ class Law(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """x' = Ax + Bu + source, or the same for the next state, and y = Cx + Du. The cost weighs [x; u] by `weight`."""
+    """x' = Ax + Bu + source and y = Cx + Du. The cost weighs [x; u] by `weight`."""
 
     A: Any
     B: Array
@@ -55,20 +55,21 @@ class SmallLoop:
         run = self._sampled if self.law.sampled else self._continuous
         return run(x0, tolerance, size or 1.0)
 
+    def _at(self, t: float) -> Matrices:
+        return self.matrices(0.0 if self.constant else t)
+
     def _continuous(self, x0: Array, tolerance: float, size: float) -> Run:
         n = len(x0)
 
         def slopes(t: float, state: Array) -> Array:
-            at, x = self.matrices(t), state[:n]
+            at, x = self._at(t), state[:n]
             u, own = self._input(t, at, x, state[n:-1])
             return np.concatenate([at.A @ x + at.B @ u + at.source, own, [_cost_rate(at, x, u)]])
 
         rows = _integrated(
             slopes, self.times, np.concatenate([x0, self.law.start, [0.0]]), tolerance, size, self.constant
         )
-        inputs = [
-            self._input(t, self.matrices(t), row[:n], row[n:-1])[0] for t, row in zip(self.times, rows, strict=True)
-        ]
+        inputs = [self._input(t, self._at(t), row[:n], row[n:-1])[0] for t, row in zip(self.times, rows, strict=True)]
         return Run(rows[:, :n], rows[:, n:-1], np.array(inputs), float(rows[-1, -1]))
 
     def _input(self, t: float, at: Matrices, x: Array, own: Array) -> tuple[Array, Array]:
@@ -79,10 +80,10 @@ class SmallLoop:
     def _sampled(self, x0: Array, tolerance: float, size: float) -> Run:
         states, own_states, inputs, cost, exact = [x0], [self.law.start], [], 0.0, None
         if self.constant and np.ptp(np.diff(self.times)) <= 1e-9 * self.times[1]:
-            at = self.matrices(0.0)
+            at = self._at(0.0)
             exact = held_step(at.A, np.column_stack([at.B, at.source]), np.pad(at.weight, (0, 1)), self.times[1])
         for span in zip(self.times[:-1], self.times[1:], strict=True):
-            u, own = self._input(span[0], self.matrices(span[0]), states[-1], own_states[-1])
+            u, own = self._input(span[0], self._at(span[0]), states[-1], own_states[-1])
             if exact:
                 held = np.concatenate([states[-1], u, [1.0]])
                 x, added = exact[0] @ held, held @ exact[1] @ held / 2
@@ -97,7 +98,7 @@ class SmallLoop:
 
     def _held(self, span: Array, x: Array, u: Array, tolerance: float, size: float) -> tuple[Array, float]:
         def slopes(t: float, state: Array) -> Array:
-            at = self.matrices(t)
+            at = self._at(t)
             return np.append(at.A @ state[:-1] + at.B @ u + at.source, _cost_rate(at, state[:-1], u))
 
         last = _integrated(slopes, span, np.append(x, 0.0), tolerance, size, False)[-1]

@@ -6,7 +6,7 @@ a small plant directly, and on a large one through ever larger rational Krylov b
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -219,8 +219,8 @@ def _converged(
     last, change, size = None, np.inf, 0.0
     for left, right, tolerance in _coordinates(plant, x0, times, pushes, rtol, solver):
         constant = not plant.varying and not any(push.degree for push in pushes)
-        matrices = lru_cache(8)(lambda t, left=left, right=right: _small(plant, pushes, left, right, t))
-        loop = SmallLoop((lambda t, at=matrices: at(0.0)) if constant else matrices, constant, right.dot, law, times)
+        matrices = lru_cache(8)(partial(_small, plant, pushes, left, right))
+        loop = SmallLoop(matrices, constant, right.dot, law, times)
         z0 = left.T @ (value_at(plant.E, 0.0) @ x0) if not callable(plant.E) else x0
         try:
             run = loop.run(z0, tolerance, size or norm(z0))
@@ -290,7 +290,7 @@ def _free(plant: Problem) -> int:
 
 
 def _trajectory(plant: Problem, run: Run, times: Array, pushes: list[Signal], estimated: int) -> Trajectory:
-    """With the part of the state that constraints fix, the outputs, and the terminal cost if the run reaches t_final."""
+    """With the part of the state that constraints fix, the outputs, and at t_final the terminal cost."""
     states, cost = run.states, run.cost
     if np.isclose(times[-1], plant.t_final):
         z = plant.at(0.0).Cf @ states[-1]

@@ -87,7 +87,7 @@ class Search:
 
 @dataclass(eq=False)
 class BasisLoop:
-    """For one problem and one time scheme. `steps` records each basis, and `latest` is the last that gave an iterate."""
+    """For one problem and time scheme. `steps` records each basis, and `latest` is the last that gave an iterate."""
 
     form: StandardForm
     kind: str
@@ -165,7 +165,7 @@ class BasisLoop:
         log.info("The result on %d vectors was rejected.", len(candidate.iterate))
 
     def _projected(self, search: Search) -> Equation:
-        """From the second round on it gets other rounding errors, so that round-off shows even where the basis stays."""
+        """After the first round it gets other rounding errors, so that round-off shows even if the basis stays."""
         equation, search.retry, search.enough, search.accepted = (
             search.enrichment.space.equation(),
             False,

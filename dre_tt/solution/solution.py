@@ -168,7 +168,7 @@ class Solution:
         return reported("cost", twice / 2, error / 2, rtol, not self.problem.indefinite).item()
 
     def simulated_cost(solution, x: Array, t: float) -> float:  # the name of its first argument is released
-        """The cost from the state x at the time t, by simulating the closed loop. `cost` uses it where there is no P."""
+        """The cost from the state x at the time t, by simulation. `cost` uses it where there is no P."""
         from ..control.simulation.simulate import simulated_cost  # that layer builds on this one
 
         return simulated_cost(solution, x, t)

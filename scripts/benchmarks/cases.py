@@ -42,6 +42,9 @@ def suites(full: bool) -> dict[str, list[Case]]:
             for model in (PAPER_MODELS if full else PAPER_MODELS[:1])
             for solver in ("projection", "pymor", "pymor-loose")
         ],
+        "reduction": [
+            Case(solver, "cooled_heat", 129, repeats=2, checked=False) for solver in ("balancing", "pymor-bt")
+        ],
         "nested": [
             Case("nested-exact", "heat", 129, rtol=1e-5),
             *(

@@ -48,6 +48,12 @@ def _discrete_heat(points: int) -> dre.Problem:
     return dre.Problem(A, dt * heat.B, heat.C, E=E, Q=dt, R=dt * heat.R, Qf=1.0, t_final=heat.t_final, dt=dt)
 
 
+def _cooled_heat(points: int) -> dre.Problem:
+    """It loses heat everywhere, and so is stable."""
+    heat = dre.models.heat(points).problem
+    return heat.replace(A=heat.A - heat.E)
+
+
 def _heat_game(points: int) -> dre.Problem:
     """The last two inputs are a disturbance."""
     changes: dict[str, Any] = {"R": [1e-4, 1e-4, 1e-4, -3e-3, -3e-3], "indefinite": True}
@@ -56,6 +62,7 @@ def _heat_game(points: int) -> dre.Problem:
 
 PROBLEMS: dict[str, Callable[[int], dre.Problem]] = {
     "ten_states": _ten_states,
+    "cooled_heat": _cooled_heat,
     "point_sensors": _point_sensors,
     "discrete_heat": _discrete_heat,
     "heat_game": _heat_game,
@@ -202,6 +209,27 @@ def pymor(tolerance: float, case: Case) -> Work:
     return work
 
 
+def balancing(by_pymor: bool, case: Case) -> Work:
+    """Balanced truncation to order 20. There is no gain, so C stands in for one and gives the table its n."""
+    problem = problem_of(case)
+
+    def work() -> Outcome:
+        if not by_pymor:
+            return Outcome(lambda _: problem.C, dre.balanced_truncation(problem, 20).right.nbytes)
+        from pymor.core.logger import set_log_levels
+        from pymor.models.iosys import LTIModel
+        from pymor.reductors.bt import BTReductor
+
+        set_log_levels({"pymor": "ERROR"})
+        reductor = BTReductor(
+            LTIModel.from_matrices(problem.A.copy(), problem.B.copy(), problem.C.copy(), E=problem.E.copy())
+        )
+        reductor.reduce(20)
+        return Outcome(lambda _: problem.C, reductor.V.to_numpy().nbytes)
+
+    return work
+
+
 def mess(scheme: str, folder: str, case: Case) -> Work:
     problem, root, B, steps = _plain(case)
     data = {
@@ -247,6 +275,8 @@ CONTENDERS: dict[str, tuple[str, str, Any]] = {
     "scipy-ivp": ("SciPy, solve_ivp", "exact", scipy_ivp),
     "pymor": ("pyMOR, one algebraic solve", "exact", partial(pymor, 1e-8)),
     "pymor-loose": ("pyMOR, one algebraic solve at 1e-5", "exact", partial(pymor, 1e-5)),
+    "balancing": ("balanced_truncation", "other", partial(balancing, False)),
+    "pymor-bt": ("pyMOR, BTReductor", "other", partial(balancing, True)),
     "mess-bdf": ("M-M.E.S.S. BDF 1, Octave", "euler", partial(mess, "bdf")),
     "mess-rosenbrock": ("M-M.E.S.S. Rosenbrock 2, Octave", "other", partial(mess, "rosenbrock")),
     "flow-steps": ("dense flow steps", "exact", flow_steps),

@@ -77,7 +77,8 @@ static inline void ${name}_step(${name}_state *state, const $real *y, const $rea
     for (i = 0; i < M; ++i) {
         const $real wanted = ${name}_offset[k][i] - ${name}_dot(${name}_K[k] + i * X, v, X)
             - ${name}_dot(${name}_KM[k] + i * P, e, P) + (r ? ${name}_dot(${name}_N[k] + i * Q, r, Q) : 0);
-        u[i] = wanted < ${name}_low[0][i] ? ${name}_low[0][i] : wanted > ${name}_high[0][i] ? ${name}_high[0][i] : wanted;
+        u[i] = wanted < ${name}_low[0][i] ? ${name}_low[0][i] : wanted;
+        u[i] = u[i] > ${name}_high[0][i] ? ${name}_high[0][i] : u[i];
         v[X + i] = u[i];
         clipped[i] = u[i] - wanted;
     }
@@ -88,7 +89,7 @@ static inline void ${name}_step(${name}_state *state, const $real *y, const $rea
     for (i = 0; i < X; ++i) {
         const $real *const update = gaps ? ${name}_change_with_gaps[k] : ${name}_change[k];
         $real change = ${name}_dot(update + i * (X + M + P), v, X + M + P) + ${name}_drift[k][i];
-        if (i >= ${NAME}_ESTIMATES) { /* an integrator does not wind up, and waits while one of its outputs is missing */
+        if (i >= ${NAME}_ESTIMATES) { /* an integrator does not wind up, and waits while its output is missing */
             const int z = i - ${NAME}_ESTIMATES;
             change += ${name}_dot(${name}_J[k] + z * M, clipped, M) - (r ? ${name}_dot(${name}_T[k] + z * Q, r, Q) : 0);
             for (j = 0; j < P; ++j) {
@@ -113,8 +114,8 @@ def compensator_header(made: Compensator, stem: str, dtype: str) -> str:
     first = _tables(made.coefficients(0.0))
     if (length := 25 * steps * sum(table.size for table in first.values())) > LARGEST_HEADER:
         raise InputError(
-            f"The header would take about {length / 1e6:.0f} MB, over the limit of {LARGEST_HEADER / 1e6:.0f} MB; use a "
-            "smaller model, or an infinite horizon."
+            f"The header would take about {length / 1e6:.0f} MB, over the limit of {LARGEST_HEADER / 1e6:.0f} MB; "
+            "use a smaller model, or an infinite horizon."
         )
     rows = [first, *(_tables(made.coefficients(step * made.dt)) for step in range(1, steps))]
     tables = {key: np.array([row[key].ravel() for row in rows]) for key in first}
@@ -163,7 +164,8 @@ def _require_single_precision(made: Compensator, tables: dict[str, Array], steps
     poles, others = (closed_loop_poles(made.linear(part), made.model) for part in (at, rounded))
     margins = np.abs(1 - np.abs(poles)).clip(1 / steps if made.t_final else 0.0)
     moves = np.abs(poles[:, None] - others).min(axis=1)
-    if (worst := np.argmax(moves - HARMLESS_MOVE * margins)) >= 0 and moves[worst] > HARMLESS_MOVE * margins[worst]:
+    worst = np.argmax(moves - HARMLESS_MOVE * margins)
+    if moves[worst] > HARMLESS_MOVE * margins[worst]:
         raise refuse(f"rounding its coefficients moves the closed loop's pole {poles[worst]:.6g} by {moves[worst]:.0e}")
     if np.finfo(np.float32).eps > HARMLESS_MOVE * margins.min():
         raise refuse(
