@@ -9,10 +9,13 @@ import scipy.linalg as la
 from ..base import convert
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError, InputError
+from ..base.progress import listening
 from ..base.report import Listener
-from ..driver.solve import solve
+from ..base.threads import serial_blas
+from ..driver.solve import grid_of
 from ..estimation.noise import problem_of
 from ..problem.problem import Problem
+from ..projection.method import Projection
 from ..solution.solution import Solution
 
 
@@ -58,10 +61,17 @@ def lyapunov_problem(model: Problem, kind: str, t_final: float) -> Problem:
     return Problem(A, np.zeros(model.n), C, E=E, t_final=t_final, dt=model.dt)
 
 
+def projected(problem: Problem, rtol: float, progress: bool | Listener | None) -> Solution:
+    """As `solve`, but rtol may be near round-off. Such a solve may stall, and still keep more of P's small part."""
+    times = grid_of(problem, None, None)
+    with listening(progress) as listener, serial_blas():
+        return Projection().solve(problem.resolved(times, rtol), times, rtol, None, listener)
+
+
 def solved(problem: Problem, rtol: float, progress: bool | Listener | None) -> Solution:
     """`solve` for a problem without inputs, whose lack of a steady state means that the model is not stable."""
     try:
-        return solve(problem, rtol=rtol, progress=progress)
+        return projected(problem, rtol, progress)
     except ConvergenceError as error:
         if not (error.report and error.report.reason in ("no steady state", "unstable")):
             raise

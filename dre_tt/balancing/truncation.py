@@ -19,14 +19,15 @@ from ..base import convert
 from ..base.arrays import Array, Sparse, dense, largest
 from ..base.errors import ConvergenceError, InputError
 from ..base.report import Listener
-from ..driver.solve import solve
 from ..estimation.noise import Noise
 from ..problem.folding import FreePart
 from ..problem.problem import Problem, free_matrices, with_feed_through
 from ..solution.solution import Solution
-from .gramians import constant_model, lyapunov_problem, solved, square_root
+from .gramians import constant_model, lyapunov_problem, projected, solved, square_root
 
-RTOLS = (1e-10, 1e-12)  # of the Gramians, in turn: a value of 1e-6 times the largest needs about nine digits of them
+# The tolerances of the Gramians, in turn. A value of 1e-6 times the largest needs about nine digits of them, and more
+# where the two Gramians are large in different directions, as for a model of second order.
+RTOLS = (1e-10, 1e-12, 1e-14)
 SMALLEST_HELD = 1e-6  # the share of the largest singular value down to which each is checked
 AGREEMENT = 5e-4  # the relative difference that this check allows
 NOISE = 1e-11  # of the largest: a state with a smaller value is round-off
@@ -173,7 +174,7 @@ def _solutions(
         solver: Any = solved
         problems = [lyapunov_problem(problem, name, t_final) for name in ("observability", "controllability")]
     else:
-        regulator, solver = problem.replace(t_final=t_final), solve
+        regulator, solver = problem.replace(t_final=t_final), projected
         problems = [regulator, _noise_of(regulator, noise).dual(regulator)]
     found = []
     for each in problems:

@@ -161,7 +161,7 @@ class Equation:
     def norms(self, at: Coefficients | None, G: Array, whole: bool = False) -> Array:
         """The norm of each row of the gains with the rows G, with the cross term if `whole`.
 
-        The last two axes are the `norm_factors` and the inputs. With a border, the feed-forward follows the gauges, since it
+        The last two axes are the `norm_factors` and the inputs. With a border, the feed-forward follows them, since it
         must be accurate in its own right.
         """
         if at and at.mass is not None:

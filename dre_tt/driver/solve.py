@@ -121,16 +121,16 @@ def solve_nested(
 
 
 def grid_of(problem: Problem, steps: Any, times: Any) -> Array:
-    """A discrete problem has its own. For an infinite horizon one step stands for all."""
+    """The grid in time. A discrete problem has its own, and for an infinite horizon one step stands for all."""
     if problem.steady:
         if times is not None:
             raise InputError("times is given, but t_final is inf; leave it out, and tell simulate how long to run.")
         return np.array([0.0, problem.dt or 1.0])
-    given = grid.time_grid(problem.t_final, steps, times)
+    given = grid.time_grid(problem.t_final, DEFAULT_STEPS if steps is None else steps, times)
     if not problem.dt:
         return given
     own = grid.time_grid(problem.t_final, round(problem.t_final / problem.dt))
-    if (times is not None or steps != DEFAULT_STEPS) and (len(given) != len(own) or not np.allclose(given, own)):
+    if (times is not None or steps not in (None, DEFAULT_STEPS)) and (len(given) != len(own) or not np.allclose(given, own)):
         name = "steps" if times is None else "times"
         raise InputError(f"{name} differs from the {len(own) - 1} steps that dt = {problem.dt:g} fixes; leave it out.")
     return own

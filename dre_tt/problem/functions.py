@@ -152,7 +152,7 @@ def _in_span(
             denser = times[:: max(len(times) // min(50 * 2**restart, MOST_FIRST_SAMPLES), 1)]
             first = np.append(first, [*np.setdiff1d(denser, first), *outlier.args])
     raise InputError(
-        f"{name} has over {RESTARTS - 1} short peaks, which is the limit, in which an entry is {OUT_OF_RANGE:g} times as "
+        f"{name} has over {RESTARTS - 1} short peaks, which is the limit, where an entry is {OUT_OF_RANGE:g} times as "
         f"large as elsewhere; one is at t = {first[-1]:.9g}. Shorten the horizon, or widen the peaks."
     )
 

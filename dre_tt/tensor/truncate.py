@@ -98,7 +98,7 @@ def truncate(
 
     The `view` of each slice stays within `rtol`, and the slice itself within SLACK · rtol. The result's basis is
     the orthonormal map from the new coordinates to the old. Only the rows `witnesses` of `time`, which may be
-    sparse, are examined. Each may exceed these bounds by its `relaxation`. Where round-off forbids any truncation, there
+    sparse, are examined. Each may exceed these bounds by its `relaxation`. If round-off forbids any truncation, there
     is none.
     """
     rows, k = time[witnesses], core.shape[1]

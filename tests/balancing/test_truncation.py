@@ -77,7 +77,7 @@ def test_what_constraints_pass_to_the_outputs_becomes_feed_through():
     A, E = np.array([[-1, 0, 1.0], [1, -3, 0], [0, 1, -2]]), np.diag([1, 1, 0.0])
     problem = dre.Problem(A, [1, 0, 1], [0, 1, 1], E=E, R=0.3, t_final=2)
     reduced = dre.balanced_truncation(problem, 2)
-    assert largest_error(problem, reduced) < 1e-9 and reduced.problem.D == pytest.approx(0.5)
+    assert largest_error(problem, reduced) < 1e-9 and pytest.approx(0.5) == reduced.problem.D
     x0 = np.array([1.0, 2, 0])
     assert dre.solve(reduced.problem).cost(reduced.restrict(x0)) == pytest.approx(dre.solve(problem).cost(x0), rel=1e-4)
 

@@ -29,7 +29,7 @@ def test_unobserved_unstable_mode_beside_a_slow_one(duration):
     assert_allclose(flow.advance(Factor(np.eye(2)), duration).matrix().diagonal(), [80, 1 / (1 + duration)], rtol=1e-8)
 
 
-@pytest.mark.parametrize(("size", "roots"), [(1.0, True), (1e6, True), (1.0, False)])
+@pytest.mark.parametrize(("size", "square_roots"), [(1.0, True), (1e6, True), (1.0, False)])
 def test_rows_after_a_step_are_those_of_the_whole_step(size, square_roots):
     A, L = np.random.default_rng(0).standard_normal((2, 6, 6))
     flow = Flow(A, Factor(A[:, :2]), Factor(A[:1].T), unit=0.1, square_roots=square_roots)
@@ -38,7 +38,7 @@ def test_rows_after_a_step_are_those_of_the_whole_step(size, square_roots):
     assert_allclose(step.rows(A[:2], state), A[:2] @ after, atol=1e-9 * np.abs(after).max())
 
 
-@pytest.mark.parametrize("roots", [True, False])
+@pytest.mark.parametrize("square_roots", [True, False])
 def test_a_flow_with_signs_is_that_of_the_hamiltonian(square_roots):
     A, B, C, L = np.random.default_rng(1).standard_normal((4, 4, 4)) / 2
     G, H, X = (Factor(M * [1, 0.3, 1, 0.2], np.array([1.0, -1, 1, -1])) for M in (B, C, L))

@@ -196,7 +196,8 @@ def test_single_precision_is_refused_where_it_would_change_the_loop(tmp_path):
 
 def test_the_command_goes_from_a_model_file_to_the_same_header(tmp_path):
     scipy.io.savemat(tmp_path / "model.mat", {"A": A, "B": B, "C": C[:1]})
-    words = f"compensator {tmp_path / 'model.mat'} --V 0.01 --period {DT} --limits -1,1 --integral 3 -o {tmp_path / 'rig.h'}"
+    words = f"compensator {tmp_path / 'model.mat'} --V 0.01 --period {DT} --limits -1,1 --integral 3"
+    words += f" -o {tmp_path / 'rig.h'}"
     assert main(words.split()) == 0
     written, regulator = (tmp_path / "rig.h").read_text(), dre.lqr(A, B, [1, 0, 0, 3], 1, integral_action=C[:1])
     made = dre.compensator(regulator, dre.kalman(PLANT.replace(C=C[:1]), V=0.01), dt=DT, limits=(-1, 1))

@@ -83,7 +83,7 @@ class Flow:
             yield state
 
     def advance(self, state: Any, duration: float) -> Any:
-        """Raises ExcessiveGrowth if unstable modes force an unreasonable number of short steps, and may raise Escape."""
+        """Raises ExcessiveGrowth if unstable modes force too many short steps, and FiniteEscape if P escapes."""
         parts = 1
         while (step := self.step(duration / parts)) is None:
             parts *= 2

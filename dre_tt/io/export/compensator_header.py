@@ -130,7 +130,7 @@ def compensator_header(made: Compensator, stem: str, dtype: str) -> str:
 
 
 def _tables(at: Coefficients) -> dict[str, Array]:
-    (m, size), p = at.K.shape, len(at.C)
+    m, p = len(at.K), len(at.C)
     tables = {key: getattr(at, key) for key in ("K", "offset", "N", "C", "drift", "S", "T", "J")}
     tables |= {"KM": np.zeros((m, p)) if at.KM is None else at.KM, "D": np.zeros((p, m)) if at.D is None else at.D}
     unit = np.eye(*at.update.shape)
