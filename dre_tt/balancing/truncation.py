@@ -27,7 +27,7 @@ from .gramians import constant_model, lyapunov_problem, projected, solved, squar
 
 # The tolerances of the Gramians, in turn. A value of 1e-6 times the largest needs about nine digits of them, and more
 # where the two Gramians are large in different directions, as for a model of second order.
-RTOLS = (1e-10, 1e-12, 1e-14)
+RTOLS = (1e-10, 1e-11, 1e-12, 1e-14)
 SMALLEST_HELD = 1e-6  # the share of the largest singular value down to which each is checked
 AGREEMENT = 5e-4  # the relative difference that this check allows
 NOISE = 1e-11  # of the largest: a state with a smaller value is round-off

@@ -50,7 +50,7 @@ class Accuracy:
 
     @property
     def basis_and_steps(self) -> float:
-        """For both together, where each basis is followed over the whole horizon. Truncation takes the rest."""
+        """For both together, where each basis is solved over the whole horizon. Truncation takes the rest."""
         return self.accepted - 1.2 * self.truncation
 
     @property

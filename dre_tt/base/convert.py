@@ -44,7 +44,7 @@ def real_array(name: str, value: Any) -> Matrix:
         raise InputError(f"{name} is not numeric ({value!r:.60}); pass numbers.")
 
     # Convert before duplicates are summed, which could overflow a narrow integer type.
-    wide = complex if array.dtype.kind == "c" else float
+    dtype = complex if array.dtype.kind == "c" else float
     if sp.issparse(array) and array.format in ("csr", "csc") and array.dtype == float:
         array = sp.csc_array(array, copy=True)
         array.sum_duplicates()
@@ -52,17 +52,17 @@ def real_array(name: str, value: Any) -> Matrix:
             array.eliminate_zeros()
     elif sp.issparse(array):
         stored = sp.coo_array(array)
-        array = sp.csc_array((stored.data.astype(wide), (stored.row, stored.col)), shape=stored.shape)
+        array = sp.csc_array((stored.data.astype(dtype), (stored.row, stored.col)), shape=stored.shape)
         array.eliminate_zeros()
     else:
-        array = array.astype(wide)
+        array = array.astype(dtype)
     if sp.issparse(array) and array.nnz < 2**31:  # before 1.15, SciPy's compiled routines take no wider indices
         array.indices, array.indptr = (
             array.indices.astype(np.int32, copy=False),
             array.indptr.astype(np.int32, copy=False),
         )
     _refuse_entries(name, array, ~np.isfinite(entries(array)), "every entry must be finite")
-    if wide is complex:
+    if dtype is complex:
         _refuse_entries(name, array, entries(array).imag != 0, "complex entries are not supported, so use a real form")
         array = array.real.copy()
     return array

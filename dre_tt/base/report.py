@@ -13,7 +13,7 @@ class Step:
     change: float  # Newton: relative Frobenius change of the whole tensor. Projection: the same as gain_change.
     gain_change: float  # the largest relative change of K(t)
     residual: float  # relative; of the linear system (Newton), or of the Riccati equation (projection)
-    ranks: tuple[int, int]  # (time, space). Projection: (times probed, size of the basis).
+    ranks: tuple[int, int]  # (time, space). Projection: (checkpoints, size of the basis).
     sweeps: int  # AMEn sweeps, or shifted block solves
     seconds: float
     reason: str  # why the inner solver stopped

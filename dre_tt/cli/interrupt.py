@@ -22,12 +22,12 @@ def promptly() -> Iterator[None]:
     if not usual or threading.current_thread() is not threading.main_thread():
         yield
         return
-    heard, told = socket.socketpair()
-    told.setblocking(False)
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
 
     def listen() -> None:
-        with heard:
-            while numbers := heard.recv(64):
+        with receiver:
+            while numbers := receiver.recv(64):
                 if signal.SIGINT in numbers:
                     discard_drafts()
                     os.write(2, f"\ndre-tt: {SORRY}\n".encode())
@@ -35,12 +35,12 @@ def promptly() -> Iterator[None]:
 
     listener = threading.Thread(target=listen, daemon=True)
     listener.start()
-    before = signal.set_wakeup_fd(told.fileno())
+    before = signal.set_wakeup_fd(sender.fileno())
     signal.signal(signal.SIGINT, lambda *_: None)
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         signal.set_wakeup_fd(before)
-        told.close()
+        sender.close()
         listener.join()

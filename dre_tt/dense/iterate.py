@@ -33,9 +33,9 @@ class Iterate:
     first: int = 0  # the times before this one lie too near t_final to guide a basis
     escape: float = 0.0  # the time to go at which P escapes to infinity, if it does
 
-    flow: Flow | None = None  # if the times are only probes: what leads to any other from their `states`
+    flow: Flow | None = None  # if the times are only checkpoints: what leads to any other from their `states`
     states: list[Any] = field(default_factory=list)
-    dense: Piecewise | None = None  # G at all times, where `gains` has only the probes
+    dense: Piecewise | None = None  # G at all times, where `gains` has only the checkpoints
     sketches: list[Array] = field(default_factory=list)  # random rows of Y at further times
 
     previous: Equation | None = None  # on the last smaller basis; None if the projection is exact
@@ -78,7 +78,7 @@ class Iterate:
 
     @cached_property
     def sizes(self) -> Array:
-        """What errors of the gain are relative to, by time, gauge and row."""
+        """What errors of the gain are relative to, by time, norm factor and row."""
         return np.maximum(self._own_norms, self.floor)
 
     @property
@@ -94,7 +94,7 @@ class Iterate:
         return max(1e-8 * float(np.median(self._compared_norms)), TINY)
 
     def errors(self, gains: Array) -> Array:
-        """The relative errors of other rows G at its times, over the slack. They may be on a smaller basis."""
+        """The relative errors of other rows G at its times, over the relaxation. They may be on a smaller basis."""
         difference = self.gains.each(self.to_go)
         difference[:, :, : gains.shape[2]] -= gains
         return (self.norms(self.to_go, difference) / self.sizes).max(axis=(1, 2)) / self.relaxation

@@ -16,11 +16,15 @@ from .varying.radau import Radau
 
 KINDS = ("exact", "euler", "discrete", "hold")
 STEPWISE = ("discrete", "hold")  # the kinds whose input is constant over each step of the grid
-LARGEST_IN_SQUARE_ROOTS = 150  # states, up to which an equation that varies can be solved in roots
+LARGEST_IN_SQUARE_ROOTS = 150  # states, up to which an equation that varies can be solved in square roots
 
 
 def discretise(equation: Equation, kind: str, accuracy: Accuracy, precision: Precision = PRECISIONS[0]) -> Stepper:
-    """The stepper for an equation. A small one is solved for many steps at once, or in roots where that fails."""
+    """The stepper for an equation, by the table of routes in docs/architecture.md.
+
+    The horizon decides first, then the time scheme, and then whether the matrices vary. A small equation is solved for
+    many steps at once in matrices, and in square roots once the precision level has risen.
+    """
     small = len(equation) <= SCANNED and not equation.projected
     in_square_roots = small or (precision.square_roots_in_all and len(equation) <= LARGEST_IN_SQUARE_ROOTS)
     stepper: type[Stepper]
@@ -44,7 +48,7 @@ def discretise(equation: Equation, kind: str, accuracy: Accuracy, precision: Pre
 
 
 def more_precise(stepper: Stepper, kind: str, in_square_roots: bool = False) -> Precision | None:
-    """The next effort that makes a difference, if any: one `in_square_roots`, where matrices have broken down."""
+    """The next precision level that makes a difference, if any. After a breakdown it must be `in_square_roots`."""
     for precision in PRECISIONS[PRECISIONS.index(stepper.precision) + 1 :]:
         other = discretise(stepper.equation, kind, stepper.accuracy, precision)
         tighter = stepper.adaptive and precision.tightening < stepper.precision.tightening and not in_square_roots

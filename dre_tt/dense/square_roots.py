@@ -97,15 +97,15 @@ def _compressed_columns(L: Array, uncontrollable: Array | None = None) -> Array:
         return L
     if uncontrollable is not None:
         reached = ~uncontrollable
-        apart = ~L[reached].any(axis=0)
-        rest = L[:, ~apart]
+        unreached = ~L[reached].any(axis=0)
+        rest = L[:, ~unreached]
         if rest.size:
             rotation, R, order = la.qr(rest[reached].T, pivoting=True, check_finite=False)
             R[(np.abs(R) <= 4 * EPS * row_norms(rest[reached])[order]).all(axis=1)] = 0
             rest[uncontrollable] = rest[uncontrollable] @ rotation
             rest[np.flatnonzero(reached)[order]] = R.T
         used = rest[reached].any(axis=0)
-        return np.hstack([rest[:, used], _compressed_columns(np.hstack([L[:, apart], rest[:, ~used]]))])
+        return np.hstack([rest[:, used], _compressed_columns(np.hstack([L[:, unreached], rest[:, ~used]]))])
     packed, order = la.lapack.dgeqp3(L.T, lwork=34 * (len(L) + 1))[:2]
     R = np.empty((min(L.shape), len(L)))
     R[:, order - 1] = np.triu(packed[: len(R)])
@@ -147,7 +147,10 @@ def damped(X: Factor, S: Array, signs: Array | None) -> tuple[Factor, Array]:
 
 
 def inverse_factor(matrix: Array, signs: Array | None) -> Factor:
-    """Of the inverse of a symmetric matrix. Raises Escape unless that has as many negative eigenvalues as `signs`."""
+    """A factor of the inverse of a symmetric matrix.
+
+    Raises FiniteEscape unless the matrix has as many negative eigenvalues as `signs` has negative entries.
+    """
     factor, failed = la.lapack.dpotrf(matrix)
     if failed or not len(matrix):
         values, vectors = np.linalg.eigh(matrix)

@@ -64,7 +64,7 @@ class Stepper:
 
     @property
     def allowed(self) -> float:
-        """The error of a probe from which its solution can meet the contract."""
+        """The largest error of an iterate whose solution can still meet the contract."""
         return self.accuracy.basis_and_steps
 
     def solve(self, tolerance: float, known: Iterate | None = None) -> Iterate:
@@ -114,7 +114,7 @@ class Stepper:
     ) -> Iterate:
         """From stacks of Y and G after each step of the grid. If `linear`, they begin at t_final and lines join them.
 
-        The steps may end early, with an Escape.
+        The steps may end early, with a FiniteEscape.
         """
         to_go, size, gains = self.accuracy.to_go, len(self.equation), []
         require_memory(4 * len(to_go) * self.equation.B.shape[1] * size, "The gain of every step", "use fewer steps")
@@ -132,7 +132,7 @@ class Stepper:
                     raise
                 escapes.append(float(to_go[sum(map(len, gains)) + 1]))
 
-        frames = None
+        core_slices = None
         if len(to_go) * size**2 <= KEPT_NUMBERS:
             rows = np.concatenate([np.zeros((0, size**2)), *map(flattened, blocks())])
         else:
@@ -140,10 +140,10 @@ class Stepper:
             tensor = collect_slices(slices, self.accuracy.truncation / 5, view or GainMeasure.blind(size), space=False)[
                 0
             ]
-            rows, frames = tensor.time[::-1][not linear :], flattened(tensor.core)
+            rows, core_slices = tensor.time[::-1][not linear :], flattened(tensor.core)
         edges, joined = to_go[: len(rows) + (not linear)], Piecewise.linear if linear else Piecewise.constant
         G = joined(edges, np.concatenate([np.zeros((0, self.equation.B.shape[1], size)), *gains]))
-        Y = Expansion(joined(edges, rows), frames, (size, size))
+        Y = Expansion(joined(edges, rows), core_slices, (size, size))
         relaxation = np.ones(len(edges) - 1)
         return Iterate(
             self.equation,

@@ -130,7 +130,9 @@ def grid_of(problem: Problem, steps: Any, times: Any) -> Array:
     if not problem.dt:
         return given
     own = grid.time_grid(problem.t_final, round(problem.t_final / problem.dt))
-    if (times is not None or steps not in (None, DEFAULT_STEPS)) and (len(given) != len(own) or not np.allclose(given, own)):
+    if (times is not None or steps not in (None, DEFAULT_STEPS)) and (
+        len(given) != len(own) or not np.allclose(given, own)
+    ):
         name = "steps" if times is None else "times"
         raise InputError(f"{name} differs from the {len(own) - 1} steps that dt = {problem.dt:g} fixes; leave it out.")
     return own

@@ -67,7 +67,7 @@ class Sampled:
 
     def __call__(self, t: float) -> Matrix:
         first, last = self.times[[0, -1]]
-        if not first - (slack := grid.SLACK * (last - first)) <= t <= last + slack:
+        if not first - (margin := grid.SLACK * (last - first)) <= t <= last + margin:
             raise InputError(f"the samples run from {first:g} to {last:g} only; cover the whole horizon.")
         j = min(max(int(self.times.searchsorted(t)), 1), len(self.times) - 1)
         weight = min(max((t - self.times[j - 1]) / (self.times[j] - self.times[j - 1]), 0.0), 1.0)
@@ -187,14 +187,14 @@ def _evaluated(name: str, function: Any, times: Array) -> Any:
 
 def require_regular(E: Expansion, name: str = "E") -> None:
     """March through each piece in steps over which E changes little beside itself. They cannot pass a singularity."""
-    if E.frames is None and not E.pattern and _plainly_regular(E):
+    if E.core_slices is None and not E.pattern and _plainly_regular(E):
         return
-    edges, probe = E.weights.edges, np.random.default_rng(0).standard_normal((E.shape[0], 2))
+    edges, random_block = E.weights.edges, np.random.default_rng(0).standard_normal((E.shape[0], 2))
     longest, solve, known = max(len(E.weights.nodes) - 1, 1), None, None
 
     def near(matrix: Matrix) -> bool:
         """By the power method for known⁻¹ (matrix − known)."""
-        block, change = probe / norm(probe), matrix - known
+        block, change = random_block / norm(random_block), matrix - known
         for _ in range(4):
             block = solve(change @ block) if solve else np.inf * block
             if not 0 < (size := norm(block)) < np.inf:

@@ -93,15 +93,15 @@ class SpanOfValues:
         """With as few terms as serve."""
         rows = weights.rows / self.peaks[: weights.values.shape[2]]
         _, values, vectors = np.linalg.svd(rows / np.sqrt(len(weights.nodes)), full_matrices=False)
-        frames = vectors @ self.rows[: rows.shape[1]]
-        kept = values * np.abs(frames).max(axis=1, initial=0) > TERM_SHARE * self.tolerance
+        core_slices = vectors @ self.rows[: rows.shape[1]]
+        kept = values * np.abs(core_slices).max(axis=1, initial=0) > TERM_SHARE * self.tolerance
         weights = weights.with_rows(np.column_stack([np.ones(len(rows)), rows @ vectors[kept].T / values[kept]]))
-        frames = np.vstack([self.reference, values[kept, None] * frames[kept] * self.scales])
+        core_slices = np.vstack([self.reference, values[kept, None] * core_slices[kept] * self.scales])
         if not self.sparse:
-            return Expansion(weights, frames, self.shape)
+            return Expansion(weights, core_slices, self.shape)
         columns, rows = np.divmod(self.keys, self.shape[0])
         pattern = sp.csc_array((np.ones(len(rows)), (rows, columns)), shape=self.shape)
-        return Expansion(weights, frames, self.shape, (pattern.indices, pattern.indptr))
+        return Expansion(weights, core_slices, self.shape, (pattern.indices, pattern.indptr))
 
     def _absorbed(self, t: float) -> Array:
         entries = self._entries(self.value(t))

@@ -78,7 +78,7 @@ def cross_weight(value: Any, p: int, m: int, name: str = "N", items: str = "outp
     return stored(N)
 
 
-def require_bounded(Q: Matrix, N: Matrix, R: Matrix, slack: float) -> None:
+def require_bounded(Q: Matrix, N: Matrix, R: Matrix, margin: float) -> None:
     """The cost must not be able to turn negative."""
     if not largest(N):
         return
@@ -89,7 +89,7 @@ def require_bounded(Q: Matrix, N: Matrix, R: Matrix, slack: float) -> None:
         joint = stored(sp.block_array([[sp.csc_array(block) for block in row] for row in blocks], format="csc"))
     else:
         joint = np.block(blocks)
-    if not largest(Q) or not _is_semidefinite(joint, slack):
+    if not largest(Q) or not _is_semidefinite(joint, margin):
         raise InputError(
             f"N, with entries up to {largest(N):.3g}, is too large for Q and R: the cost is indefinite. "
             f"Q - N inv(R) N.T must be positive semidefinite; reduce N, increase Q or R{FLAG}."
@@ -100,14 +100,14 @@ def with_feed_through(D: Any, Q: Any, R: Any, N: Any, signed: bool) -> dict[str,
     """The weights on (C x, u) that equal the given ones on (C x + D u, u)."""
     if any(map(callable, (D, Q, R, N))):
         return {name: partial(_fed_through, name, D, (Q, R, N), signed) for name in "QRN"}
-    D, slack = np.atleast_2d(dense(convert.real_array("D", D))), round_off(Q, R, N)
+    D, margin = np.atleast_2d(dense(convert.real_array("D", D))), round_off(Q, R, N)
     Q = square_weight("Q", 1.0 if Q is None else Q, D.shape[0], "outputs", signed=signed)
     R = square_weight(
         "R", 1.0 if R is None else R, D.shape[1], "inputs", signed=signed
     )  # D may make up for a singular R
     N = dense(cross_weight(N, *D.shape))
     if not signed:
-        require_bounded(Q, N, R, slack)
+        require_bounded(Q, N, R, margin)
     return {"Q": Q, "N": N + Q @ D, "R": R + D.T @ Q @ D + D.T @ N + N.T @ D}
 
 
@@ -133,8 +133,8 @@ def _is_regular(weight: Matrix) -> bool:
     return condition_number(sp.csc_array(weight)) * weight.shape[0] * EPS < 1
 
 
-def _is_semidefinite(weight: Matrix, slack: float) -> bool:
-    shift = slack * largest(weight)
+def _is_semidefinite(weight: Matrix, margin: float) -> bool:
+    shift = margin * largest(weight)
     if is_diagonal(weight):
         return bool(weight.diagonal().min() >= -shift)
     return is_positive_definite(weight + shift * _unit(weight))

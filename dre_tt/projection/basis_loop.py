@@ -52,7 +52,7 @@ SAME_ESCAPE = 1e-3  # the distance of two iterates that confirms their escape
 
 
 class Stalled(Exception):
-    """Neither more vectors nor more effort help."""
+    """Neither more vectors nor a higher precision level help."""
 
 
 class Candidate(NamedTuple):
@@ -96,7 +96,7 @@ class BasisLoop:
     path: str = "auto"
     max_rank: int = MAX_RANK
     listener: Listener = field(default=lambda step: None)
-    basis_only: bool = False  # whether the caller wants no more of a candidate, so that more effort would not help
+    basis_only: bool = False  # whether the caller wants no more of a candidate, so that more digits would not help
 
     def __post_init__(self) -> None:
         self.steps: list[Step] = []
@@ -245,7 +245,8 @@ class BasisLoop:
         search.unchanged = unchanged
 
     def _log_route(self, enrichment: Enrichment, stepper: Stepper) -> None:
-        if (route := (type(enrichment).__name__, type(stepper).__name__)) != self._route:
+        basis = "whole space" if isinstance(enrichment.space, WholeSpace) else type(enrichment).__name__
+        if (route := (basis, type(stepper).__name__)) != self._route:
             log.info("Route: %s, %s.", *route)
         self._route = route
 

@@ -52,7 +52,9 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
             iterate.sizes,
         )
         view = replace(view, left=view.left @ columns, right=columns.T @ view.right)
-        exact = iterate.square_roots or equation.projected  # the whole P has small entries that only roots resolve
+        exact = (
+            iterate.square_roots or equation.projected
+        )  # the whole P has small entries that only square roots resolve
         first = iterate.flow.factor(iterate.states[-1], equation.weights.signed) if iterate.flow and exact else None
         source = Checkpoints(
             replace(equation, metric=np.zeros((0, 0)), part_metrics=()), kind, accuracy, columns, view, first
@@ -64,7 +66,7 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
 
 def _tensor(slices: Expansion | None, rtol: float, view: GainMeasure) -> tuple[SymmetricTucker, float]:
     assert slices
-    if slices.frames is None:
+    if slices.core_slices is None:
         return collect_slices(iter(slices.weights.rows.reshape(-1, *slices.shape)), rtol, view)
     return collect([Piece(slices.weights.rows, slices.table, smooth=False)], rtol, view)
 
@@ -77,7 +79,7 @@ def _interpolant(iterate: Iterate, columns: Array, whole: bool) -> Interpolant:
         return Interpolant(Expansion.through(Piecewise.constant(iterate.accuracy.to_go, last)), last.ravel(), rtol)
     if whole:
         return Interpolant(slices, last.ravel(), rtol)
-    if slices.frames is not None:
+    if slices.core_slices is not None:
         table = np.concatenate([columns.T @ slices.table @ columns, last[None]])
         weights = slices.weights.with_rows(np.pad(slices.weights.rows, ((0, 0), (0, 1))))
         return Interpolant(Expansion(weights, flattened(table), last.shape), np.eye(len(table))[-1], rtol)

@@ -98,7 +98,7 @@ def _parts(name: str, value: Any) -> dict[str, Any]:
     if isinstance(value, Piecewise):
         parts = {"edges": value.edges, "nodes": value.nodes, "values": value.rows}
     elif isinstance(value, Expansion):
-        parts = {"frames": value.frames, "shape": value.shape} | dict(
+        parts = {"frames": value.core_slices, "shape": value.shape} | dict(
             zip(SPARSE_PARTS[1:], value.pattern or (), strict=False)
         )
         return _parts(name, value.weights) | {f"{name}_{key}": part for key, part in parts.items() if part is not None}
@@ -175,14 +175,14 @@ def _history(arrays: Stored, problem: Problem, times: Array, rtol: float) -> His
     elif "small_A" in arrays:
         source = _checkpoints(arrays, problem, times, rank, rtol)
     else:
-        frames = None
+        core_slices = None
         if "functions_core" in arrays:
-            frames = _checked(
+            core_slices = _checked(
                 arrays, "core" if arrays["functions_core"].ndim == 1 else "functions_core", None, rank, rank
             )
-            frames = frames.reshape(len(frames), rank**2)
-        count = rank**2 if frames is None else len(frames)
-        slices = Expansion(_piecewise(arrays, "functions", count), frames, (rank, rank))
+            core_slices = core_slices.reshape(len(core_slices), rank**2)
+        count = rank**2 if core_slices is None else len(core_slices)
+        slices = Expansion(_piecewise(arrays, "functions", count), core_slices, (rank, rank))
         source = Interpolant(slices, _checked(arrays, "last_factor", count), rtol)
     history = History(times, basis, _piecewise(arrays, "gains", problem.m, rank), source)
     return history.holding(tensor) if tensor and source.core is None else history
@@ -242,7 +242,10 @@ def _matrix(arrays: Stored, name: str) -> Matrix:
         sp.csc_array((np.ones(count), *pattern), shape=(rows, columns)).check_format(full_check=True)
     if f"{name}_edges" not in arrays:
         return sp.csc_array((arrays[f"{name}_data"], *(pattern or ())), shape=(rows, columns))
-    frames = _checked(arrays, f"{name}_frames", None, count) if f"{name}_frames" in arrays else None
+    core_slices = _checked(arrays, f"{name}_frames", None, count) if f"{name}_frames" in arrays else None
     return Expansion(
-        _piecewise(arrays, name, count if frames is None else len(frames)), frames, (rows, columns), pattern
+        _piecewise(arrays, name, count if core_slices is None else len(core_slices)),
+        core_slices,
+        (rows, columns),
+        pattern,
     )

@@ -91,5 +91,5 @@ class Gain:
         inputs = self.problem.inputs_on(self.history.basis)
         if callable(self.matrices["B"]) or callable(self.matrices["R"]):
             return lambda to_go: inputs(self.t_final - to_go) @ source(to_go)
-        frames = inputs(0.0) @ source.core  # (time_rank, m, space_rank)
-        return lambda to_go: (source.weights(to_go) @ flattened(frames)).reshape(frames.shape[1:])
+        core_slices = inputs(0.0) @ source.core  # (time_rank, m, space_rank)
+        return lambda to_go: (source.weights(to_go) @ flattened(core_slices)).reshape(core_slices.shape[1:])

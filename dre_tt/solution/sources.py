@@ -127,7 +127,7 @@ class Interpolant:
 
     @property
     def core(self) -> Array | None:
-        return None if self.slices.frames is None else self.slices.table
+        return None if self.slices.core_slices is None else self.slices.table
 
     @property
     def nbytes(self) -> int:

@@ -12,19 +12,19 @@ from ..base.limits import require_memory
 from .truncate import GainMeasure, truncate
 from .tucker import SymmetricTucker
 
-FOLD_FRAMES = 1200  # this many frames, or
+FOLD_SLICES = 1200  # this many core slices, or
 FOLD_NUMBERS = 8e7  # this many numbers, are compressed in time before more are taken
 FOLD_SHARE = 0.03  # of the tolerance, for each such compression
 SMALL_SLICE = 32**2  # such slices take no room to speak of, so they keep two more digits
-WITNESSES_PER_FRAME = 4  # rows that interpolate between frames need not all be examined
+CHECKS_PER_SLICE = 4  # rows that interpolate between core slices need not all be examined
 BUNDLE = 100  # single slices are first compressed in runs of up to this length
 
 
 class Piece(NamedTuple):
-    """Consecutive slices Σₛ weights[j, s] · frames[s], from later to earlier."""
+    """Consecutive slices Σₛ weights[j, s] · core_slices[s], from later to earlier."""
 
     weights: Array
-    frames: Array
+    core_slices: Array
     smooth: bool = True  # if so, a few evenly spaced rows of the weights stand for all
 
 
@@ -33,16 +33,18 @@ def collect(
 ) -> tuple[SymmetricTucker, float]:
     """Truncate pieces that come last first; see `truncate`. Memory grows with the time rank, not the length."""
     pending: list[Piece] = []
-    folded = frames = 0
+    folded = core_slices = 0
     error, size = 0.0, 0
     for piece in pieces:
         pending.append(piece)
-        frames, size = frames + len(piece.frames), piece.frames.shape[1] ** 2
-        if frames > 2 * folded and (frames > FOLD_FRAMES or frames * size > FOLD_NUMBERS):
-            require_memory(4 * frames * size, f"A solution of time rank over {frames // 2}", "use fewer steps")
+        core_slices, size = core_slices + len(piece.core_slices), piece.core_slices.shape[1] ** 2
+        if core_slices > 2 * folded and (core_slices > FOLD_SLICES or core_slices * size > FOLD_NUMBERS):
+            require_memory(
+                4 * core_slices * size, f"A solution of time rank over {core_slices // 2}", "use fewer steps"
+            )
             joined, lost = _fold(pending, rtol, view)
             pending, error = [joined], float(np.hypot(error, lost))
-            folded = frames = len(joined.frames)
+            folded = core_slices = len(joined.core_slices)
     tensor, lost = _truncated(pending, max(rtol / 100, min(rtol, 1e-12)) if size <= SMALL_SLICE else rtol, view, space)
     return tensor, error + lost
 
@@ -57,7 +59,7 @@ def collect_slices(
 
 
 def bundled(slices: Iterator[Array], rtol: float, view: GainMeasure, errors: list[float]) -> Iterator[Piece]:
-    """Neighbours are alike, so a run of them needs few frames. Each run's error is added to `errors`."""
+    """Neighbours are alike, so a run of them needs few core slices. Each run's error is added to `errors`."""
     length = int(np.clip(FOLD_NUMBERS / max(len(view.right), 1) ** 2, 1, BUNDLE))
     while run := [Piece(np.ones((1, 1)), X[None]) for X in islice(slices, length)]:
         joined, lost = _fold(run, rtol, view)
@@ -75,12 +77,12 @@ def _truncated(
     pieces: list[Piece], rtol: float, view: GainMeasure, space: bool, final: bool = True
 ) -> tuple[SymmetricTucker, float]:
     blocks = [piece.weights[::-1] for piece in reversed(pieces)]
-    core = np.concatenate([piece.frames for piece in reversed(pieces)])
+    core = np.concatenate([piece.core_slices for piece in reversed(pieces)])
     examined = np.zeros(sum(map(len, blocks)), bool)
     start = 0
     for piece, block in zip(reversed(pieces), blocks, strict=True):
         interpolates = final and piece.smooth and block.shape[1]
-        stride = max(len(block) // (WITNESSES_PER_FRAME * block.shape[1]), 1) if interpolates else 1
+        stride = max(len(block) // (CHECKS_PER_SLICE * block.shape[1]), 1) if interpolates else 1
         examined[start : start + len(block) : stride] = True
         start += len(block)
     return truncate(_block_diagonal(blocks), core, rtol, view, np.flatnonzero(examined), space)

@@ -41,9 +41,9 @@ class GainMeasure:
         return self._stacked(left @ slices @ right)
 
     def sizes(self, time: Matrix, images: Array) -> Array:
-        """What the errors of each row are measured against, for the slices Σₛ time[j, s] · frames[s].
+        """What the errors of each row are measured against, for the slices Σₛ time[j, s] · core_slices[s].
 
-        `images` holds the `linear` images of the frames.
+        `images` holds the `linear` images of the core slices.
         """
         whole = np.concatenate([images, self._stacked(self.offset)[None]])
         norms = [row_norms(time @ factor[:-1] + factor[-1]) for factor in _row_factors(whole)]
@@ -103,7 +103,7 @@ def truncate(
     """
     rows, k = time[witnesses], core.shape[1]
     images = view.linear(core)
-    # Small stand-ins for the frames and their images, which give any combination the right norm.
+    # Small stand-ins for the core slices and their images, which give any combination the right norm.
     plain, (directions, viewed) = (
         gram_factor(flattened(core).T, SLICE_FACTOR * rtol / 10).T,
         np.linalg.qr(flattened(images).T),
@@ -111,7 +111,7 @@ def truncate(
     sizes = relaxation * SLICE_FACTOR * slice_sizes(row_norms(rows @ plain))
     view_sizes = np.reshape(relaxation, (-1, 1)) * view.sizes(rows, images)
 
-    # One decomposition orders the frames for both purposes, with every slice scaled by the error it may have.
+    # One decomposition orders the core slices for both purposes, with every slice scaled by the error it may have.
     least = view_sizes.min(axis=1) * np.sqrt(len(view.left)) if len(view.left) else np.ones(len(sizes))
     emphasis = float(np.median(sizes / least.clip(1e-150)))
     scales = np.minimum(sizes, emphasis * least).clip(1e-150)[:, None]
@@ -125,26 +125,26 @@ def truncate(
         return float(np.maximum(in_slice, row_errors(ordered[:, rank:], ordered_images[rank:], view_sizes)).max())
 
     rank = _lowest(time_error, rank_within(values, 1e-16 * values.max(initial=0)), rtol / 2)
-    frames = np.tensordot((rows.T @ (left[:, :rank] / scales / values[:rank])).T, core, 1)
+    core_slices = np.tensordot((rows.T @ (left[:, :rank] / scales / values[:rank])).T, core, 1)
     time_map, rotation = features @ right[:rank].T, np.eye(k)
     new_rows = rows @ time_map
     if space:
         allowed = rtol - min(time_error(rank), rtol / 2)
-        rotation = _space_basis(new_rows, frames, values[:rank], emphasis, view, sizes, view_sizes, allowed)
-        frames = rotation.T @ frames @ rotation
+        rotation = _space_basis(new_rows, core_slices, values[:rank], emphasis, view, sizes, view_sizes, allowed)
+        core_slices = rotation.T @ core_slices @ rotation
 
     # Measured against the original, the error includes round-off.
-    both, error = _row_factors(np.concatenate([images, view.linear(frames, rotation)])), 0.0
+    both, error = _row_factors(np.concatenate([images, view.linear(core_slices, rotation)])), 0.0
     for factor, size in zip(both, view_sizes.T, strict=True):
         error = np.maximum(error, (row_norms(rows @ factor[: len(core)] - new_rows @ factor[len(core) :]) / size).max())
     if not error <= 2 * rtol:
         return SymmetricTucker(time @ np.eye(len(core)), core, np.eye(k)), 0.0
-    return SymmetricTucker(time @ time_map, symmetrised(frames), rotation), float(error)
+    return SymmetricTucker(time @ time_map, symmetrised(core_slices), rotation), float(error)
 
 
 def _space_basis(
     rows: Array,
-    frames: Array,
+    core_slices: Array,
     importance: Array,
     emphasis: float,
     view: GainMeasure,
@@ -153,10 +153,10 @@ def _space_basis(
     rtol: float,
 ) -> Array:
     """The fewest orthonormal columns Q for which QQᵀ · slice · QQᵀ is within rtol of the given sizes."""
-    k = frames.shape[1]
-    if not len(frames):
+    k = core_slices.shape[1]
+    if not len(core_slices):
         return np.zeros((k, 0))
-    weighted = frames * importance[:, None, None]
+    weighted = core_slices * importance[:, None, None]
     # With the rows of view.left in the basis, the view errs on one side only, which the other rows then control.
     left_rows = view.left / row_norms(view.left).clip(TINY)[:, None]
     seen = (view.reach @ weighted).reshape(-1, k) * emphasis
@@ -164,21 +164,21 @@ def _space_basis(
 
     # The slices' own errors, for all ranks at once.
     sampled = sampled_rows(len(rows))
-    if len(frames) < len(sampled):
-        slices = np.tensordot(rows[sampled], rotation.T @ frames @ rotation, 1)
+    if len(core_slices) < len(sampled):
+        slices = np.tensordot(rows[sampled], rotation.T @ core_slices @ rotation, 1)
     else:
-        slices = rotation.T @ np.tensordot(rows[sampled], frames, 1) @ rotation
+        slices = rotation.T @ np.tensordot(rows[sampled], core_slices, 1) @ rotation
     size = rotation.shape[1]
     shells = np.einsum("jab,jab,ab->ja", slices, slices, 2 * np.tri(size) - np.eye(size))
     tails = np.sqrt(np.cumsum(shells[:, ::-1], axis=1))
     least = int(np.count_nonzero((tails > rtol * sizes[sampled, None]).any(axis=0)))
 
-    images = view.linear(frames)
+    images = view.linear(core_slices)
 
     def view_error(extra: int) -> float:
         kept = rotation[:, : least + extra]
         projected = replace(view, left=view.left @ kept @ kept.T, right=kept @ (kept.T @ view.right))
-        lost = images - projected.linear(frames)
+        lost = images - projected.linear(core_slices)
         return float(row_errors(rows, lost, view_sizes).max())
 
     return rotation[:, : least + _lowest(view_error, size - least, rtol)]

@@ -76,6 +76,6 @@ class SymmetricTucker:
         return in_time, in_space
 
 
-def combination_norms(time: Array, frames: Array) -> Array:
-    """The Frobenius norms of Σₛ time[j, s] · frames[s] for all j, without forming the sums."""
-    return row_norms(time @ triangular_factor(flattened(frames).T).T)
+def combination_norms(time: Array, core_slices: Array) -> Array:
+    """The Frobenius norms of Σₛ time[j, s] · core_slices[s] for all j, without forming the sums."""
+    return row_norms(time @ triangular_factor(flattened(core_slices).T).T)

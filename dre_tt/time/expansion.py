@@ -14,18 +14,18 @@ from . import grid
 from .piecewise import Piecewise, chebyshev_nodes, lagrange, points_of
 
 SMALL = 64  # rows and columns, up to which the values at all nodes take little room
-SKETCH = 8  # combinations of the entries that stand for all, where there are no frames
+SKETCH = 8  # combinations of the entries that stand for all, where there are no core slices
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """Σₖ weights(t_final − t)[k] · frames[k]. Without frames, the weights are the entries themselves.
+    """Σₖ weights(t_final − t)[k] · core_slices[k]. Without core slices, the weights are the entries themselves.
 
     At a jump it has the value that follows. Sums and products with matrices or other expansions are dense expansions.
     """
 
     weights: Piecewise
-    frames: Array | None  # (terms, entries)
+    core_slices: Array | None  # (terms, entries)
     shape: tuple[int, int]
     pattern: tuple[Array, Array] | None = None  # the indices and pointers of compressed columns, if it is sparse
 
@@ -55,20 +55,20 @@ class Expansion:
 
     @property
     def nbytes(self) -> int:
-        return self.weights.nbytes + (0 if self.frames is None else self.frames.nbytes)
+        return self.weights.nbytes + (0 if self.core_slices is None else self.core_slices.nbytes)
 
     def combined(self, weights: Array) -> Matrix:
-        return self._matrix(weights if self.frames is None else weights @ self.frames)
+        return self._matrix(weights if self.core_slices is None else weights @ self.core_slices)
 
     @property
     def table(self) -> Any:
-        """The matrices that it holds, which are the frames or the values at all nodes: a stack, or a list if sparse."""
-        rows = self._all_weights if self.frames is None else self.frames
+        """Its core slices, or else its values at all nodes: a stack of matrices, or a list if they are sparse."""
+        rows = self._all_weights if self.core_slices is None else self.core_slices
         return [*map(self._matrix, rows)] if self.pattern else rows.reshape(len(rows), *self.shape)
 
     def with_table(self, table: Array) -> "Expansion":
         """With other dense matrices in the place of `table`."""
-        if self.frames is not None:
+        if self.core_slices is not None:
             return Expansion(self.weights, flattened(table), table.shape[1:])
         values = table.reshape(*self.weights.values.shape[:2], *table.shape[1:])
         return Expansion.through(self.weights.with_values(values))
@@ -91,7 +91,7 @@ class Expansion:
     def peaks(self) -> Array:
         """The times at which each term that varies is largest and smallest, the most important term first."""
         times, values = self.samples
-        if self.frames is None:
+        if self.core_slices is None:
             sketch = (values - values[0]) @ np.random.default_rng(0).standard_normal((values.shape[1], SKETCH))
             values = _factors(sketch)[0]
         values = values[:, np.ptp(values, axis=0) > 0]
@@ -113,11 +113,11 @@ class Expansion:
         return replace(self, weights=Piecewise(edges[-1] - edges[::-1], 1 - nodes[::-1], values[::-1, ::-1]))
 
     def separated(self) -> "Expansion":
-        """With frames."""
-        if self.frames is not None:
+        """With core slices."""
+        if self.core_slices is not None:
             return self
-        weights, frames = _factors(self.weights.rows)
-        return replace(self, weights=self.weights.with_rows(weights), frames=frames)
+        weights, core_slices = _factors(self.weights.rows)
+        return replace(self, weights=self.weights.with_rows(weights), core_slices=core_slices)
 
     def change(self) -> "Expansion":
         """The difference from its value at t_final."""
@@ -126,16 +126,16 @@ class Expansion:
 
     @property
     def T(self) -> "Expansion":
-        count = self.weights.values.shape[2] if self.frames is None else self.frames.shape[1]
+        count = self.weights.values.shape[2] if self.core_slices is None else self.core_slices.shape[1]
         places = self._matrix(np.arange(count) + 1.0).T
         pattern = None
         if self.pattern:
             places = places.tocsc()
             pattern = places.indices, places.indptr
         order = (places.data if self.pattern else places.ravel()).astype(int) - 1
-        if self.frames is None:
+        if self.core_slices is None:
             return Expansion(self.weights.with_values(self.weights.values[..., order]), None, places.shape, pattern)
-        return Expansion(self.weights, self.frames[:, order], places.shape, pattern)
+        return Expansion(self.weights, self.core_slices[:, order], places.shape, pattern)
 
     def __matmul__(self, other: Any) -> "Expansion":
         if not isinstance(other, Expansion):
@@ -192,10 +192,10 @@ def terms_of(matrix: Matrix | Expansion, to_go: Array) -> tuple[Array, list[Matr
     """A short sum that gives the values at some times to go: its weights at each, and the matrices that they weigh."""
     if not isinstance(matrix, Expansion):
         return np.ones((len(to_go), 1)), [matrix]
-    if matrix.frames is not None:
+    if matrix.core_slices is not None:
         return matrix.weights.each(to_go), [*matrix.table]
-    weights, frames = _factors(matrix.weights.each(to_go))
-    return weights, [*map(matrix.combined, frames)]
+    weights, core_slices = _factors(matrix.weights.each(to_go))
+    return weights, [*map(matrix.combined, core_slices)]
 
 
 def stack_of(matrix: Matrix | Expansion, to_go: Array) -> Array:
@@ -205,7 +205,7 @@ def stack_of(matrix: Matrix | Expansion, to_go: Array) -> Array:
     weights = matrix.weights.each(to_go)
     if matrix.pattern:
         return np.array([matrix.combined(row).toarray() for row in weights])
-    return (weights if matrix.frames is None else weights @ matrix.frames).reshape(len(to_go), *matrix.shape)
+    return (weights if matrix.core_slices is None else weights @ matrix.core_slices).reshape(len(to_go), *matrix.shape)
 
 
 def each_times(matrix: Matrix | Expansion, rows: Array, to_go: Array) -> Array:

@@ -20,8 +20,8 @@ def time_grid(t_final: float, steps: Any, times: Any = None) -> Array:
     grid = dense(convert.real_array("times", times)).squeeze()
     if grid.ndim != 1 or not 2 <= len(grid) <= MAX_STEPS + 1:
         raise InputError(f"times is {convert.shape_of(grid)}; give a vector of 2 to {MAX_STEPS + 1:,} times.")
-    slack = max(SLACK, float(np.finfo(np.float32).eps) if getattr(times, "dtype", None) == np.float32 else 0)
-    if max(abs(grid[0]), abs(grid[-1] - t_final)) > slack * t_final:
+    margin = max(SLACK, float(np.finfo(np.float32).eps) if getattr(times, "dtype", None) == np.float32 else 0)
+    if max(abs(grid[0]), abs(grid[-1] - t_final)) > margin * t_final:
         raise InputError(f"times runs from {grid[0]} to {grid[-1]}; it must run from 0 to t_final = {t_final}.")
     grid[0], grid[-1] = 0.0, t_final
     if (np.diff(grid) <= 0).any():

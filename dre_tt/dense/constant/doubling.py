@@ -1,4 +1,4 @@
-"""A constant equation, exactly in time: doubling reaches a few probes, and panels follow the gain between them."""
+"""A constant equation, exactly in time: doubling reaches a few checkpoints, and panels interpolate the gain."""
 
 import math
 from contextlib import suppress
@@ -23,16 +23,18 @@ from ..stepper import Stepper
 from .dense_output import dense_output
 
 UNITS = 1280  # in the horizon: a power of two times the ten strides of a panel, and more than 1 / LAYER
-EVEN_CHECKPOINTS = 8  # probes are spaced geometrically from t_final, but never wider than 1/8 to 1/4 of the horizon
-LAYER_CHECKPOINTS = 3  # doublings by which the probes reach into the layer
-LAYER_RELAXATION = 1e3  # of a probe there
+EVEN_CHECKPOINTS = (
+    8  # checkpoints are spaced geometrically from t_final, but never wider than 1/8 to 1/4 of the horizon
+)
+LAYER_CHECKPOINTS = 3  # doublings by which the checkpoints reach into the layer
+LAYER_RELAXATION = 1e3  # of a checkpoint there
 MATRICES_FROM = 32  # states, below which matrices save little
 MATRICES_RTOL = 1e-8  # the least for which they are tried
-HARMLESS = 1e-10  # round-off; two runs in matrices that agree this well need no third in roots
+HARMLESS = 1e-10  # round-off; two runs in matrices that agree this well need no third in square roots
 SHARED = 700  # states, from which two flows at once take too much room
 BISECTIONS = 24  # of the span that holds an escape
 WHOLE_IN_MATRICES = 200  # states, from which matrices are tried without a projection too
-WORTH_NARROWING = 200  # vectors, from which the gain may be followed on a part of the basis,
+WORTH_NARROWING = 200  # vectors, from which the dense output may use a part of the basis,
 NARROWER = 0.8  # if that has at most this share of them
 MAGNIFIED = 1e6  # the error of the equation on a part of its basis, over what P has outside that part, at most
 
@@ -90,7 +92,7 @@ class Doubling(Stepper):
     def _on_fewer_vectors(self, iterate: Iterate) -> Iterate | None:
         """Follow the gain on the part of the basis that P needs, which is far cheaper if it is the smaller part.
 
-        The result must agree with the whole basis at the probes and between them, which is a test of round-off too.
+        The result must agree with the whole basis at the checkpoints and between them, which tests round-off too.
         """
         flow, accuracy, random = iterate.flow, self.accuracy, np.random.default_rng(0)
         assert flow
@@ -128,7 +130,7 @@ class Doubling(Stepper):
     def _with_round_off(self, iterate: Iterate) -> Any:
         """Completed, with the error of round-off added."""
         assert iterate.flow
-        if iterate.dense:  # it has been checked against the probes, which is a test of round-off too
+        if iterate.dense:  # it has been checked against the checkpoints, which is a test of round-off too
             done, moved = self.completed(iterate), 0.0
         elif not iterate.square_roots and len(iterate) < SHARED:
             done, moved = together(partial(self.completed, iterate), partial(self._round_off, iterate))
@@ -139,7 +141,7 @@ class Doubling(Stepper):
         return replace(done, error=done.error + ROUND_OFF_CAUTION * moved)
 
     def _spans(self, flow: Flow) -> list[float]:
-        """From probe to probe. They cover the layer at t_final and the rest of the horizon."""
+        """From checkpoint to checkpoint. They cover the layer at t_final and the rest of the horizon."""
         horizon, stride, position = self.accuracy.horizon, flow.unit / 2**LAYER_CHECKPOINTS, 0.0
         spans: list[float] = []
         while position < horizon - flow.resolution:
@@ -150,7 +152,7 @@ class Doubling(Stepper):
         return spans
 
     def _samples(self, flow: Flow, to_go: Array, states: list[Any]) -> tuple[Array, Array, list[Any], Array]:
-        """From the states at t_final and at the probes: the times, slack, states and gains of an iterate."""
+        """From the states at t_final and at the checkpoints: the times, relaxations, states and gains of an iterate."""
         relaxation = np.where(np.arange(len(states) - 1) < self.first, LAYER_RELAXATION, 1.0)
         return to_go[1:], relaxation, states[1:], self._gains_of(flow, states[1:])
 
@@ -196,15 +198,15 @@ class Doubling(Stepper):
             if iterate.in_layer == IN_LAYER:
                 raise
             dense, error_ratio = dense_output(iterate, IN_LAYER, watch)
-        probed = iterate.gains.each(iterate.to_go)
-        probed[-1] = dense(self.accuracy.horizon)
-        drift = float(iterate.errors(probed)[-1])  # the probes took other steps
+        at_checkpoints = iterate.gains.each(iterate.to_go)
+        at_checkpoints[-1] = dense(self.accuracy.horizon)
+        drift = float(iterate.errors(at_checkpoints)[-1])  # the checkpoints took other steps
         return dense, self.accuracy.interpolation * error_ratio + ROUND_OFF_CAUTION * drift
 
     def _round_off(self, iterate: Iterate) -> float:
-        """How far the probes move under other rounding errors, which an ill-conditioned equation magnifies.
+        """How far the checkpoints move under other rounding errors, which an ill-conditioned equation magnifies.
 
-        Unless that is harmless, the other run is in roots, which also shows what matrices have lost.
+        Unless that is harmless, the other run is in square roots, which also shows what matrices have lost.
         """
         other = self.on(self.equation.perturbed(0, entrywise=iterate.previous is None))
         if not iterate.square_roots:

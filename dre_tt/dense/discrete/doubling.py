@@ -1,4 +1,4 @@
-"""A constant equation in discrete time: doubling reaches a few probes, and a recursion gives every step's gain."""
+"""A constant equation in discrete time: doubling reaches a few checkpoints, and a recursion gives every step's gain."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ SETTLING_LOOKS = 32  # steps between two looks at whether X has reached its last
 
 @dataclass(frozen=True, eq=False)
 class DiscreteDoubling(Doubling):
-    """A probe has X after some steps, and the gain of the step that follows in time to go. The first is t_final."""
+    """A checkpoint has X after some steps, and the gain of the next step in time to go. The first is t_final."""
 
     first: ClassVar[int] = 1
 

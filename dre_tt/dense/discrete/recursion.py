@@ -86,7 +86,7 @@ class Recursion(Stepper):
         """A step of the loop rounds each term of the cost of [u; x], which leaves a residual in its equation."""
         equation, slices = self.equation, iterate.slices
         plain = not (equation.weights.varying or callable(equation.C) or equation.E or iterate.square_roots)
-        if not (plain and slices and slices.frames is None and not self._scans):
+        if not (plain and slices and slices.core_slices is None and not self._scans):
             return np.inf
         at = equation.at(np.zeros(1), dynamics=False).some(0)
         if at.F.any():

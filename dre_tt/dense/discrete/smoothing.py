@@ -21,7 +21,7 @@ from ..maps.two_point import times
 from ..square_roots import factor_of
 
 IN_CACHE = 100_000  # numbers of the covariances that are worked on at once
-FIRST_ROWS = 16  # that go in roots, where any must
+FIRST_ROWS = 16  # that go in square roots, where any must
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def smoothed(rows: Rows, mean: Array, root: Array, rtol: float, entrywise: bool)
     """From the mean and a root of the covariance before the first row. Variances are right `entrywise`, or in norm."""
     count, size = rows.push.shape
     means, covariances = np.empty((3, count, size)), np.empty((3, count, size, size))
-    forward, wanted = _InRoots(mean, root), 0
+    forward, wanted = _InSquareRoots(mean, root), 0
     while True:
         forward.run(rows[len(forward.steps) : wanted])
         rest, signed_Bt, curvature = 0.0, np.zeros(size), np.zeros((size, size))
@@ -151,8 +151,10 @@ def _log_density(innovations: Array, logarithms: float, count: int) -> float:
     return float(-(np.sum(innovations**2) + count * np.log(2 * np.pi)) / 2 - logarithms)
 
 
-class _InRoots:
-    """The state is mean + root · ξ, for standard normal ξ. A rotation of ξ and the noise gives the news of a row, the
+class _InSquareRoots:
+    """The state is mean + root · ξ, for standard normal ξ.
+
+    A rotation of ξ and the noise gives the innovations of a row, the
     next ξ, and a rest that no later row sees. So going back only adds squares."""
 
     def __init__(self, mean: Array, root: Array) -> None:

@@ -91,7 +91,7 @@ class HeldDoubling(DiscreteDoubling):
 
 @dataclass(frozen=True, eq=False)
 class HeldRecursion(Stepper):
-    """For an uneven grid or an equation that varies: step by step, by maps in roots."""
+    """For an uneven grid or an equation that varies: step by step, by maps in square roots."""
 
     @property
     def square_roots(self) -> bool:

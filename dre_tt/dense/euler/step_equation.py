@@ -106,7 +106,7 @@ class ChordNewton:
         """Errors add up over the steps, so each is measured against the step's own increment.
 
         Under a heavy terminal weight, the gain and the feed-forward are all that is left of far larger terms. X then
-        starts with leaps, after which its small directions count, so those steps get all digits.
+        first falls by orders of magnitude, after which its small directions count, so those steps get all digits.
         """
         size, increment, B = norm(X), norm(X - previous), self.G.columns
         gain = norm((X[-1] if self.bordered else X) @ B) / (norm(B) + TINY)

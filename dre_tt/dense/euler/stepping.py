@@ -17,7 +17,7 @@ from ..iterate import Iterate, gain_measure
 from ..stepper import Stepper
 from .step_equation import ChordNewton, root_in_factors
 
-LARGEST_IN_SQUARE_ROOTS = 64  # states, up to which a doubling in roots for every step is bearable
+LARGEST_IN_SQUARE_ROOTS = 64  # states, up to which a doubling in square roots for every step is bearable
 WORTH_A_THREAD = 64  # states, from which products take longer than the interpreter
 
 
@@ -25,7 +25,7 @@ WORTH_A_THREAD = 64  # states, from which products take longer than the interpre
 class Euler(Stepper):
     @property
     def adaptive(self) -> bool:
-        """In roots each step is solved to round-off."""
+        """In square roots each step is solved to round-off."""
         return not self.square_roots
 
     @property

@@ -25,7 +25,7 @@ MANY_EDGES = 40  # with more, panels are so short that a low degree does
 LOOKED_INTO = 8  # of so many such panels, the check looks inside one
 CAUTION = 2.0  # since the check sees only some times, and one sample of round-off
 BATCH = 48  # panels
-SPARE_WORK = 3e4  # strides of a tiny equation that are faster than roots, beyond those that its edges force
+SPARE_WORK = 3e4  # strides of a tiny equation that are faster than square roots, beyond those that its edges force
 PASSES = 8  # for each batch, on average
 
 

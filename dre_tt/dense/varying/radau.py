@@ -22,7 +22,7 @@ from .panels import SHORTEST, LocalErrorEstimator, Panels, PanelStepper
 ESTIMATE = 1e-3  # the tolerance of a first run, which gives the size of the gain and first guesses
 NEWTON_SHARE = 0.05  # of the tolerance
 MANY_EDGES = 300  # with more, panels are so short that few stages do
-MOST_PANELS = {True: 500, False: 20_000}  # for a small equation, whose roots are at hand, and for a large one
+MOST_PANELS = {True: 500, False: 20_000}  # for a small equation, which has a route in square roots, and for a large one
 GROWTH = 2.0  # rate of a closed-loop mode times a panel's length; beyond that the method would damp it
 
 

@@ -93,8 +93,8 @@ def estimate(
     if noise.correlated and not problem.dt:
         raise InputError("N is given, but the noise of a sample has no correlation with white noise; use dt, or no N.")
     record = record_of(problem, outputs, inputs, times, noise.C.shape[0])
-    slack = grid.SLACK * looks[-1]
-    if (varying or problem.varying) and not -slack <= record.times[0] <= record.times[-1] <= looks[-1] + slack:
+    margin = grid.SLACK * looks[-1]
+    if (varying or problem.varying) and not -margin <= record.times[0] <= record.times[-1] <= looks[-1] + margin:
         raise InputError(
             f"times runs from {record.times[0]:g} to {record.times[-1]:g}, but matrices that vary are known "
             f"from 0 to t_final = {looks[-1]:g} only; cover the record."

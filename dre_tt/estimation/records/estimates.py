@@ -110,10 +110,12 @@ class Estimates:
         basis, factor = np.linalg.qr(lift)
         rows = flattened(factor @ P @ factor.T)
         sizes = np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
-        time, values, frames = np.linalg.svd(rows / sizes, full_matrices=False)
+        time, values, core_slices = np.linalg.svd(rows / sizes, full_matrices=False)
         columns = []
-        for value, frame in zip(values[: rank_within(values, self._rtol * np.sqrt(len(P)))], frames, strict=False):
-            weights, vectors = np.linalg.eigh(value * frame.reshape(P.shape[1:]))
+        for value, core_slice in zip(
+            values[: rank_within(values, self._rtol * np.sqrt(len(P)))], core_slices, strict=False
+        ):
+            weights, vectors = np.linalg.eigh(value * core_slice.reshape(P.shape[1:]))
             kept = np.abs(weights) > 0.1 * self._rtol
             columns.append((basis @ vectors[:, kept]) ** 2 @ weights[kept])
         return LowRank(sizes * time[:, : len(columns)], np.reshape(columns, (-1, len(lift))).T)

@@ -71,7 +71,7 @@ $coordinate
 
 #endif
 """)
-SNAP = Template("    t += $slack; /* round-off must not take a step for the one before */\n")
+SNAP = Template("    t += $margin; /* round-off must not take a step for the one before */\n")
 SHARE = Template("""\
     if (high > low && t > ${name}_times[low]) {
         share = (t - ${name}_times[low]) / (${name}_times[high] - ${name}_times[low]);
@@ -123,7 +123,7 @@ def header_of(law: Law, stem: str, rtol: float) -> str:
         times=_listed(knots, 17),
         table=_listed(np.concatenate([gains, ahead[:, :, None]], axis=2), digits),
         basis="" if basis is None else BASIS.substitute(names, rows=_listed(basis.T, digits)),
-        snap=SNAP.substitute(slack=f"{1e-12 * law.times[-1]:.3g}") if law.stepwise else "",
+        snap=SNAP.substitute(margin=f"{1e-12 * law.times[-1]:.3g}") if law.stepwise else "",
         share="" if law.stepwise else SHARE.substitute(names),
         coordinate="        z[j] = x[j];" if basis is None else PROJECTED.substitute(names),
     )

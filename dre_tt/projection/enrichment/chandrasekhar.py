@@ -57,7 +57,7 @@ class KrylovOrChandrasekhar(RationalKrylov):
         self.max_rank, self._tried = max_rank, False
 
     def shortcut(self, iterate: Iterate | None, accuracy: Accuracy) -> Iterator[tuple[Space, Iterate]]:
-        """The span of P, if the probes on it confirm the gain from these equations."""
+        """The span of P, if the checkpoints on it confirm the gain from these equations."""
         pencil, discrete = self.form.pencil, self.form.clock.discrete
         unsettled = len(self.basis) >= SETTLING[pencil.free < pencil.n] and (iterate is None or iterate.change > 1e-2)
         if self._tried or not unsettled:
@@ -82,7 +82,7 @@ class KrylovOrChandrasekhar(RationalKrylov):
             dense = gains.with_rows(self.form.input_map @ np.tensordot(gains.rows, basis.weighted(basis.V), 1))
             inside = at_checkpoints.to_go <= accuracy.horizon * (
                 1 + 1e-12
-            )  # the last discrete probe lies a step beyond
+            )  # the last discrete checkpoint lies a step beyond
             found = np.where(
                 inside[:, None, None], dense.each(at_checkpoints.to_go), at_checkpoints.gains.each(at_checkpoints.to_go)
             )

@@ -50,7 +50,7 @@ class ResidualDirections(Enrichment):
         self.form, self.systems, self.basis = form, systems, basis
         self._peaks = form.problem.t_final - telling_times(form.plant)
         self._round, self._last = 0, np.inf  # the last residual, while it falls
-        # The slope of E needs frames.
+        # The slope of E needs core slices.
         self._E = form.plant.E.separated() if callable(form.plant.E) and not form.clock.discrete else form.plant.E
 
     def residual(self, iterate: Iterate | None) -> float:
@@ -93,22 +93,23 @@ class ResidualDirections(Enrichment):
 
     def _errors(self, iterate: Iterate, width: int) -> Array:
         """Columns whose square is about that of the relative error: `width` for each pole."""
-        basis, plant, probes = self.basis, self.form.plant, self._probes(iterate)
+        basis, plant, checkpoints = self.basis, self.form.plant, self._checkpoints(iterate)
         random, self._round = np.random.default_rng(self._round), self._round + 1
         terms = {
-            name: terms_of(M, iterate.to_go[probes]) for name, M in (("A", plant.A), ("E", self._E), ("C", plant.C))
+            name: terms_of(M, iterate.to_go[checkpoints])
+            for name, M in (("A", plant.A), ("E", self._E), ("C", plant.C))
         }
         sums: dict[complex, Parts] = defaultdict(dict)
-        for number, j in enumerate(probes):
+        for number, j in enumerate(checkpoints):
             weights = {name: terms[name][0][number] for name in terms}
             noise = random.standard_normal((len(basis) + plant.B.shape[1], width))
             for pole, parts in self._residuals(iterate, j, weights, noise):
                 sums[pole] = {name: sums[pole].get(name, 0) + part for name, part in parts.items()}
         jobs = [(pole, self._lifted(parts, {name: terms[name][1] for name in terms})) for pole, parts in sums.items()]
         errors = basis.pencil.kept(np.hstack(self.systems.solve_each(jobs)))
-        return errors / np.sqrt(len(probes) * width)
+        return errors / np.sqrt(len(checkpoints) * width)
 
-    def _probes(self, iterate: Iterate) -> Array:
+    def _checkpoints(self, iterate: Iterate) -> Array:
         """Numbers of the iterate's times, which differ from round to round."""
         to_go, spread = iterate.to_go, (np.arange(PROBES) + 0.618 * self._round % 1) / PROBES
         peaks = np.roll(self._peaks, -PROBES * self._round)[:PROBES]

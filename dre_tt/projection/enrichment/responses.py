@@ -120,11 +120,13 @@ class Responses(Enrichment):
         equation, clock, steady = iterate.equation, self.form.clock, iterate.accuracy.steady
         at, count, horizon = equation.constant, len(iterate.to_go) - iterate.first, self.form.horizon
         spread = (np.arange(PROBES) + 0.618 * self._round % 1) / PROBES
-        probes = np.union1d(iterate.first + (spread**1.3 * count).astype(int), [iterate.first, len(iterate.to_go) - 1])
+        checkpoints = np.union1d(
+            iterate.first + (spread**1.3 * count).astype(int), [iterate.first, len(iterate.to_go) - 1]
+        )
         self._round += 1
         running, terminal = (norm(M.matrix()) / np.sqrt(len(equation)) for M in (at.H, equation.terminal))
         samples: dict[complex, list[tuple[Array, Array]]] = defaultdict(list)
-        for j in probes:
+        for j in checkpoints:
             to_go, X = float(iterate.to_go[j]), iterate.slices_at(iterate.to_go[j : j + 1])[0]
             feedback = np.linalg.solve(at.input_map, iterate.gains(to_go)) if clock.discrete else at.signed_Bt @ X
             loop, pushed = at.A - at.G.columns @ feedback, at.G.columns @ at.input_map.T
