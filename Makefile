@@ -35,7 +35,7 @@ figures: .venv/installed
 
 baselines:
 	$(MAKE) figures FLAGS=--quick OUTPUT=data/baselines
-	rm data/baselines/*.png
+	rm data/baselines/*.png data/baselines/*.h
 
 # FLAGS=--full for the full set; see scripts/benchmark.py --help.
 bench: .venv/installed-bench

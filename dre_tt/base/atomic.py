@@ -13,6 +13,28 @@ from .errors import InputError
 from .mpi import is_first_rank
 
 _drafts: set[Path] = set()
+_read: list[set[tuple[int, int]]] = []  # the device and inode of each file, for each open `sparing_inputs`
+
+
+@contextmanager
+def sparing_inputs() -> Iterator[None]:
+    """Within this block, no file that `note_reading` was told of can be written over, under any of its names."""
+    _read.append(set())
+    try:
+        yield
+    finally:
+        _read.pop()
+
+
+def note_reading(path: Path) -> None:
+    with suppress(OSError):
+        for files in _read:
+            files.add(_identity(path))
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
 
 
 def discard_drafts() -> None:
@@ -62,6 +84,8 @@ def _draft(path: str | os.PathLike[str]) -> Iterator[tuple[IO[bytes], Path, Path
             raise InputError(f"Cannot write {path}: it is a folder or a device; give a file name.")
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"Cannot write {path}: the file is read-only; choose another name.")
+        if target.exists() and any(_identity(target) in files for files in _read):
+            raise InputError(f"Cannot write {path}: it is an input file of this command; choose another name.")
         draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
         _drafts.add(draft)
         try:

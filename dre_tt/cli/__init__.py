@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from ..base.atomic import sparing_inputs
 from ..base.errors import ConvergenceError, InputError
 from .interrupt import INTERRUPTED, SORRY, promptly
 
@@ -17,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return status
 
     try:
-        with promptly(), warnings.catch_warnings():
+        with promptly(), sparing_inputs(), warnings.catch_warnings():
             from .parser import parse
 
             options = parse(sys.argv[1:] if arguments is None else arguments)

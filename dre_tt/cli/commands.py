@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import models, plots
-from ..base.atomic import replacing, require_writable
+from ..base.atomic import note_reading, replacing, require_writable
 from ..base.errors import InputError
 from ..control.tracking.controller import track
 from ..control.trajectory import Trajectory
@@ -26,6 +26,7 @@ from ..io.formats.entry import Entry
 from ..io.formats.tables import Table
 from ..io.names import OVERRIDES
 from ..io.reader import Contents
+from ..io.records.roles import read_series
 from ..output_feedback.simulation import simulate
 from ..problem.problem import Problem
 from ..projection.method import Projection
@@ -65,6 +66,7 @@ def solve(options: Namespace) -> None:
     contents = contents.on_the_state() if options.state_weights else contents
     problem = contents.problem()
     say(f"Read {options.file}:\n{contents}")
+    check_output(options.output)
     solution = solve_problem(problem, method, steps=options.steps, rtol=options.rtol)
     solution.save(options.output)
     say(f"Wrote {options.output}: {solution!r}, in {solution.report.seconds:.2f} s.")
@@ -121,9 +123,18 @@ def plot(options: Namespace) -> None:
 def simulated(solution: Solution, options: Namespace) -> Trajectory:
     x0, controller = matrix_of(options.x0), solution
     if options.target is not None:
-        controller = track(solution, output=matrix_of(options.target))  # type: ignore[assignment]
+        controller = track(solution, output=_target(options.target, solution))  # type: ignore[assignment]
     x0 = np.full(solution.problem.n, np.ravel(x0)[0]) if np.size(x0) == 1 else x0
     return simulate(controller, x0, t_final=options.t_final, steps=options.steps)
+
+
+def _target(option: str, solution: Solution) -> Any:
+    """A record of the desired outputs, or else plain numbers: one row, or one for each time of the grid."""
+    is_file = isinstance(_typed(option), str) and not solution.problem.steady
+    if is_file and (series := read_series(Path(option).expanduser(), solution.problem.p, solution.times)):
+        say(f"Read {option}: {series.description}")
+        return series.outputs
+    return matrix_of(option)
 
 
 def matrix_of(option: str | None) -> Any:
@@ -144,14 +155,15 @@ def demo(options: Namespace) -> None:
 
 
 def saved_solution(path: Path) -> Solution:
+    note_reading(path)
     if not isinstance(solution := saved.load(path), Solution):
         raise InputError(f"{path} holds an estimator, not a feedback; read it in Python, with dre_tt.load.")
     return solution
 
 
-def contents_of(options: Namespace) -> Contents:
+def contents_of(options: Namespace, also: Sequence[str] = ()) -> Contents:
     given = {name: value for name, value in vars(options).items() if name in OVERRIDES and value is not None}
-    return Contents.at(options.file.expanduser(), {name: _typed(value) for name, value in given.items()})
+    return Contents.at(options.file.expanduser(), {name: _typed(value) for name, value in given.items()}, also)
 
 
 def _sizes(problem: Problem) -> None:
@@ -186,7 +198,10 @@ def _check_figure(output: str, source: Path | None = None) -> None:
     check_output(output, source)
 
 
-def check_output(output: str, source: Path | None) -> None:
+def check_output(output: str | None, source: Path | None = None) -> None:
+    """Refuse early what cannot be written. Writing itself refuses any file that the command has read by then."""
+    if output is None:
+        return
     require_writable(output)
     if source and source.exists() and os.path.exists(output) and source.samefile(output):
         raise InputError(f"--output is {output}, the input file itself; choose another name.")

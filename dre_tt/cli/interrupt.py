@@ -1,4 +1,4 @@
-"""Ctrl-C, wherever the command is.
+"""Ctrl-C, or a request to terminate, wherever the command is.
 
 Python raises KeyboardInterrupt only once compiled code returns, which a factorisation may not do for minutes. And
 inside an import it can turn into another error. So a thread of its own hears the signal, and ends the process.
@@ -25,22 +25,28 @@ def promptly() -> Iterator[None]:
     receiver, sender = socket.socketpair()
     sender.setblocking(False)
 
+    handlers = {signal.SIGINT: signal.getsignal(signal.SIGINT)}
+    if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:  # which would end the process and leave its drafts
+        handlers[signal.SIGTERM] = signal.SIG_DFL
+
     def listen() -> None:
         with receiver:
             while numbers := receiver.recv(64):
-                if signal.SIGINT in numbers:
+                for number in set(numbers) & set(handlers):
                     discard_drafts()
                     os.write(2, f"\ndre-tt: {SORRY}\n".encode())
-                    os._exit(INTERRUPTED)
+                    os._exit(128 + number)
 
     listener = threading.Thread(target=listen, daemon=True)
     listener.start()
     before = signal.set_wakeup_fd(sender.fileno())
-    signal.signal(signal.SIGINT, lambda *_: None)
+    for number in handlers:
+        signal.signal(number, lambda *_: None)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
         signal.set_wakeup_fd(before)
         sender.close()
         listener.join()

@@ -112,6 +112,9 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument(
         "data", type=Path, metavar="DATA", help="columns t, outputs and any inputs; empty cells are gaps"
     )
+    estimate.add_argument("--time", metavar="NAME", help="the column of the time, by its name or its number from 1")
+    estimate.add_argument("--outputs", metavar="A,B", help="the columns of the outputs, in the same way")
+    estimate.add_argument("--inputs", metavar="U", help="the columns of the inputs, or '' for none")
     meanings = {"G": "where the noise acts (default B)", "W": "its intensity or covariance (default 1)"}
     meanings |= {"V": "the covariance of a sample (default 1)", "x0": "the first state's mean (default 0)"}
     meanings |= {"P0": "its covariance is Z0 P0 Z0' (default 0)", "Z0": "see --P0 (default the identity)"}

@@ -1,13 +1,15 @@
 """What a controller is to follow: a desired state or output, a nominal input, and a known drift."""
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..base import convert
 from ..base.arrays import Array, dense, largest, norm
-from ..base.errors import InputError
+from ..base.errors import InputError, Notice
 from ..integration.signal import Portable, Signal, constant_value, matrix_times
 from ..problem.problem import Problem
 from ..tensor.lowrank import LowRank
@@ -29,6 +31,7 @@ class Target:
         """From a desired state, a desired output, or neither, which means zero."""
         if state is not None and output is not None:
             raise InputError("Both state and output are given; give one target.")
+        _notice_missing_last_row(problem, times, *(("output", output) if state is None else ("state", state)))
         if state is not None:
             desired = Signal.of("state", state, times, problem.n, "state", bool(problem.dt))
             at = partial(matrix_times, problem.C, desired.at)
@@ -52,6 +55,19 @@ class Target:
         """The desired outputs on a grid, unless they are zero."""
         rows = self.output.sampled(times, 1e-8)
         return rows if rows.space.any() else None
+
+
+def _notice_missing_last_row(problem: Problem, times: Array, name: str, value: Any) -> None:
+    """A target with a row for each step has none for t_final. That matters if it moves, under a terminal cost."""
+    if not (problem.dt and largest(problem.Qf) and isinstance(value, list | tuple | np.ndarray) and len(times) > 2):
+        return
+    rows, size = dense(convert.real_array(name, value)), problem.n if name == "state" else problem.p
+    if rows.size == (len(times) - 1) * size and len(rows) == len(times) - 1 and (rows[-1] != rows[-2]).any():
+        message = (
+            f"{name} has {len(rows)} rows, which are taken for steps 0 to {len(rows) - 1}, and the last is repeated "
+            f"for the terminal cost; give {len(times)} rows to set the target at t_final."
+        )
+        warnings.warn(message, Notice, stacklevel=4)
 
 
 def _terminal(problem: Problem, output: Array) -> Array:

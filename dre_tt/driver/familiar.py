@@ -12,7 +12,7 @@ from ..base.errors import InputError
 from ..base.limits import require_memory
 from ..dense.discrete.zero_order_hold import held_step
 from ..problem import shapes
-from ..problem.problem import Problem
+from ..problem.problem import Problem, with_outputs_left_out
 from ..problem.stacks import is_stack
 from ..problem.systems import is_system, matrices_of
 from ..solution.solution import Solution
@@ -99,8 +99,10 @@ def _problem(caller: str, arguments: tuple[Any, ...], options: dict[str, Any], *
     if len(arguments) > len(names) or given.keys() & named.keys() or {*names[:-1]} - {*given, *named}:
         raise InputError(f"{caller} takes {', '.join(names[:-1])} and perhaps N, each once, and then options by name.")
     given |= named | {name: options.pop(name) for name in ("breaks", "dt", "indefinite") if name in options}
+    outputs = None
     if modelled:
         matrices = matrices_of(given.pop("system"), given.pop("dt", None))[0]
+        outputs = matrices["C"]
         given = {name: value for name, value in matrices.items() if name != "C"} | given
     if t_final is None and not any(map(is_stack, given.values())):
         if Qf is not None:
@@ -109,7 +111,8 @@ def _problem(caller: str, arguments: tuple[Any, ...], options: dict[str, Any], *
     given |= {} if E is None else {"E": E}
     if integral_action is not None:
         given |= _with_integrators(given, integral_action)
-    return Problem(**given, Qf=Qf, t_final=t_final)
+    problem = Problem(**given, Qf=Qf, t_final=t_final)
+    return problem if outputs is None else with_outputs_left_out(problem, outputs)
 
 
 def _with_integrators(given: dict[str, Any], outputs: Any) -> dict[str, Any]:

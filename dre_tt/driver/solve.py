@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from ..base import convert
-from ..base.arrays import Array
+from ..base.arrays import Array, largest
 from ..base.errors import InputError
 from ..base.progress import listening
 from ..base.report import Listener
@@ -21,6 +21,7 @@ from ..time import grid
 from .newton import NewtonKleinman, NewtonSolve
 
 DEFAULT_STEPS = 1000
+LARGEST_PROLONGATION = 1e50  # entry; P is multiplied by its square, and norms square that again
 
 
 @runtime_checkable
@@ -153,6 +154,11 @@ def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tup
     for i, (coarse, fine, matrix) in enumerate(zip(problems, problems[1:], maps, strict=False)):
         if matrix.shape != (fine.n, coarse.n):
             raise InputError(f"prolongations[{i}] is {convert.shape_of(matrix)}; it must be {fine.n} x {coarse.n}.")
+        if largest(matrix) > LARGEST_PROLONGATION:
+            raise InputError(
+                f"prolongations[{i}] has an entry of {largest(matrix):g}, which would make P overflow; it must "
+                "interpolate states, with entries near one."
+            )
         if fine.dt != coarse.dt:
             raise InputError(f"problems have dt = {coarse.dt} and {fine.dt}; give them one.")
         if fine.t_final != coarse.t_final:

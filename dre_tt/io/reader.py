@@ -1,9 +1,9 @@
 """A problem from a file or a folder."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -56,9 +56,11 @@ class Contents:
     path: Path
     arguments: dict[str, Any]
     origins: dict[str, str]
+    extras: dict[str, Any] = field(default_factory=dict)  # the variables that were asked for beside the problem
 
     @classmethod
-    def at(cls, path: Path, overrides: dict[str, Any]) -> "Contents":
+    def at(cls, path: Path, overrides: dict[str, Any], also: Sequence[str] = ()) -> "Contents":
+        """`also` names further variables, which are read into `extras` if the file has them."""
         if unknown := sorted(set(overrides) - set(OVERRIDES)):
             raise InputError(f"{unknown[0]} is not an argument of Problem; choose from {', '.join(OVERRIDES)}.")
         named = {name: value for name, value in overrides.items() if isinstance(value, str | os.PathLike)}
@@ -73,6 +75,9 @@ class Contents:
             settle(values, lambda name: f"{path}: {origins[name]}")
             roles = interpreted(values, set(overrides), path)
             used = {keys[name] for name in keys if name in roles} | {others.get(name) for name in overrides}
+            beside = {name: key for name in also for key in variables.keys() - used if name in (key, key.split(".")[0])}
+            extras = {name: getattr(value := variables[key](), "values", value) for name, key in beside.items()}
+            used |= {*beside.values()}
             _mention(
                 [places.get(key, key) for key in variables.keys() - used if variables[key] is not text_variable], path
             )
@@ -82,6 +87,7 @@ class Contents:
             path,
             {role: values[name] for name, role in present.items()},
             {role: origins.get(name, "the options") for name, role in present.items()},
+            extras,
         )
 
     def problem(self, unbounded: bool = False) -> Problem:
@@ -107,6 +113,13 @@ class Contents:
                 D=D, dt=arguments.pop("dt", None), **{name: arguments.pop(name, None) for name in "ABCE"}
             )
             return Problem.from_system(system, **arguments)
+
+    def without_weights(self) -> "Contents":
+        """For a filter, in which they play no part."""
+        if weights := [name for name in ("Q", "R") if name in self.arguments]:
+            notice(f"{self.path}: {' and '.join(weights)} weigh a cost, and are not the noise; that is W and V.")
+        costs = (*WEIGHTS, "Cf", "indefinite")
+        return replace(self, arguments={name: value for name, value in self.arguments.items() if name not in costs})
 
     def on_the_state(self) -> "Contents":
         """Without outputs, so that the weights are those of the state."""

@@ -1,6 +1,7 @@
 """The finite-horizon linear-quadratic control problem."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 
 from ..base import convert
 from ..base.arrays import Array, Matrix, Sparse, dense, identity, is_diagonal, largest
-from ..base.errors import InputError
+from ..base.errors import InputError, Notice
 from ..sparse.constraints import Constraints, constraints_of, described
 from ..sparse.definite import condition_number, is_mass_matrix
 from ..sparse.half_size import is_second_order
@@ -80,8 +81,9 @@ class Problem:
     D: Any  # of a model's y = C x + D u, or None. The weights hold it already; a filter needs it.
     constraints: Constraints | None  # of a singular E
     _last: dict[str, Matrix]  # the matrices at t_final
-    _slack: float
+    _round_off: float
 
+    outputs_left_out: ClassVar[bool] = False  # set on a problem for which `lqr` has ignored the C of a model
     filtering: ClassVar[bool] = False  # whether P, and not EᵀPE, is what an E that varies leaves continuous
 
     def __init__(
@@ -105,6 +107,9 @@ class Problem:
         if indefinite not in (True, False):
             raise InputError(f"indefinite is {indefinite!r}; give True or False.")
         given = {"A": A, "E": E, "B": B, "C": C, "Cf": Cf, "R": R, "Q": Q, "Qf": Qf, "N": N}
+        for name, value in given.items():
+            if isinstance(value, np.ndarray) and value.ndim > 3:
+                raise InputError(f"{name} has {value.ndim} axes; give a matrix, or a stack of them with three axes.")
         stacks = [name for name in RUNNING if is_stack(given[name])]
         steady = isinstance(t_final, float | np.floating) and t_final == np.inf
         if steady and (varying := [name for name in RUNNING if name in stacks or callable(given[name])]):
@@ -117,7 +122,7 @@ class Problem:
             raise InputError("t_final is missing; give the horizon, or for a discrete problem a matrix for each step.")
         own, t_final = vars(self), np.inf if steady else convert.positive("t_final", t_final)
         own.update(t_final=t_final, dt=grid.period(dt, t_final), breaks=grid.breaks(breaks, t_final))
-        own.update(D=None, indefinite=bool(indefinite), _slack=weights.round_off(Q, R, N), _last={})
+        own.update(D=None, indefinite=bool(indefinite), _round_off=weights.round_off(Q, R, N), _last={})
         times = (
             grid.time_grid(t_final, round(t_final / own["dt"]))
             if dt and (stacks or any(map(callable, given.values())))
@@ -140,6 +145,8 @@ class Problem:
                 self._last[name] = convert.frozen(sp.csc_array(matrix) if name in "AE" else matrix)
             own[name] = value if callable(value) else self._last[name]
         self._require_bounded(*(self._last[name] for name in "QNR"))
+        if Qf is None and "Q" in stacks and times is not None and len(given["Q"]) == len(times):
+            _notice_unused_weight(len(times), self._last["Q"])
         if stacks and all(self._fits(own[name]) for name in RUNNING if callable(own[name])):
             self._require_sound()
 
@@ -355,7 +362,7 @@ class Problem:
 
     def _require_bounded(self, Q: Matrix, N: Matrix, R: Matrix) -> None:
         if not self.indefinite:
-            weights.require_bounded(Q, N, R, max(self._slack, 1e-8 * self.varying))
+            weights.require_bounded(Q, N, R, max(self._round_off, 1e-8 * self.varying))
 
 
 def _turned(given: dict[str, Any], stacks: list[str], t_final: Any, dt: float) -> Any:
@@ -380,6 +387,22 @@ def with_feed_through(problem: Problem, D: Any) -> Problem:
     if D is not None:
         vars(problem)["D"] = D if callable(D) else convert.frozen(np.atleast_2d(dense(convert.real_array("D", D))))
     return problem
+
+
+def with_outputs_left_out(problem: Problem, C: Any) -> Problem:
+    """Tell a new problem, whose outputs are its states, the C of the model that it came from."""
+    is_identity = not callable(C) and np.shape(C) == (problem.n,) * 2 and not largest(sp.csc_array(C) - problem.C)
+    vars(problem)["outputs_left_out"] = not is_identity
+    return problem
+
+
+def _notice_unused_weight(count: int, last: Matrix) -> None:
+    if largest(last):
+        message = (
+            f"Q has {count} matrices for {count - 1} steps, and the last plays no part. If it weighs the final state, "
+            "pass it as Qf; otherwise pass Qf=0."
+        )
+        warnings.warn(message, Notice, stacklevel=3)
 
 
 def _as_scalar(weight: Any) -> Any:

@@ -47,6 +47,8 @@ def matrices_of(system: Any, dt: Any = None) -> tuple[dict[str, Any], Matrix | N
             f"system is a {type(system).__name__} without a state-space form ({error}); pass a proper linear model."
         ) from error
 
+    if type(system).__name__ == "BilinearModel":
+        raise InputError("system is a BilinearModel, in which the input multiplies the state; pass a linear model.")
     if hasattr(system, "to_abcde_matrices"):
         A, B, C, D, E = system.to_abcde_matrices()
     elif hasattr(system, "to_matrices"):

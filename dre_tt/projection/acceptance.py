@@ -42,9 +42,12 @@ class Acceptance:
         self.loop: BasisLoop | None = None
 
     def solution(self, forms: list[type[StandardForm]], loop_for: Callable[[StandardForm], BasisLoop]) -> Solution:
-        """Each of the `forms` is tried where P has too high a rank for the one before."""
+        """Each of the `forms` is tried where P has too high a rank for the one before. There may be none."""
         with np.errstate(all="ignore"):
             try:
+                if not forms:
+                    p, n = self.problem.p, self.problem.n
+                    raise NotLowRank(f"the cost observes {p} outputs of a system with {n} states")
                 for form in forms[:-1]:
                     with suppress(NotLowRank):
                         return self._solved(form.of(self.problem, self.solver), loop_for)

@@ -20,10 +20,10 @@ from ..solution.solution import Solution
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
 from ..standard_form.form import StandardForm
-from ..standard_form.high_rank import HighRankForm, allows_high_rank, has_rank
+from ..standard_form.high_rank import HighRankForm, allows_high_rank, has_rank, observes_over
 from ..tensor.tucker import SymmetricTucker
 from .acceptance import Acceptance
-from .basis_loop import MAX_RANK, BasisLoop
+from .basis_loop import BLOCKS_NEEDED, MAX_RANK, BasisLoop
 from .without_basis import applies, is_quick, solve_without_basis
 
 BLOCKS_PER_DIGIT = 1.5  # vectors of a basis for each output and digit of rtol, at the least
@@ -106,8 +106,10 @@ class Projection:
 
     def _forms(self, problem: Problem, rtol: float) -> list[type[StandardForm]]:
         """P is found wherever the largest basis may hold it. Otherwise the gain is found alone."""
-        if self.path == "dense" or problem.n <= self.max_rank or not allows_high_rank(problem):
+        if self.path == "dense" or (problem.constraints.free if problem.constraints else problem.n) <= self.max_rank:
             return [StandardForm]
+        if not allows_high_rank(problem):
+            return [] if observes_over(problem, 2 * int(self.max_rank) // BLOCKS_NEEDED) else [StandardForm]
         outputs = int(self.max_rank / max(-BLOCKS_PER_DIGIT * np.log10(rtol), 4.0))
         return [HighRankForm] if has_rank(problem, outputs) else [StandardForm, HighRankForm]
 

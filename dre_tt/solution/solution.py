@@ -108,7 +108,7 @@ class Solution:
             A time of the horizon. An array of times gives a stack of gains. If the horizon is infinite, t may be left
             out, here and in `factors` and `matrix`.
         """
-        if isinstance(t, float) or t is None or not (times := dense(convert.real_array("t", t))).ndim:
+        if isinstance(t, float) or t is None or not (times := self._checked("t", t)).ndim:
             return self._gain.at(self.start_of(t))
         shape = self.problem.m, self.problem.n
         require_memory(times.size * shape[0] * shape[1], f"The gain at {times.size} times", "loop over gains(times)")
@@ -116,7 +116,15 @@ class Solution:
 
     def gains(self, times: Any = None) -> Iterator[Array]:
         """K at each of `times`, by default the grid's. One pass over the basis serves many: faster than `gain`."""
-        times = self.times if times is None else times
+        times = self.times if times is None else self._checked("times", times)
+        if times.ndim > 1:
+            raise InputError(f"times is {convert.shape_of(times)}; give a vector, or use gain(times) for any shape.")
+        return self._each_gain(np.atleast_1d(times))
+
+    def _checked(self, name: str, times: Any) -> Array:
+        return dense(convert.real_array(name, grid.widened(self.times, times)))
+
+    def _each_gain(self, times: Array) -> Iterator[Array]:
         count, stack = (
             max(GAIN_BLOCK // (self.problem.m * self.problem.n), 1),
             self.stacker(self._worth_a_copy(len(times))),
@@ -129,8 +137,15 @@ class Solution:
         stack = self._gain.stacker(many)
         return lambda times: stack(self._starts_of(times))
 
-    def inputs(self, states: Array) -> Array:
+    def inputs(self, states: Any) -> Array:
         """The optimal inputs for `states`, which has a row for each grid time."""
+        if not (isinstance(states, np.ndarray) and states.dtype == float):  # which needs no copy
+            states = dense(convert.real_array("states", states))
+        if states.shape[1:] != (self.problem.n,) or not (self.problem.steady or len(states) == len(self.times)):
+            raise InputError(
+                f"states is {convert.shape_of(states)}; give a row of {self.problem.n} states for each of the "
+                f"{len(self.times)} times."
+            )
         return -self._gain.products(np.zeros(len(states)) if self.problem.steady else self.times, states)
 
     def input(self, t: float, x: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..base.arrays import Array, dense, largest, symmetrised
+from ..base.arrays import TINY, Array, dense, largest, row_norms, symmetrised
 from ..dense.equation import Equation
 from ..dense.square_roots import Factor, factor_of
 from ..dense.weights import Weights, cross_gain
@@ -20,10 +20,13 @@ from ..problem.problem import Problem, free_matrices
 from ..sparse.automatic import Automatic
 from ..sparse.basis import Basis
 from ..sparse.solvers import SparseSolver
+from ..time.expansion import value_at
 from .form import StandardForm
 from .galerkin import Subspace
 from .penalty import without_penalty
 from .plant import FEW_OUTPUTS, Plant
+
+MOST_SAMPLED = 5e7  # numbers of the random states
 
 
 def allows_high_rank(problem: Problem) -> bool:
@@ -41,6 +44,19 @@ def has_rank(problem: Problem, rank: int) -> bool:
     states = states[np.unique(np.linspace(0, len(states) - 1, rank + rank // 4 + 1).astype(int))]
     blocks = [dense(C[:, states].T @ (Q @ C[:, states])) for C, Q in parts]
     return factor_of(np.sum([block / (largest(block) or 1.0) for block in blocks], axis=0)).columns.shape[1] > rank
+
+
+def observes_over(problem: Problem, rank: int) -> bool:
+    """Whether the cost surely weighs more independent outputs than this at t = 0. Random states show that quickly."""
+    matrices = free_matrices(problem)
+    C, Q = value_at(matrices["C"], 0.0), value_at(matrices["Q"], 0.0)
+    if min(C.shape) <= rank or problem.n * rank > MOST_SAMPLED:
+        return False
+    rng = np.random.default_rng(0)
+    outputs = Q @ (C @ rng.standard_normal((problem.n, rank + 10)))
+    outputs /= row_norms(outputs).clip(TINY)[:, None]
+    values = np.linalg.eigvalsh(outputs.T @ outputs)
+    return bool(values[-rank - 1] > 1e-10 * values[-1])
 
 
 def _weights_of_states(C: Any, Q: Any) -> Array:

@@ -55,10 +55,19 @@ def step_start(times: Array, t: float) -> float:
 
 def within(times: Array, t: Any) -> float:
     """The checked time t."""
-    t, t_final = t if isinstance(t, float) else convert.number("t", t), float(times[-1])
+    t, t_final = t if isinstance(t, float) else convert.number("t", widened(times, t)), float(times[-1])
     if not -SLACK * t_final <= t <= (1 + SLACK) * t_final:
         raise InputError(f"t = {t} is outside the horizon; give a time from 0 to t_final = {t_final}.")
     return t_final if t >= t_final * (1 - 2 * EPS) else max(t, 0.0)
+
+
+def widened(times: Array, t: Any) -> Any:
+    """Times in single precision stand for the grid times that they round to. Anything else stays as it is."""
+    if getattr(t, "dtype", None) != np.float32:
+        return t
+    t = np.asarray(t, float)
+    nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, t)]
+    return np.where(np.abs(t - nearest) <= 2 * np.finfo(np.float32).eps * nearest, nearest, t)
 
 
 def interpolate(times: Array, rows: Array, t: Any) -> Array:
@@ -75,7 +84,7 @@ def interpolate(times: Array, rows: Array, t: Any) -> Array:
 
 def all_within(times: Array, many: Any) -> Array:
     """As `within`, for a vector."""
-    many, t_final = np.asarray(many, float), float(times[-1])
+    many, t_final = np.asarray(widened(times, many), float), float(times[-1])
     if len(many):
         within(times, float(many.min()))
         within(times, float(many.max()))

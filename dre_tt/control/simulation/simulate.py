@@ -1,5 +1,6 @@
 """Simulation of the closed loop."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ...base import convert
 from ...base.accuracy import EACH_VALUE
 from ...base.arrays import Array, largest, norm
-from ...base.errors import ConvergenceError, InputError
+from ...base.errors import ConvergenceError, InputError, Notice
 from ...base.limits import require_memory
 from ...base.progress import ticking
 from ...base.report import Listener
@@ -29,6 +30,8 @@ from ..tracking.controller import Controller
 from ..trajectory import Trajectory
 from .on_a_basis import on_a_basis
 
+CANCELLED = 0.1  # the share of the largest input that the error of the gain may reach without a Notice
+LAST_STATE = 1e-3  # times rtol: about the error of a state that feedback has brought to zero, beside its peak
 COST_STEPS = 16
 MOST_SPANS = 200  # of an infinite horizon, each longer than the last
 
@@ -83,7 +86,8 @@ def simulate_regulator(
         loop = ClosedLoop(controller, push, estimator, measuring)
         run = loop, loop.kept(x0[None])[0], rtol, substeps, solver or Automatic(), tick
         both, cost, change = on_a_basis(*run) or integrated(*run)
-        inputs = solution.inputs(both[:, -problem.n :]) + controller.ahead_at(times)
+        feedback = solution.inputs(both[:, -problem.n :])
+        inputs = feedback + controller.ahead_at(times)
         if loop.held or loop.discrete:
             inputs[-1] = inputs[-2]
         states = loop.whole(both[:, : problem.n], inputs)
@@ -95,7 +99,26 @@ def simulate_regulator(
     if not change <= rtol:
         message = f"simulate reached an error of about {change:.1e}, not rtol = {rtol:g}; use a larger rtol."
         raise ConvergenceError(message, solution=trajectory)
+    _notice_cancellation(solution, both[:, -problem.n :], feedback, inputs)
     return trajectory
+
+
+def _notice_cancellation(solution: Solution, states: Array, feedback: Array, inputs: Array) -> None:
+    """Under a heavy weight an input is the difference of huge terms, and has few correct digits.
+
+    The terms are the feedback and the feed-forward, or at t_final those of K x itself, where x has all but vanished.
+    """
+    times, rtol = solution.times, solution.report.rtol
+    errors = rtol * np.abs(feedback).max(axis=1)
+    if largest(solution.problem.Qf) and solution.kind not in STEPWISE:
+        peaks = np.maximum(states.max(axis=0), -states.min(axis=0))
+        errors[-1] += LAST_STATE * rtol * (np.abs(solution.gain(float(times[-1]))) @ peaks).max()
+    if inputs.any() and (unsure := errors > CANCELLED * np.abs(inputs).max()).any():
+        message = (
+            f"The inputs from t = {times[unsure][0]:.6g} on may be wrong, since a high gain makes them differences "
+            "of huge terms. The states are not affected; for these inputs use lighter weights."
+        )
+        warnings.warn(message, Notice, stacklevel=4)
 
 
 def _running(controller: Controller, t_final: float | None, steps: int) -> Controller:

@@ -1,6 +1,7 @@
 """The optimal feedback with a feed-forward, for following a target."""
 
 import math
+import warnings
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ import numpy as np
 from ...base import convert
 from ...base.accuracy import LAYER, SMALL_GAIN, floor_of, gain_error
 from ...base.arrays import Array, row_norms
-from ...base.errors import ConvergenceError, InputError
+from ...base.errors import ConvergenceError, InputError, Notice
 from ...base.progress import listening, ticking
 from ...base.report import Listener
 from ...base.threads import serial_blas
@@ -144,7 +145,15 @@ def track(
         input=None if input is None else Signal.of("input", input, times, problem.m, "input", bool(problem.dt)),
         drift=None if drift is None else Signal.of("drift", drift, times, problem.n, "state", bool(problem.dt)),
     )
-    if problem.steady and (target.moves or (target.drift and target.drift.degree)):
+    if output is not None and problem.outputs_left_out:
+        message = (
+            "output is taken for the state, since lqr(system, ...) weighs the state and leaves out the system's C. "
+            "Pass it as state, or for a target of y = C x solve Problem.from_system(system, ...)."
+        )
+        warnings.warn(message, Notice, stacklevel=2)
+    if problem.steady and target.drift and target.drift.degree:
+        raise InputError("drift varies, but t_final is inf; give a constant one, or solve on a finite horizon.")
+    if problem.steady and target.moves:
         raise InputError(
             "t_final is inf, so the target must be constant; for one that moves, solve on a finite horizon."
         )

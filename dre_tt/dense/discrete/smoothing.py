@@ -40,8 +40,12 @@ class Rows:
     push: Array
     y: Array
 
+    @property
+    def matrices(self) -> tuple[Array, ...]:
+        return self.A, self.G, self.W, self.C, self.V, self.N
+
     def __getitem__(self, rows: slice) -> "Rows":
-        matrices = (_some(M, rows) for M in (self.A, self.G, self.W, self.C, self.V, self.N))
+        matrices = (_some(M, rows) for M in self.matrices)
         return Rows(*matrices, self.push[rows], self.y[rows])  # type: ignore[call-arg]
 
 
@@ -60,13 +64,13 @@ def smoothed(rows: Rows, mean: Array, root: Array, rtol: float, entrywise: bool)
     forward, wanted = _InSquareRoots(mean, root), 0
     while True:
         forward.run(rows[len(forward.steps) : wanted])
-        rest, signed_Bt, curvature = 0.0, np.zeros(size), np.zeros((size, size))
+        rest, adjoint, curvature = 0.0, np.zeros(size), np.zeros((size, size))
         if wanted >= count:
             break
         unsure = np.array([count])
         with suppress(np.linalg.LinAlgError):
             later = means[:, wanted:], covariances[:, wanted:]
-            rest, signed_Bt, curvature, errors = _in_matrices(
+            rest, adjoint, curvature, errors = _in_matrices(
                 rows[wanted:], forward.mean, forward.root, *later, entrywise
             )
             if not len(unsure := np.flatnonzero(~(errors <= rtol))):
@@ -74,7 +78,7 @@ def smoothed(rows: Rows, mean: Array, root: Array, rtol: float, entrywise: bool)
             # The digits that a wide prior has cost are missing from all later rows too.
             unsure = unsure[:1] if unsure[0] < FIRST_ROWS and wanted < 4 * max(FIRST_ROWS, size) else unsure
         wanted = min(max(wanted + int(unsure[-1]) + 1, 2 * wanted, FIRST_ROWS, 2 * size), count)
-    forward.back(signed_Bt, curvature, means, covariances)
+    forward.back(adjoint, curvature, means, covariances)
     return Moments(means, covariances, forward.log_likelihood + rest)
 
 
@@ -108,8 +112,8 @@ def _in_matrices(
     x = means[0]
     x[0], x[1:] = mean, linear_scan(loop[:-1], (rows.push + times(gain, y))[:-1], mean)
     innovations = y - times(white, x)
-    signed_Bt = linear_scan(transposed(loop)[::-1], times(transposed(white), innovations)[::-1], np.zeros(size))[::-1]
-    means[1], means[2] = x + times(update, innovations), x + times(P, signed_Bt)
+    adjoint = linear_scan(transposed(loop)[::-1], times(transposed(white), innovations)[::-1], np.zeros(size))[::-1]
+    means[1], means[2] = x + times(update, innovations), x + times(P, adjoint)
     curvature, errors = np.zeros((1, size, size)), np.empty(count)
     for block in blocks_of(count, size, IN_CACHE)[::-1]:
         information = transposed(white[block]) @ white[block]
@@ -128,7 +132,7 @@ def _in_matrices(
         scales = np.sqrt(np.abs(_variances(later, entrywise))) + TINY**0.5
         errors[1:][block] *= np.abs(residual / scales[:, :, None] / scales[:, None]).max(axis=(1, 2)) + 10 * EPS
     logarithms = np.log(np.diagonal(spread, axis1=1, axis2=2)).sum()
-    return _log_density(innovations, logarithms, int(seen.sum())), signed_Bt[0], curvature[0], errors
+    return _log_density(innovations, logarithms, int(seen.sum())), adjoint[0], curvature[0], errors
 
 
 def _some(matrices: Array, block: slice) -> Array:
@@ -154,8 +158,9 @@ def _log_density(innovations: Array, logarithms: float, count: int) -> float:
 class _InSquareRoots:
     """The state is mean + root · ξ, for standard normal ξ.
 
-    A rotation of ξ and the noise gives the innovations of a row, the
-    next ξ, and a rest that no later row sees. So going back only adds squares."""
+    A rotation of ξ and the noise gives the innovations of a row, the next ξ, and a rest that no later row sees. So
+    going back only adds squares.
+    """
 
     def __init__(self, mean: Array, root: Array) -> None:
         self.mean, self.root, self.log_likelihood = mean, root, 0.0
@@ -189,9 +194,9 @@ class _InSquareRoots:
             self.mean, self.root = A @ self.mean + push + R[:p, p:].T @ innovations, R[p:kept, p:].T
             self.log_likelihood += _log_density(innovations, np.log(pivots).sum(), p)
 
-    def back(self, signed_Bt: Array, curvature: Array, means: Array, covariances: Array) -> None:
+    def back(self, adjoint: Array, curvature: Array, means: Array, covariances: Array) -> None:
         """Fill the moments of its rows, from the adjoint after them."""
-        shift = self.root.T @ signed_Bt
+        shift = self.root.T @ adjoint
         spread = factor_of(np.eye(len(shift)) - self.root.T @ curvature @ self.root).columns
         for k, (mean, L, known, later, rest) in reversed([*enumerate(self.steps)]):
             shift, spread = known + later @ shift, np.hstack([later @ spread, rest])

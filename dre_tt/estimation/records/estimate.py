@@ -1,5 +1,6 @@
 """Filtering and smoothing of a record."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from ...base import convert
 from ...base.accuracy import CONTRACT
 from ...base.arrays import Array
-from ...base.errors import ConvergenceError, InputError
+from ...base.errors import ConvergenceError, InputError, Notice
 from ...base.limits import require_memory
 from ...base.progress import listening
 from ...base.report import Listener
@@ -25,9 +26,11 @@ from ..noise import DUAL_WORDS, Noise, problem_of
 from .coordinates import Coordinates, candidates, prior_root
 from .estimates import Estimates, distance
 from .record import Record, record_of, stamps_of
+from .round_off import checked_moments
 from .sampled_system import Projected
 
 STACKS = 16  # of covariances, which are in memory at once
+FAR = 10.0  # standard deviations, beyond which a reading contradicts the start
 
 
 def estimate(
@@ -102,17 +105,19 @@ def estimate(
     x0 = np.zeros(problem.n) if x0 is None else convert.vector("x0", x0, problem.n, "state")
     with serial_blas(), np.errstate(all="ignore"), listening(progress) as listener:
         try:
-            return _converged(problem, noise, record, x0, rtol, listener)
+            return _converged(problem, noise, record, x0, rtol, listener, P0 is not None or Z0 is not None)
         except Undetermined as error:
             raise InputError(
-                f"V is singular, and row {error.args[0]} of outputs reads what is known exactly; "
-                "make V positive definite."
+                f"V is singular, and row {error.args[0]} of outputs reads what is known exactly, and is not "
+                "shown to agree with it; make V positive definite."
             ) from None
         except (NotLowRank, Stalled, *BREAKDOWNS) as error:
             raise ConvergenceError(f"estimate failed: {error} {DUAL_WORDS}") from None
 
 
-def _converged(problem: Problem, noise: Noise, record: Record, x0: Array, rtol: float, listener: Listener) -> Estimates:
+def _converged(
+    problem: Problem, noise: Noise, record: Record, x0: Array, rtol: float, listener: Listener, prior_given: bool
+) -> Estimates:
     """On the first basis whose result agrees with that on the one before."""
 
     def run(coordinates: Coordinates) -> tuple[Projected, Rows, Moments]:
@@ -120,7 +125,9 @@ def _converged(problem: Problem, noise: Noise, record: Record, x0: Array, rtol: 
         require_memory(STACKS * len(record.times) * size**2, f"Smoothing {len(record.times)} rows", "split the record")
         system = Projected(problem, noise, coordinates)
         start = system.start(np.column_stack([x0, prior_root(noise, problem.n)]), first)
-        moments = smoothed(rows := system.rows(record), start[:, 0], start[:, 1:], rtol, not coordinates.projected)
+        # On a basis, the comparison with the one before shows round-off too.
+        smoother = partial(smoothed, entrywise=False) if coordinates.projected else checked_moments
+        moments = smoother(rows := system.rows(record), start[:, 0], start[:, 1:], rtol)
         if not np.isfinite(moments.log_likelihood + moments.means.sum() + moments.covariances.sum()):
             raise OverflowError("the covariance overflows, since a mode grows that the outputs do not see.")
         return system, rows, moments
@@ -134,12 +141,28 @@ def _converged(problem: Problem, noise: Noise, record: Record, x0: Array, rtol: 
                 break
             coordinates = second
             earlier, (system, rows, moments) = together(partial(run, first), partial(run, coordinates))
-            before = earlier[2]
+            before = first.right, earlier[2]
         else:
             system, rows, moments = run(coordinates)
         if coordinates.projected and before:
-            change = distance(moments, before, np.asarray(np.linalg.qr(coordinates.right, mode="r")))
+            change = distance((coordinates.right, moments), before)
         if not coordinates.projected or change <= CONTRACT * rtol:
+            if not prior_given:
+                _notice_far_start(rows, moments)
             return Estimates(record, moments, system.lift(), (rows.C, system.known_outputs(record)), rtol)
-        before = moments
+        before = coordinates.right, moments
     raise Stalled(f"two bases differ by {change:.0e}, which misses rtol = {rtol:g}; use a larger rtol.")
+
+
+def _notice_far_start(rows: Rows, moments: Moments) -> None:
+    """Without P0 the first state is taken as known exactly, which the first readings may contradict."""
+    for k in np.flatnonzero(~np.isnan(rows.y).all(axis=1))[:1]:
+        C, V = (M[k] if M.ndim > 2 else M for M in (rows.C, rows.V))
+        deviations = np.sqrt((C @ moments.covariances[0, k] @ C.T + V).diagonal())
+        distances = np.abs(rows.y[k] - C @ moments.means[0, k]) / deviations
+        if (distances > FAR).any():
+            message = (
+                f"Row {k} of outputs is {np.nanmax(distances):.0f} standard deviations from what x0 predicts. Without "
+                "P0 the first state is taken as known exactly; give P0 if it is not."
+            )
+            warnings.warn(message, Notice, stacklevel=4)

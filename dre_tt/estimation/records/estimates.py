@@ -126,18 +126,20 @@ def _number(kind: str) -> int:
     return KINDS.index(kind)
 
 
-def distance(moments: Moments, smaller: Moments, norm_factor: Array) -> float:
-    """The relative change from a leading part of the basis, whose triangular factor is the `norm_factor`."""
-    size = smaller.means.shape[2]
-    means = moments.means.copy()
-    means[:, :, :size] -= smaller.means
-    some = np.unique(np.linspace(0, means.shape[1] - 1, 30).astype(int))
-    whole = moments.covariances[:, some]
-    change = whole.copy()
-    change[:, :, :size, :size] -= smaller.covariances[:, some]
-    norms = [np.linalg.norm(norm_factor @ M @ norm_factor.T, axis=(2, 3)) for M in (change, whole)]
+def distance(found: tuple[Array, Moments], earlier: tuple[Array, Moments]) -> float:
+    """The relative change between the moments on two bases, each of which is given with its columns."""
+    (basis, moments), (earlier_basis, other) = found, earlier
+    size = earlier_basis.shape[1]
+    nested = np.array_equal(basis[:, :size], earlier_basis)
+    # The columns of R are those of both bases in orthonormal coordinates.
+    R = np.asarray(np.linalg.qr(basis if nested else np.hstack([basis, earlier_basis]), mode="r"))
+    own, others = R[:, : basis.shape[1]], R[:, :size] if nested else R[:, -size:]
+    some = np.unique(np.linspace(0, moments.means.shape[1] - 1, 30).astype(int))
+    means, whole = moments.means @ own.T, own @ moments.covariances[:, some] @ own.T
+    change = whole - others @ other.covariances[:, some] @ others.T
+    norms = [np.linalg.norm(M, axis=(2, 3)) for M in (change, whole)]
     return max(
-        norm(means @ norm_factor.T) / (norm(moments.means @ norm_factor.T) or 1.0),
+        norm(means - other.means @ others.T) / (norm(means) or 1.0),
         float((norms[0] / norms[1].clip(1e-6 * norms[1][2].max() + 1e-300)).max()),
-        abs(moments.log_likelihood - smaller.log_likelihood) / (abs(moments.log_likelihood) + len(moments.means[0])),
+        abs(moments.log_likelihood - other.log_likelihood) / (abs(moments.log_likelihood) + len(moments.means[0])),
     )

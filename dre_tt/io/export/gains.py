@@ -60,6 +60,8 @@ def export_gains(
     if suffix == ".mat":
         import scipy.io
 
+        if t is None:  # before the check of the grid, which takes as long as the export would
+            _require_room(law, len(law.grid))
         variables = _matlab_variables(law, _times(law, t, rtol))
         with replacing(path) as file:
             scipy.io.savemat(file, variables)
@@ -125,15 +127,19 @@ def _times(law: Law, t: Any, rtol: float) -> Array:
     return law.grid
 
 
+def _require_room(law: Law, count: int) -> None:
+    shape, remedy = (*law.shape, count), "export fewer times"
+    if 8 * math.prod(shape) > LARGEST_MAT:
+        raise InputError(f"K at all times has the shape {shape}, over the 2 GB that a .mat file holds; {remedy}.")
+    require_memory(2 * math.prod(shape), "K at all times", remedy)
+
+
 def _matlab_variables(law: Law, times: Array) -> dict[str, Array]:
     ahead = {"feedforward": law.ahead(np.atleast_1d(times))} if law.ahead else {}
     if not times.ndim:
         return {law.name: law.gain(times), "t": times} | ahead
-    shape, remedy = (*law.shape, len(times)), "export fewer times"
-    if 8 * math.prod(shape) > LARGEST_MAT:
-        raise InputError(f"K at all times has the shape {shape}, over the 2 GB that a .mat file holds; {remedy}.")
-    require_memory(2 * math.prod(shape), "K at all times", remedy)
-    gains = np.empty(shape, order="F")
+    _require_room(law, len(times))
+    gains = np.empty((*law.shape, len(times)), order="F")
     for j, t in enumerate(times):
         gains[:, :, j] = law.gain(t)
     return {law.name: gains, "t": times[:, None]} | ahead

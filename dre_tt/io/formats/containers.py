@@ -17,7 +17,7 @@ from .numerals import decoded
 from .variables import Variables, text_variable
 
 HDF5, NPY, OLD_EXCEL = b"\x89HDF", b"\x93NUMPY", b"\xd0\xcf\x11\xe0"
-HARWELL_SUFFIXES = (".hb", ".rb", ".rua", ".rsa", ".rra", ".rza")
+HARWELL_SUFFIXES = (".hb", ".rb", ".rua", ".rsa", ".rra", ".rza", ".matrix")
 CONTAINER_SUFFIXES = (".mat", ".npz", ".xlsx", ".xlsm")
 MATRIX_SUFFIXES = (
     ".csv",

@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from ...base.atomic import note_reading
 from ...base.errors import InputError
 from ...base.limits import memory
 
@@ -44,6 +45,7 @@ class Entry:
             return stream.read(count)
 
     def content(self) -> bytes:
+        note_reading(self.path)
         blocks, size = [], 0
         with self._stream() as stream:
             while block := stream.read(1 << 22):
@@ -53,6 +55,7 @@ class Entry:
 
     def open(self) -> IO[bytes]:
         """For random access."""
+        note_reading(self.path)
         with self._stream() as stream:
             plain = isinstance(stream, io.BufferedReader) and not self.member
         return open(self.path, "rb") if plain else io.BytesIO(self.content())

@@ -87,6 +87,7 @@ def _separator(lines: list[str]) -> str | None:
     """The separator of the last lines, which are data and not titles. None stands for blanks."""
     data = [line for line in lines[-20:] if not WORD.search(line)] or lines[-1:]
     sample = "\n".join(re.sub(r'"[^"]*"', "0", line).strip().rstrip(";") for line in data)
+    sample = re.sub(r" +(?=\d\d?:\d\d|days? |[AP]M\b)", "", sample)  # the blank within a date separates nothing
     if mark := next((mark for mark in ";\t|" if mark in sample), None):
         return mark
     # In "1,5 2,5" the blanks separate, and in "1, 5" the commas.

@@ -20,8 +20,8 @@ from .base import Enrichment, round_size
 from .poles import DETUNE, Chain, plan
 from .residual import Residual, Samples, modal_errors
 
-MOST_PROBES = 40  # times at which the residual is measured
-GUIDING_PROBES = 6  # times at which the residual guides the choice of poles
+MOST_CHECKPOINTS = 40  # times at which the residual is measured
+GUIDING_TIMES = 6  # times at which the residual guides the choice of poles
 BLOCKS_PER_ROUND = 5
 WIDE = 100  # vectors; a round of wide blocks takes fewer, down to two
 UNSERVED = 0.8  # a round that is expected to leave this share of the gain's error tells nothing about that error
@@ -52,8 +52,8 @@ class RationalKrylov(Enrichment):
             self._samples = Samples(np.array([self.horizon]), np.eye(len(self.basis))[None], None)
         else:
             some = np.arange(iterate.first, len(iterate.to_go))
-            if len(some) > MOST_PROBES:
-                some = some[np.unique(np.geomspace(1, len(some), MOST_PROBES).round().astype(int) - 1)]
+            if len(some) > MOST_CHECKPOINTS:
+                some = some[np.unique(np.geomspace(1, len(some), MOST_CHECKPOINTS).round().astype(int) - 1)]
             to_go = np.array([1e12 * self.horizon]) if iterate.accuracy.steady else iterate.to_go[some]
             weights = iterate.equation.row_weights(iterate.sizes[some])
             self._samples = Samples(to_go, iterate.slices_at(iterate.to_go[some]), weights)
@@ -79,7 +79,7 @@ class RationalKrylov(Enrichment):
         blocks = min(BLOCKS_PER_ROUND * self.block_size, max(WIDE, 2 * self.block_size))
         columns = round_size(len(self.basis), blocks, enough)
         columns = min(columns, max(room, columns // 2))
-        guiding = np.unique(np.linspace(len(self._samples.to_go) - 1, 0, GUIDING_PROBES).round().astype(int))
+        guiding = np.unique(np.linspace(len(self._samples.to_go) - 1, 0, GUIDING_TIMES).round().astype(int))
         errors = modal_errors(self._residual, self.space.equation(), self.form.clock, self._samples, guiding)
         poles = [
             self._rates.setdefault(shift, self.form.clock.rate(shift)) for shift in self.systems.shifts if shift != MASS

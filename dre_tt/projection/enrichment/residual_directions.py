@@ -26,7 +26,7 @@ from ...time.expansion import stack_of, terms_of
 from .base import Enrichment, round_size
 from .poles import DETUNE
 
-PROBES = 14  # times of each kind: spread over the nodes, spread over the horizon, and where an expansion peaks
+RESIDUAL_TIMES = 14  # times of each kind: spread over the nodes, spread over the horizon, and where an expansion peaks
 DIPS = 6  # further times, at which the rows of the gain differ most in size
 POLE_RATIO = 8.0
 MOST_BANDS = 7
@@ -111,8 +111,8 @@ class ResidualDirections(Enrichment):
 
     def _checkpoints(self, iterate: Iterate) -> Array:
         """Numbers of the iterate's times, which differ from round to round."""
-        to_go, spread = iterate.to_go, (np.arange(PROBES) + 0.618 * self._round % 1) / PROBES
-        peaks = np.roll(self._peaks, -PROBES * self._round)[:PROBES]
+        to_go, spread = iterate.to_go, (np.arange(RESIDUAL_TIMES) + 0.618 * self._round % 1) / RESIDUAL_TIMES
+        peaks = np.roll(self._peaks, -RESIDUAL_TIMES * self._round)[:RESIDUAL_TIMES]
         wanted = to_go.searchsorted(np.append((1 - spread) * to_go[-1], peaks))
         # Where one row of the gain passes close to zero, its relative error is the largest.
         unevenness = (iterate.sizes.max(axis=2) / iterate.sizes.min(axis=2)).max(axis=1) / iterate.relaxation

@@ -19,7 +19,7 @@ from .base import Enrichment
 from .poles import DETUNE
 from .residual_directions import NEGLIGIBLE, POLE_RATIO, bands
 
-PROBES = 6  # times in each round
+RESIDUAL_TIMES = 6  # times in each round
 LEAST_ADDED = 30  # vectors that a round adds at least, and
 GROWTH_PER_ROUND = 0.4  # their share of the basis
 SKETCH = 0.3  # directions for each pole, for each of those
@@ -119,7 +119,7 @@ class Responses(Enrichment):
         """
         equation, clock, steady = iterate.equation, self.form.clock, iterate.accuracy.steady
         at, count, horizon = equation.constant, len(iterate.to_go) - iterate.first, self.form.horizon
-        spread = (np.arange(PROBES) + 0.618 * self._round % 1) / PROBES
+        spread = (np.arange(RESIDUAL_TIMES) + 0.618 * self._round % 1) / RESIDUAL_TIMES
         checkpoints = np.union1d(
             iterate.first + (spread**1.3 * count).astype(int), [iterate.first, len(iterate.to_go) - 1]
         )
