@@ -75,6 +75,7 @@ def require_writable(path: str | os.PathLike[str]) -> None:
 
 @contextmanager
 def _draft(path: str | os.PathLike[str]) -> Iterator[tuple[IO[bytes], Path, Path]]:
+    """A new hidden file beside the target, which is removed at the end unless it has taken the target's place."""
     given = as_path(path)
     try:
         target = Path(os.path.realpath(given))  # write through a link, not over it

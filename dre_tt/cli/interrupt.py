@@ -18,6 +18,7 @@ INTERRUPTED, SORRY = 130, "interrupted; no file was changed."
 
 @contextmanager
 def promptly() -> Iterator[None]:
+    """Within this block the signal ends the process at once, and removes its drafts."""
     usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not usual or threading.current_thread() is not threading.main_thread():
         yield

@@ -44,6 +44,7 @@ class ClosedLoop(System):
         self._source = None if moves else self._driving(self._outside(self.times[:1]).T, self.times[:1])[0, :, 0]
 
     def terms(self, times: Array) -> list[Terms]:
+        """At each time, the feedback as a product of two thin matrices, and what drives the loop from outside."""
         problem, drift, ahead = self.problem, self.controller.target.drift, self._ahead(times)
         gains = np.zeros((len(times), problem.m, problem.n)) if self.held else self._gains(times)
         outside = (
@@ -67,24 +68,27 @@ class ClosedLoop(System):
         self._input = self.controller.input(t, x[-self.problem.n :])
 
     def rates(self, times: Array, states: Array, terms: list[Terms], error: bool = False) -> Array:
+        """The integrand of the cost at each time. With `error`, the states are errors, and the target plays no part."""
         problem, target, to_go = self.problem, self.controller.target, self.times[-1] - times
 
         def times_each(name: str, rows: Array) -> Array:
             return each_times(self.matrices[name], rows, to_go)
 
         u = -np.array([at.right[: problem.m].dot(x) for at, x in zip(terms, states, strict=True)])
-        miss = times_each("C", states[:, : problem.n])
+        deviation = times_each("C", states[:, : problem.n])
         if not error:
             nominal = target.input.each(times) if target.input else 0 * u
-            u, miss = u + self._ahead(times) - nominal, miss - target.output.each(times)
+            u, deviation = u + self._ahead(times) - nominal, deviation - target.output.each(times)
             if self._passing is not None:  # the weights hold only the feed-through of u − nominal
-                miss += each_times(self._passing, self._outside(times) + each_times(problem.B, nominal, to_go), to_go)
-        weighted = times_each("Q", miss) + 2 * times_each("N", u)
-        return ((miss * weighted).sum(axis=1) + (u * times_each("R", u)).sum(axis=1)) / 2
+                deviation += each_times(
+                    self._passing, self._outside(times) + each_times(problem.B, nominal, to_go), to_go
+                )
+        weighted = times_each("Q", deviation) + 2 * times_each("N", u)
+        return ((deviation * weighted).sum(axis=1) + (u * times_each("R", u)).sum(axis=1)) / 2
 
     def final(self, x: Array) -> float:
-        miss = self.problem.at(0.0).Cf @ x[: self.problem.n] - self.controller.target.terminal
-        return float(miss @ (self.problem.Qf @ miss)) / 2
+        deviation = self.problem.at(0.0).Cf @ x[: self.problem.n] - self.controller.target.terminal
+        return float(deviation @ (self.problem.Qf @ deviation)) / 2
 
     def noise(self, size: float) -> float:
         return self._noise * size**2

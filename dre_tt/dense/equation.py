@@ -207,6 +207,10 @@ class Equation:
         return 2 * self.size(product(X, at.A)) + sum(norm(square.matrix()) for square in squares) + TINY
 
     def _at(self, to_go: Array, dynamics: bool) -> Coefficients:
+        """The coefficients at these times to go, with E divided out and the cross term moved into A.
+
+        Without `dynamics` only those that the gain needs are formed.
+        """
         inputs, cross, outputs, weighted = self.weights.at(to_go)
         B, C = stack_of(self.B, to_go), stack_of(self.C, to_go)
         A = stack_of(self.A, to_go) if dynamics else np.zeros((0, 0))

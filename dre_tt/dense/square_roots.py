@@ -93,6 +93,11 @@ def compressed_columns(factor: Factor, uncontrollable: Array | None = None) -> F
 
 
 def _compressed_columns(L: Array, uncontrollable: Array | None = None) -> Array:
+    """A factor of LLᵀ with no more columns than rows.
+
+    The `uncontrollable` states may have huge entries, so the others are triangularised first and do not get their
+    round-off.
+    """
     if not L.size:
         return L
     if uncontrollable is not None:

@@ -156,6 +156,7 @@ class NewtonSolve:
         return solution_of(discretisation, tensor, self._report(stop.value))
 
     def _confirmed(self, discretisation: Discretisation, solution: Solution) -> Solution:
+        """Newton's solution if projection agrees with it. Otherwise that of projection, if `fallback` allows it."""
         try:
             other = self._projected(self.rtol)
         except ConvergenceError as error:

@@ -140,6 +140,7 @@ def grid_of(problem: Problem, steps: Any, times: Any) -> Array:
 
 
 def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tuple[list[Problem], list[Any]]:
+    """The problems and the prolongations as lists, checked to fit each other."""
     for name, value in (("problems", problems), ("prolongations", prolongations)):
         convert.instance(name, value, Iterable, "pass a list, from coarse to fine")
     problems = list(problems)

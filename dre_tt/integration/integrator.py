@@ -108,6 +108,7 @@ def integrated(
 
 
 def _recursion(system: System, x: Array, solver: SparseSolver, tick: Tick) -> tuple[Array, float]:
+    """The states and the cost of a discrete system. A dense one takes many steps at once, by a scan."""
     states, cost, mass = np.empty((len(system.times), len(x))), 0.0, None
     states[0], length = x, 1 + BLOCK // len(x) ** 2 if system.dense else 1
     with ExitStack() as stack:

@@ -100,6 +100,7 @@ def _least_stable(problem: Problem, left: Array, right: Array) -> Array:
 
 
 def _near(form: StandardForm, systems: ShiftedSystems, loop: Loop, shift: complex) -> Array:
+    """The few poles of the closed loop that are nearest to the shift, by shift-and-invert Arnoldi."""
     solved_gain, n = systems.solve(shift, loop.K.T), form.pencil.n
 
     def inverse(vector: Array) -> Array:

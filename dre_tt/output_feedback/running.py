@@ -59,6 +59,7 @@ class SmallLoop:
         return self.matrices(0.0 if self.constant else t)
 
     def _continuous(self, x0: Array, tolerance: float, size: float) -> Run:
+        """Integrate the plant, the controller's state and the cost as one system."""
         n = len(x0)
 
         def slopes(t: float, state: Array) -> Array:
@@ -78,6 +79,7 @@ class SmallLoop:
         return self.law.advance(t, own, lambda: self.lifted(x), at.C @ x + at.D @ u) if at.D.any() else (u, slope)
 
     def _sampled(self, x0: Array, tolerance: float, size: float) -> Run:
+        """Ask the controller at each grid time, and hold its input. A constant plant is advanced exactly."""
         states, own_states, inputs, cost, exact = [x0], [self.law.start], [], 0.0, None
         if self.constant and np.ptp(np.diff(self.times)) <= 1e-9 * self.times[1]:
             at = self._at(0.0)

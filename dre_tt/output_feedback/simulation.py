@@ -155,6 +155,7 @@ def _with_limits(given: Compensator, limits: Any) -> Compensator:
 
 
 def _law(given: Any, plant: Problem, times: Array, limits: Any, noise: Any, set_point: Any) -> Law:
+    """A compensator, a controller or a user's function, in the one form that the loop calls."""
     if isinstance(given, Compensator):
         began, sampled = given.steps * (given.dt or 0.0), bool(given.dt)
         measuring = Signal.of("noise", 0.0 if noise is None else noise, times, plant.p, "measured output", sampled)

@@ -321,6 +321,7 @@ class Problem:
         return matrices
 
     def _constraints(self, E: Sparse) -> Constraints:
+        """The algebraic constraints of a singular E, unless they are of a kind that cannot be solved."""
         if callable(self.E):
             raise InputError(
                 f"E is singular at t = {self.t_final:g}, and a singular E must be constant; eliminate the constraints."

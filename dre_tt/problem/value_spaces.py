@@ -104,6 +104,7 @@ class SpanOfValues:
         return Expansion(weights, core_slices, self.shape, (pattern.indices, pattern.indptr))
 
     def _absorbed(self, t: float) -> Array:
+        """The coefficients of the value at t. The span gains a term if it does not hold that value yet."""
         entries = self._entries(self.value(t))
         scaled = (entries - self.reference) / self.scales
         if (size := largest(scaled)) > OUT_OF_RANGE:
@@ -122,6 +123,7 @@ class SpanOfValues:
         return self.rows @ scaled
 
     def _entries(self, matrix: Matrix) -> Array:
+        """The matrix as a vector. For a sparse one, the common pattern grows by any entries that are new."""
         if not self.sparse:
             return dense(matrix).ravel()
         matrix = matrix if isinstance(matrix, sp.csc_array) else sp.csc_array(matrix)

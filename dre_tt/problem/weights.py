@@ -64,6 +64,7 @@ def square_weight(
 
 
 def cross_weight(value: Any, p: int, m: int, name: str = "N", items: str = "outputs by inputs") -> Matrix:
+    """The checked p x m weight. A vector is its one row or column, or for p = m its diagonal."""
     shape = p, m
     N = convert.real_array(name, 0.0 if value is None else value)
     if not largest(N) and N.shape in ((), (1,), (1, 1)):

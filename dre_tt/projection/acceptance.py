@@ -66,6 +66,7 @@ class Acceptance:
         return self._accepted(self.loop)
 
     def _accepted(self, loop: BasisLoop) -> Solution:
+        """The first candidate whose finished solution has an estimated error within the contract."""
         with closing(loop.candidates()) as candidates:
             while True:
                 candidate = next(candidates)
@@ -96,6 +97,7 @@ class Acceptance:
         return Solution(self.problem, self.times, None, report, history, self.kind)
 
     def _last_iterate(self, reason: str) -> Solution | None:
+        """For a ConvergenceError: the last iterate as a solution, at the accuracy that it has reached."""
         if self.loop and self.loop.latest:
             space, stepper, iterate = self.loop.latest
             accuracy = stepper.accuracy.at(min(max(self.rtol, iterate.error), LOOSEST))

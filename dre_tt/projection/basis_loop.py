@@ -260,6 +260,10 @@ class BasisLoop:
             yield from self.adapt_basis(enrichment, min(self.max_rank, int(memory() / (32 * pencil.n))), ATTEMPTS)
 
     def _enrichment(self, systems: ShiftedSystems, most: int) -> Enrichment:
+        """The way to enlarge the basis, by the table of routes in docs/architecture.md.
+
+        Where the matrices vary, the basis starts as that of a rough solve of a constant model.
+        """
         form = self.form
         if not form.plant.varying:
             waves = self.kind in ("exact", "discrete") and not (form.plant.weights.signed or self.accuracy.steady)
@@ -307,6 +311,7 @@ class BasisLoop:
         return replace(iterate, previous=last.equation, error=error + iterate.error, residual=residual)
 
     def _record(self, candidate: Candidate, solves: int, began: float, converged: bool, reason: str = "") -> None:
+        """Keep the candidate as the latest, and tell the listener of its round."""
         self.latest, iterate = candidate, candidate.iterate
         reason = reason or (
             "dense path" if isinstance(candidate.space, WholeSpace) else "converged" if converged else "growing"

@@ -72,6 +72,7 @@ def _tensor(slices: Expansion | None, rtol: float, view: GainMeasure) -> tuple[S
 
 
 def _interpolant(iterate: Iterate, columns: Array, whole: bool) -> Interpolant:
+    """P on the `columns`, as a function of time. Unless it is kept `whole`, its time rank is truncated."""
     slices, rtol, last = iterate.slices, iterate.accuracy.rtol, columns.T @ iterate.equation.terminal.matrix() @ columns
     assert slices
     if iterate.accuracy.steady:

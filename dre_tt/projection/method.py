@@ -114,6 +114,7 @@ class Projection:
         return [HighRankForm] if has_rank(problem, outputs) else [StandardForm, HighRankForm]
 
     def _kind(self, problem: Problem) -> str:
+        """The time scheme that serves this problem, which is one of `KINDS` in dense/routes.py."""
         if problem.dt and self.scheme != "exact":
             raise InputError(f"scheme is {self.scheme!r}, but the problem is discrete; use the default, Projection().")
         if problem.indefinite and self.scheme == "euler":

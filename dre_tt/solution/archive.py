@@ -65,6 +65,7 @@ def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: tup
 
 
 def _parts_of_P(history: History, compact: bool) -> dict[str, Any]:
+    """The arrays that store the basis and the source of P. docs/formats.md lists them."""
     source = history.source
     arrays: dict[str, Any] = {"basis": history.basis}
     if not (compact or history.gain_alone) or history.gains is None:
@@ -94,6 +95,7 @@ def _parts_of_P(history: History, compact: bool) -> dict[str, Any]:
 
 
 def _parts(name: str, value: Any) -> dict[str, Any]:
+    """The arrays that store one matrix, factor or function of time, under names that begin with `name`."""
     parts: dict[str, Any]
     if isinstance(value, Piecewise):
         parts = {"edges": value.edges, "nodes": value.nodes, "values": value.rows}
@@ -162,6 +164,7 @@ def _current(arrays: Stored) -> Stored:
 
 
 def _history(arrays: Stored, problem: Problem, times: Array, rtol: float) -> History:
+    """The gain and the source of P from a file's arrays, with every shape checked."""
     basis, tensor = _checked(arrays, "basis", problem.n, None), None
     rank = basis.shape[1]
     if "time_factor" in arrays or "gains_edges" not in arrays:
@@ -189,6 +192,7 @@ def _history(arrays: Stored, problem: Problem, times: Array, rtol: float) -> His
 
 
 def _checkpoints(arrays: Stored, problem: Problem, times: Array, rank: int, rtol: float) -> Checkpoints:
+    """The stored small equation, from which P at any time can be computed again."""
     checked, m, kind = partial(_checked, arrays), problem.m, str(arrays["small_kind"])
     convert.choice("small_kind", kind, *(name for name in KINDS if name != "euler"))
     columns = checked("small_columns", None, rank)

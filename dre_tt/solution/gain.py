@@ -41,6 +41,7 @@ class Gain:
         return K + self.cross(t) if self.crossed else K
 
     def stacker(self, many: bool) -> Callable[[Array], Array]:
+        """A function from times to their gains. For `many` calls it holds VᵀE, which is as large as the basis."""
         rows, m = self._new_rows() if many and self._rows is None else self._rows, self.problem.m
 
         def stack(times: Array) -> Array:

@@ -27,6 +27,7 @@ def _from_version_3(old: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _from_version_2(old: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The arrays of version 3. Version 2 stored polynomials by their series, and not by their values at nodes."""
     new: dict[str, Any] = {"kind": json.loads(str(old["report"]))["scheme"]}
     for name in [key.removesuffix("_series") for key in old if key.endswith("_series")]:
         pieces = Piecewise.from_series(old[f"{name}_edges"], old[f"{name}_series"])

@@ -30,6 +30,7 @@ class ConstrainedPencil(MatrixPencil):
     def of(
         cls, A: Sparse, E: Sparse, constraints: Constraints, driven: Array, seen: Array, rate: float
     ) -> "ConstrainedPencil":
+        """The pencil, scaled like a regular one if E is a mass matrix on the states that it has, and else by rows."""
         sizes = abs(E).max(axis=1).toarray().ravel()
         filled = (E + diagonal((sizes == 0) * np.median(sizes[sizes > 0]))).tocsc()
         if is_mass_matrix(filled) and not largest(E[:, np.flatnonzero(sizes == 0)]):

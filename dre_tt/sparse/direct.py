@@ -40,6 +40,7 @@ class SuperLU:
     concurrent: ClassVar[bool] = True
 
     def factorize(self, matrix: Sparse) -> Factorization:
+        """An LU factorisation: by LAPACK if the matrix is nearly full, and otherwise by SuperLU."""
         if matrix.nnz > DENSE_FILL * matrix.shape[0] ** 2:
             *parts, singular = la.get_lapack_funcs("getrf", dtype=matrix.dtype)(matrix.toarray())
             if singular:

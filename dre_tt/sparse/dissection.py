@@ -94,6 +94,7 @@ def _keeping_sigterm() -> Iterator[None]:
 
 
 def _dissected(matrix: Sparse) -> Dissection:
+    """A nested dissection ordering of the matrix's graph, with the size of its top separator."""
     n, upper = (
         matrix.shape[0],
         sp.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=matrix.shape),

@@ -44,6 +44,7 @@ class Iteration:
         return np.column_stack(columns) if self._options else lu(self.matrix.tocsc()).solve(rhs)
 
     def _iterated(self, rhs: Array) -> Array:
+        """Solve by conjugate gradients, and with multigrid if that fails. If both fail, `_options` is left as None."""
         while self._options:
             with np.errstate(all="ignore"):
                 solution, failed = spla.cg(self.matrix, rhs, **self._options)

@@ -82,6 +82,7 @@ class _Spread:
         self._prepare()
 
     def _prepare(self) -> None:
+        """Set up PETSc's solver with the next set of options that has not failed yet."""
         self.ksp = ksp = self.petsc.KSP().create(self.comm)
         ksp.setOptionsPrefix(self.prefixes.pop(0))
         ksp.setOperators(self.matrix)
@@ -93,6 +94,7 @@ class _Spread:
         self.name = f"PETSc {ksp.getType()} with {ksp.getPC().getType()} on {self.comm.size} ranks"
 
     def solve(self, rhs: Array) -> Array:
+        """Solve column by column across the ranks, and give each rank the whole result."""
         _agree(self.comm, f"solves for {rhs.shape[1]} columns of size {len(rhs)}")
         columns = np.ascontiguousarray(rhs.T).view(float) if self.paired else rhs.T
         x, b = self.matrix.createVecs()

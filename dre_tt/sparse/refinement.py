@@ -45,6 +45,8 @@ class _Refined:
         return np.column_stack([*map(self._refined, rhs.T)]) if self.inexact else self.factors.solve(rhs)
 
     def _refined(self, rhs: Array) -> Array:
+        """Solve by GMRES with the inexact solver as its preconditioner, or raise and name that solver."""
+
         def roughly(vector: Array) -> Array:
             return self.factors.solve(np.array(vector, self.matrix.dtype).reshape(-1, 1))
 

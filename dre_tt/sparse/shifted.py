@@ -84,6 +84,7 @@ class ShiftedSystems:
             self.release(shift)
 
     def _run(self, jobs: Sequence[tuple[complex, Callable[[Solve], T]]]) -> list[T]:
+        """Hand each job the solver for its shift, on several threads where the sparse solver allows it."""
         results: list[Any] = [None] * len(jobs)
         waiting: SimpleQueue[int | None] = SimpleQueue()
         # Jobs that must factorise are the longest, and go first.
@@ -121,6 +122,7 @@ class ShiftedSystems:
             lane.submit(self._factors.__delitem__, shift).result()
 
     def _solver_for(self, shift: complex, lane: Workers | None) -> Solve:
+        """A function that solves with shift · E − A. Its factors are cached, with the most recently used last."""
         if shift == MASS and self.mass:
             return self.mass
         if shift == MASS and is_diagonal(self.E):

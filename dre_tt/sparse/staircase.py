@@ -34,6 +34,7 @@ class Staircase:
         return [self.units[:, None] * (a @ (b @ (self.equations[:, None] * rhs))) for a, b in factors]
 
     def _split(self, A: Array, E: Array) -> None:
+        """Split the pencil into its finite and its infinite part, as in the Weierstrass form."""
         U, values, Vt = la.svd(E)
         values = values[: _rank(values, 10 * len(A) * EPS * values[0])]
         (infinite, self.index), (left, _) = _infinite(A, U, values, Vt.T), _infinite(A.T, Vt.T, values, U)

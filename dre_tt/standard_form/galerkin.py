@@ -40,6 +40,7 @@ class Subspace:
         self._known: Any = None
 
     def equation(self) -> Equation:
+        """The Galerkin projection of the equation. Only the rows and columns of new vectors are computed."""
         basis, plant, pencil, known = self.basis, self.plant, self.form.pencil, self._known
         if known and len(known) == len(basis):
             return known

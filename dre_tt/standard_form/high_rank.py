@@ -142,7 +142,7 @@ class HighRankSubspace(Subspace):
     def __init__(self, form: HighRankForm, basis: Basis) -> None:
         super().__init__(form, basis, form.unweighted.plant)
         self._weights = np.zeros((2, 0, 0))  # running and terminal
-        self._wide: Equation | None = None
+        self._equation: Equation | None = None
 
     def states(self, vectors: Array) -> Array:
         """The columns of U for those of V, in the user's units."""
@@ -153,8 +153,9 @@ class HighRankSubspace(Subspace):
         return self.basis.observed((self.form.pencil.states[:, None] * columns).T).T
 
     def equation(self) -> Equation:
-        if self._wide and len(self._wide) == len(self.basis):
-            return self._wide
+        """The projected equation. The weights are projected first and factored then, so that their rank is small."""
+        if self._equation and len(self._equation) == len(self.basis):
+            return self._equation
         form, plant, old = self.form, self.form.plant, self._weights.shape[1]
         added = self.states(np.ascontiguousarray(self.basis.V[:, old:]))
         self._weights = np.pad(self._weights, ((0, 0), *[(0, added.shape[1])] * 2))
@@ -169,5 +170,5 @@ class HighRankSubspace(Subspace):
             Q, N = la.block_diag(Q, R), np.vstack([N, R])
         weights = Weights(Q, R, N, Factor(np.eye(terminal_root.shape[1])), False)
         compression = Compression(self, root, terminal_root)
-        self._wide = replace(super().equation(), C=C, Cf=terminal_root.T, weights=weights, compression=compression)
-        return self._wide
+        self._equation = replace(super().equation(), C=C, Cf=terminal_root.T, weights=weights, compression=compression)
+        return self._equation

@@ -45,6 +45,7 @@ class Plant:
 
     @classmethod
     def of(cls, problem: Problem) -> "Plant":
+        """Keep the outputs that have a weight. Raises NotLowRank if they are too many for any basis."""
         n, m, given = problem.n, problem.m, free_matrices(problem)
         given, error = (given, 0.0) if problem.dt or problem.constraints else without_penalty(given)
         require_memory(3 * m * (n + m), f"The gain for {m} inputs", "use fewer inputs, or open_loop")

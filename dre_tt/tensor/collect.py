@@ -76,6 +76,7 @@ def _fold(pieces: list[Piece], rtol: float, view: GainMeasure) -> tuple[Piece, f
 def _truncated(
     pieces: list[Piece], rtol: float, view: GainMeasure, space: bool, final: bool = True
 ) -> tuple[SymmetricTucker, float]:
+    """Join the pieces into one tensor, and truncate it. Of a smooth piece only some rows are checked."""
     blocks = [piece.weights[::-1] for piece in reversed(pieces)]
     core = np.concatenate([piece.core_slices for piece in reversed(pieces)])
     examined = np.zeros(sum(map(len, blocks)), bool)

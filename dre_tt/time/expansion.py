@@ -126,6 +126,7 @@ class Expansion:
 
     @property
     def T(self) -> "Expansion":
+        """The transpose, which only permutes the stored entries."""
         count = self.weights.values.shape[2] if self.core_slices is None else self.core_slices.shape[1]
         places = self._matrix(np.arange(count) + 1.0).T
         pattern = None

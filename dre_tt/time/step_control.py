@@ -85,6 +85,7 @@ class Proportional:
         return edges[1] - edges[0] > self.shortest * edges[0] + 1e-100 * self.end
 
     def adapt(self, edges: Array, error_ratio: Any, accepted: bool) -> None:
+        """Scale the next step by error_ratio^(−1/order), within bounds (Hairer, Nørsett and Wanner, section II.4)."""
         least, most = self.factors if edges[0] else (self.factors[0] / 4, self.factors[1])
         factor = (
             min(max(self.safety * (error_ratio + TINY) ** (-1 / self.order), least), most)
@@ -130,6 +131,7 @@ class Dyadic:
         return self.size > self.shortest * (self.done + self.start / self.unit or 1e-50)
 
     def adapt(self, edges: Array, error_ratio: Any, accepted: bool) -> None:
+        """Divide the step by a power of two after a rejection. Double it where the error leaves room for that."""
         if not accepted:
             if self.done:
                 self._failed = self.size, self.done + 3 * self.size

@@ -61,7 +61,7 @@ def test_truncation_bounds_every_slice_and_each_row_of_its_view(rtol):
 
 
 def test_folding_a_long_sequence_keeps_the_tolerance(monkeypatch):
-    monkeypatch.setattr(collect, "FOLD_FRAMES", 30)
+    monkeypatch.setattr(collect, "FOLD_SLICES", 30)
     slices = gramians(200)
     pieces = (collect.Piece(np.ones((1, 1)), X[None]) for X in slices[::-1])
     tensor, _ = collect.collect(pieces, 1e-7, GainMeasure(np.eye(40)[:1], np.eye(40), np.zeros((1, 40))))

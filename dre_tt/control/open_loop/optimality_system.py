@@ -193,6 +193,7 @@ class OptimalitySystem:
         return float(self.tau * running + miss @ (problem.Qf @ miss)) / 2
 
     def trajectory(self, iterate: Iterate, rtol: float) -> Trajectory:
+        """The iterate in the user's units, with the row for t = 0 added and the ranks truncated to rtol."""
         problem, pencil, u = self.problem, self.pencil, iterate.inputs.truncated(1e-14)
 
         def from_zero(rows: LowRank) -> LowRank:

@@ -120,6 +120,7 @@ def open_loop(
 def _iterate(
     system: OptimalitySystem, basis: Basis, forward: ShiftedSystems, backward: ShiftedSystems, rtol: float, tick: Tick
 ) -> tuple[Iterate, float]:
+    """Solve on the basis, and enlarge it by the preconditioned residuals, until the error is within rtol."""
     pencil = system.pencil
 
     def as_adjoint(states: Array) -> Array:

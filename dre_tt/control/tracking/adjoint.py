@@ -30,6 +30,7 @@ class Adjoint(AffineSystem):
         return [(A.T, self.unit) for A in np.broadcast_to(self.equation.at(times).A, (len(times), *self.unit.shape))]
 
     def terms(self, times: Array) -> list[Terms]:
+        """At each time, the transposed feedback as a product of two thin matrices, and the source from the target."""
         at, (inputs, cross, outputs, _) = self.equation.at(times), self.equation.weights.at(times)
         signals, m = self.signals(times)[:, :, None], self.equation.B.shape[1]
         if compression := self.equation.compression:

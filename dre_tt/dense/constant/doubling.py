@@ -71,6 +71,7 @@ class Doubling(Stepper):
         return self._at_checkpoints(self.flow())
 
     def completed(self, iterate: Iterate) -> Iterate:
+        """Add the dense output. On the way, random rows of X are kept, which later show the vectors that P needs."""
         flow, random, sketches = iterate.flow, np.random.default_rng(0), []
         assert flow
 
@@ -161,6 +162,10 @@ class Doubling(Stepper):
         return np.reshape([flow.rows(left, state) for state in states], (len(states), *left.shape))
 
     def _at_checkpoints(self, flow: Flow) -> Iterate:
+        """Advance X from checkpoint to checkpoint.
+
+        If X escapes on the way, bisection finds the time at which it does.
+        """
         states, positions, escape = [flow.start(self.equation.terminal)], [0.0], 0.0
         for span in self._spans(flow):
             try:

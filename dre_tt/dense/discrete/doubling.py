@@ -46,6 +46,7 @@ class DiscreteDoubling(Doubling):
         return to_go + flow.unit, np.ones(len(states)), states, self._gains_of(flow, states)
 
     def _gains_of(self, flow: Flow, states: list[Any]) -> Array:
+        """The gain of the step that follows each of these values of X, in time to go."""
         at = self.coefficients
         if states and not flow.square_roots:
             feedback = feedback_of(at, np.array([at.G.columns.T @ state for state in states]))
@@ -57,6 +58,7 @@ class DiscreteDoubling(Doubling):
         return self._gains(feedback)
 
     def _dense_output(self, iterate: Iterate, watch: Any) -> tuple[Piecewise, float]:
+        """The gain of every step, and its distance from the gains that doubling gave at the checkpoints."""
         flow, count = iterate.flow, len(self.accuracy.to_go) - 1
         assert flow
         require_memory(4 * count * flow.G.columns.size, "The gain of every step", "use fewer steps")

@@ -102,6 +102,7 @@ class Recursion(Stepper):
             yield self.equation.at(ends[block]), len(ends[block])
 
     def _in_square_roots(self) -> Iterator[tuple[Array, Array]]:
+        """Y and the gain after each step of the Riccati recursion, with X held as a factor."""
         equation, X = self.equation, self.equation.terminal
         ends = iter(self.accuracy.to_go[1:])
         for block, count in self._blocks():

@@ -101,6 +101,10 @@ class HeldRecursion(Stepper):
         return self._on_grid(self._steps(tolerance))
 
     def _steps(self, tolerance: float) -> Iterator[tuple[Array, Array]]:
+        """Y and the gain of each step.
+
+        The cost to go is advanced with the input as a state, and then minimised over it.
+        """
         equation, to_go, X = self.equation, self.accuracy.to_go, self.equation.terminal
         holding = ZeroOrderHold(equation, float(np.median(np.diff(to_go))))
         advance = self._advance(holding.extended, tolerance)

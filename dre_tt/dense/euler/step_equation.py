@@ -67,6 +67,11 @@ class ChordNewton:
         return previous - X + tau * (product + product.T - gain.matrix() + self.H)
 
     def root(self, at: Coefficients, previous: Array, tau: float) -> Array:
+        """X after an implicit Euler step of the length tau from `previous`.
+
+        The chord method starts from an extrapolation. If that fails, doubling gives it a start near the stabilising
+        root.
+        """
         if at is not self._at:
             self._at, self.A, self.G, self.H = at, at.A, at.G, at.H.matrix()
         X = self._chord(previous + tau * self._slope, previous, tau) if self._modes else None
@@ -80,6 +85,7 @@ class ChordNewton:
         return X
 
     def _chord(self, X: Array, previous: Array, tau: float, patience: int = 0) -> Array | None:
+        """Newton's iteration from X with the Jacobian of an earlier X, or None if it does not converge."""
         last, setbacks = np.inf, 0
         if self._modes and not 0.9 < self._tau / tau < 1.1:
             self._linearise(X, tau)

@@ -36,6 +36,7 @@ class Euler(Stepper):
         return self._on_grid(self._steps(tolerance), linear=True, view=view)
 
     def _steps(self, tolerance: float) -> Iterator[tuple[Array, Array]]:
+        """Y and the gain at t_final, and after each implicit Euler step from there."""
         equation, to_go = self.equation, self.accuracy.to_go
         newton = ChordNewton(
             max(self.accuracy.at(tolerance).negligible * self.precision.tightening, 1e-14), bool(equation.border)

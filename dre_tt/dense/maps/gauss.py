@@ -104,6 +104,11 @@ def midpoint_map(A: Array, G: Factor, H: Factor, duration: float) -> SquareRootM
 def _least_squares(
     D: Array, driven: Factor, seen: Factor, passed: Array, uncontrollable: Array | None
 ) -> SquareRootMap:
+    """The map of one step, from the least-squares problem for the inputs at its nodes.
+
+    `driven` takes those inputs to the final state, `passed` takes them to the outputs, and `seen` has what the outputs
+    see of the first state.
+    """
     G, mixed = damped(driven, passed, seen.signs)
     H = damped(seen, passed.T, driven.signs)[0]
     return SquareRootMap(

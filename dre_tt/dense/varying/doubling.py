@@ -55,6 +55,10 @@ class VaryingFlow:
         return self.advance(self.advance(X, position, level + 1), position + self.length / 2 ** (level + 1), level + 1)
 
     def maps(self, positions: Array, level: int) -> list[Any]:
+        """The maps over length / 2^level from each position: by collocation if that is short, and else from two halves.
+
+        At the levels where that pays, they are interpolated from a table in the position.
+        """
         if level >= self.short:
             return square_root_maps(
                 self.equation, self.start + positions, np.full(len(positions), self.length / 2**level)
@@ -126,6 +130,7 @@ class VaryingDoubling(PanelStepper):
         return np.linspace(0, 1, DEGREE + 1)
 
     def panels(self, estimator: LocalErrorEstimator, known: Iterate | None) -> Iterator[Panels]:
+        """The accepted panels from t_final on. X goes from node to node by the maps of `VaryingFlow`."""
         X = self.equation.terminal
 
         def attempt(edges: Array) -> tuple[Any, float]:

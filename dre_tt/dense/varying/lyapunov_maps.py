@@ -54,6 +54,7 @@ def _constant(equation: Equation, durations: Array) -> MatrixMap:
 
 
 def _doubled(equation: Equation, durations: Array) -> MatrixMap:
+    """The maps of a constant equation over each duration, by doubling a step that is short beside the fastest rate."""
     at, zeros = equation.constant, np.zeros(len(durations))
     rate = max(np.linalg.norm(at.A, 1), np.linalg.norm(at.A, np.inf))
     doublings = max(math.ceil(math.log2(rate * durations.max() + TINY)), 0)

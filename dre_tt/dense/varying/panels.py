@@ -131,6 +131,7 @@ class PanelStepper(Stepper):
         raise NotImplementedError
 
     def solve(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        """Join the panels into an iterate. They end early where an indefinite X escapes."""
         known = None if known and known.escape else known
         estimator, found, escape = LocalErrorEstimator(self, self.nodes(tolerance), tolerance, known), [], 0.0
         numbers = 0

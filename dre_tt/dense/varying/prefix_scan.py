@@ -68,6 +68,10 @@ class PrefixScan(PanelStepper):
         return super().verified(iterate)
 
     def panels(self, estimator: LocalErrorEstimator, known: Iterate | None) -> Iterator[Panels]:
+        """The accepted panels from t_final on, many at a time.
+
+        Raises Unresolved if the equation is too stiff for that.
+        """
         equation, degree, X = self.equation, len(estimator.nodes) - 1, self.equation.terminal.matrix()
         most = SPARE_WORK / (1 + (len(X) / 6) ** 3) / degree + 4 * len(estimator.edges) + 100  # panels
         stops = np.union1d(

@@ -59,6 +59,10 @@ class RadauMarch:
             yield panels
 
     def _attempt(self, edges: Array) -> tuple[Any, float]:
+        """Solve one panel by collocation.
+
+        Returns it with its error over the tolerance, which is infinite on failure.
+        """
         equation, estimator, start, length = self.equation, self.estimator, self.X, edges[1] - edges[0]
         at = equation.at(to_go := estimator.to_go(edges))
         later, noise = at.some(slice(1, None)), estimator.noise(at)

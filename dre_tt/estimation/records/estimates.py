@@ -98,6 +98,7 @@ class Estimates:
         return applied(matrix, LowRank(rows, np.eye(rows.shape[1])), to_go)
 
     def _variances(self, kind: int) -> Array | LowRank:
+        """The diagonal of the covariance of the full state at each row, without forming any n x n array."""
         lift, P = self._lifts[0], self._moments.covariances[kind]
         if callable(lift):
             lifts = (stack_of(lift, lift.t_final - self.times[j : j + 1])[0] for j in range(len(P)))

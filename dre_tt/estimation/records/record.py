@@ -21,6 +21,7 @@ class Record:
 
 
 def record_of(problem: Problem, outputs: Any, inputs: Any, times: Any, sensors: int) -> Record:
+    """Check the arguments of `estimate` against each other. Inputs are zero by default, and one row serves for all."""
     readings = _rows("outputs", outputs, sensors)
     if (
         times is None

@@ -39,6 +39,10 @@ class Projected:
         return found if self.E is None else np.linalg.solve(self.E(t), found)
 
     def rows(self, record: Record) -> Rows:
+        """The discrete system that leads from each row to the next.
+
+        A continuous one is sampled exactly at the stamps.
+        """
         problem, noise, u = self.problem, self.noise, record.inputs
         to_go = problem.t_final - record.times
         y, C, V = record.outputs - self.known_outputs(record), stack_of(self.C, to_go), stack_of(noise.V, to_go)

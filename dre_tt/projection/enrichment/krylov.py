@@ -48,6 +48,7 @@ class RationalKrylov(Enrichment):
         self._add([Chain(MASS, middle.directions, middle.widths), middle], observed)
 
     def residual(self, iterate: Iterate | None) -> float:
+        """The relative residual of the full equation at some checkpoints. `extend` chooses its poles from it."""
         if iterate is None:
             self._samples = Samples(np.array([self.horizon]), np.eye(len(self.basis))[None], None)
         else:
@@ -76,6 +77,10 @@ class RationalKrylov(Enrichment):
         self.systems.clear()
 
     def extend(self, room: int, enough: float = np.inf) -> int:
+        """Add rational Krylov vectors at the poles that remove most of the modelled error.
+
+        Returns the sparse solves.
+        """
         blocks = min(BLOCKS_PER_ROUND * self.block_size, max(WIDE, 2 * self.block_size))
         columns = round_size(len(self.basis), blocks, enough)
         columns = min(columns, max(room, columns // 2))
@@ -96,10 +101,11 @@ class RationalKrylov(Enrichment):
         return Residual(self.basis, self.space.equation(), self.form.clock, self._samples, self.block_size)
 
     def _add(self, chains: list[Chain], start: Array) -> None:
+        """Do the shifted solves of all chains, and add their results. A pole that hits an eigenvalue is moved once."""
         while True:
             try:
                 blocks = self.systems.run(
-                    [(self._pole(chain), partial(self._follow, chain, start)) for chain in chains]
+                    [(self._pole(chain), partial(self._solved_chain, chain, start)) for chain in chains]
                 )
                 break
             except RuntimeError:  # a pole hit an eigenvalue
@@ -125,7 +131,7 @@ class RationalKrylov(Enrichment):
         self._rates[pole] = chain.pole
         return pole
 
-    def _follow(self, chain: Chain, start: Array, solve: Solve) -> list[Array]:
+    def _solved_chain(self, chain: Chain, start: Array, solve: Solve) -> list[Array]:
         pencil = self.form.pencil
         # Either matrix gives the same space, but far from the spectrum E gives little that is new.
         far = self.form.clock.discrete and chain.pole != MASS and abs(self.form.clock.pole(chain.pole)) > 2

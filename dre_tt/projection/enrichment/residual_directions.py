@@ -54,6 +54,7 @@ class ResidualDirections(Enrichment):
         self._E = form.plant.E.separated() if callable(form.plant.E) and not form.clock.discrete else form.plant.E
 
     def residual(self, iterate: Iterate | None) -> float:
+        """Estimate the directions of the error from the residual at some times, and rank them for `extend`."""
         basis, added = self.basis, max(LEAST_ADDED, int(GROWTH_PER_ROUND * len(self.basis)))
         if iterate is None:
             pole = self.form.clock.pole(DETUNE / self.form.problem.t_final)

@@ -62,6 +62,7 @@ class HiddenModes:
         return Loop(self.form.B, (self.form.pencil.Et @ self.basis.combine(feedback.T)).T + self.form.F)
 
     def _tested(self, feedback: Array) -> int:
+        """Search the closed loop for modes that do not decay, and add them to the basis. Returns the vectors added."""
         form, basis, loop = self.form, self.basis, self._closed_loop(feedback)
         # The test is slow on lightly damped structures. Their energy then serves in its place.
         damped = not form.plant.weights.signed and is_damped_structure(form, strictly=True)
