@@ -58,7 +58,7 @@ def test_a_model_is_not_called_a_damaged_solution(capsys):
 
 
 @pytest.mark.parametrize(
-    ("text", "words"), [("t,y\nn/a,1\n1,2\n", "times holds nan"), ("y,time\n1,0\n2,1\n", "not its first column")]
+    ("text", "words"), [("t,y\nn/a,1\n1,2\n", "line 2 has no time"), ("y,time\n1,1\n2,0\n", "line 3 goes back")]
 )
 def test_a_record_without_its_times_is_refused(text, words, capsys):
     Path("data.csv").write_text(text)

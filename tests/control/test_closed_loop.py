@@ -100,7 +100,8 @@ def test_feedforward_follows_a_pulse_of_one_sample():
 def test_end_state_is_reached_under_a_huge_terminal_weight():
     """The least effort that moves a unit mass by one in unit time is 12."""
     solution = dre.solve(dre.Problem([[0, 1], [0, 0]], [0, 1], Q=0, Qf=1e10, t_final=1))
-    result = dre.simulate(dre.track(solution, state=[1, 0]), [0, 0])
+    with pytest.warns(dre.Notice, match="The states are not affected"):
+        result = dre.simulate(dre.track(solution, state=[1, 0]), [0, 0])
     assert result.cost == pytest.approx(6, rel=1e-3)
     assert_allclose(result.states[-1], [1, 0], atol=1e-5)
 
