@@ -15,8 +15,11 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.npz import reading
 from ..formats.text import INDEX
+from ..formats.variables import notice
 from . import stamps
 from .table import Column, read_columns
+
+QUANTITY = re.compile(r"[+-]?\d[\d.,]* ?([^\W\d]|[%°])\S{0,6}")  # a number with its unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ def read_record(
     with reading(path, "a record that dre_tt reads"):
         columns = table.columns
         y, u = _chosen("--outputs", outputs, columns, p), _chosen("--inputs", inputs, columns, m)
+        _refuse_unread(columns, time_is_chosen=bool(time), outputs_are_chosen=bool(y))
         free = [column for column in columns if _holds_data(column) and column not in (*y, *u)]
         counts = {0 if y else p, (0 if y else p) + (0 if u else m)}
         clock = _chosen("--time", time, columns, 1)[0] if time else _time_column(free, counts)
@@ -103,6 +107,21 @@ def _holds_data(column: Column) -> bool:
     return column.values is not None and (column.name != "" or not np.isnan(column.values).all())
 
 
+def _refuse_unread(columns: list[Column], time_is_chosen: bool, outputs_are_chosen: bool) -> None:
+    """A column of text is left aside, unless it seems to be data: then another column would take its place."""
+    has_time = time_is_chosen or any(_is_time(column) and column.values is not None for column in columns)
+    for column in (column for column in columns if column.values is None):
+        if _is_time(column) and not has_time:
+            raise InputError(
+                f"{column} has {column.first_cell[:40]!r}, which is no time that dre_tt reads; write seconds, or "
+                "dates like 2025-06-30 23:59:59."
+            )
+        if QUANTITY.fullmatch(column.first_cell) and not outputs_are_chosen:
+            raise InputError(
+                f"{column} has {column.first_cell!r}; remove the unit from its cells, or choose others with --outputs."
+            )
+
+
 def _is_time(column: Column) -> bool:
     return column.dated or stamps.names_a_time(column.name or "")
 
@@ -151,6 +170,9 @@ def _seconds(clock: Column, lines: list[int]) -> tuple[Array, str]:
     if (counted := stamps.unit_since_1970(clock.origin + values[0])) and unit in (None, counted):
         factor = stamps.SECONDS_IN[counted][0]
         return (values - values[0]) * factor, f", from {counted} since 1970 to seconds from the first row"
+    least, most = stamps.SPREADSHEET_DAYS
+    if unit is None and re.search("date|stamp", clock.name or "", re.IGNORECASE) and least < values[0] < most:
+        notice(f"{clock} is taken as seconds. If it has a spreadsheet's dates as numbers, name it 'time [days]'.")
     if unit in (None, "seconds"):
         return values + clock.origin, ""
     return (values + clock.origin) * stamps.SECONDS_IN[unit][0], f", from {unit} to seconds"

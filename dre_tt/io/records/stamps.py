@@ -11,8 +11,13 @@ from ...base.errors import InputError
 
 CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?( ?(Z|UTC|[+-]\d\d(:?\d\d)?))?"
 TIME_OF_DAY = re.compile(CLOCK, re.IGNORECASE)
-DAY = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])(\d\d?|[a-z]{3})\2(\d\d){1,2}", re.IGNORECASE)
-STAMP = re.compile(rf"(?:{DAY.pattern})([T ] *{CLOCK})?|{CLOCK}", re.IGNORECASE)
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+DAY = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])(\d\d?|[a-z]{3})\2(\d\d){1,2}"
+    rf"|\d\d? {MONTH},? \d{{4}}|{MONTH} \d\d?,? \d{{4}}",
+    re.IGNORECASE,
+)
+STAMP = re.compile(rf"(?:{DAY.pattern})(,?[T ] *{CLOCK})?|{CLOCK}", re.IGNORECASE)
 DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")  # or a time of day
 SECONDS_IN = {
     "nanoseconds": (1e-9, r"ns|nsec|nanos"),
@@ -27,6 +32,7 @@ TIME_NAME = re.compile(
     r"(t|(?i:(elapsed|rel(ative)?|unix|epoch)?[ _]?(date)?[ _]?time([ _]?stamp)?|stamp|date|zeit|temps|elapsed|x-axis))"
     r"( ?[\[(].*|[ _/]+(in )?(?P<unit>\w+))?"
 )
+SPREADSHEET_DAYS = (36526, 73051)  # since 1900: the dates from 2000 to 2099
 SINCE_1970 = (0.9e9, 4.2e9)  # seconds: a count in this range stands for a date from 1998 to 2103
 
 
@@ -63,7 +69,7 @@ def seconds_from_first(cells: list[tuple[int, str]]) -> Array:
         if any(cell.count(":") < 2 and re.search(r"[.,]", cell) for _, cell in cells):
             raise InputError(f"line {cells[0][0]} has {cells[0][1]!r}; write times of day as hours:minutes:seconds.")
         return _past_midnight(_parsed(cells, day_first=False))
-    if re.match(r"\d{4}|\d+.[a-zA-Z]", cells[0][1]):
+    if re.match(r"\d{4}|(\d+.)?[a-zA-Z]", cells[0][1]):
         return _parsed(cells, day_first=False)
     if re.match(r"\d+\.", cells[0][1]):
         return _parsed(cells, day_first=True)

@@ -33,6 +33,7 @@ class Column:
     unit: str = ""  # from a row of units
     dated: bool = False  # whether the values are the seconds since its first date or time of day
     origin: int = 0  # has been taken from whole numbers that are too long for double precision
+    first_cell: str = ""
 
     def __str__(self) -> str:
         return repr(self.name) if self.name else f"column {self.number}"
@@ -198,7 +199,7 @@ def _columns(
             origin = int(column[0])
             values = np.array([int(cell) - origin for cell in column], float)
         name = None if names is None else "".join(names[j : j + 1])
-        columns.append(Column(j + 1, values, name, "".join(units[j : j + 1]), dated[j], origin))
+        columns.append(Column(j + 1, values, name, "".join(units[j : j + 1]), dated[j], origin, column[0]))
     return columns
 
 

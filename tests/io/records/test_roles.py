@@ -48,6 +48,9 @@ ORDINARY = {
         "Zeit,a,b", [f"{d}.2025 {t}" for d, t in zip(["01.02", "01.02", "02.02"], MIDNIGHT, strict=True)], separator=";"
     ),
     "American dates": lines("t,a,b", ["6/30/2025 11:59:59 PM", "6/30/2025 11:59:59.5 PM", "7/1/2025 12:00:01 AM"]),
+    "months by name": lines(
+        "t,a,b", [date.replace("2025-06-30", "30 Jun 2025").replace("2025-07-01", "1 July 2025") for date in DATES]
+    ),
     "times of day": lines("t,a,b", MIDNIGHT),
     "durations": lines("t,a,b", ["0 days 23:59:59", "0 days 23:59:59.500000", "1 days 00:00:01"]),
     "nanoseconds since 1970": lines("stamp,a,b", [1751327999000000001 + 10**6 * t for t in MILLISECONDS]),
@@ -98,6 +101,8 @@ def test_the_description_names_each_column_and_an_input_can_be_declined(tmp_path
         (lines("t,a,b", DATES).replace("07-01", "07-41"), {}, "line 4 has '2025-07-41"),
         (lines(",tau,a,b", pattern="{j},{t},{y}"), {}, "--time 1 or --time 2"),
         (lines("t,a,b,u", pattern="{t},{y},{u}").replace(",8", ","), {}, "line 3 has a gap in the input 'u'"),
+        (lines("t,a,b", ["Mon", "Tue", "Wed"]), {}, "'t' has 'Mon', which is no time"),
+        (lines("t,v,a,b", pattern="{t},{u} V,{y}"), {}, "'v' has '7 V'; remove the unit"),
         (lines("t,a,b"), {"outputs": "a,c"}, "'c', which is no column; choose from 't', 'a', 'b'"),
         (lines("t,a,b"), {"outputs": "a"}, "names 1 columns, but the model needs 2"),
     ],
@@ -113,6 +118,11 @@ def test_a_doubtful_file_is_refused_with_its_line_and_cause(tmp_path, content, c
 def test_what_is_left_out_in_doubt_gets_a_notice(tmp_path, content, message):
     with pytest.warns(Notice, match=message):
         assert read(tmp_path, content).outputs.tolist() == OUTPUTS
+
+
+def test_numbers_that_may_be_the_dates_of_a_spreadsheet_get_a_notice(tmp_path):
+    with pytest.warns(Notice, match="spreadsheet's dates"):
+        read(tmp_path, lines("Date,a,b", [45821 + t for t in TIMES]))
 
 
 def test_gaps_at_the_end_of_a_row_are_kept(tmp_path):
