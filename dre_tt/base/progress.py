@@ -23,7 +23,7 @@ def listening(progress: bool | Listener | None, title: str = "solving") -> Itera
     """Turn the `progress` argument into a function that is called with each step."""
     if callable(progress):
         yield progress
-    elif progress not in (None, True, False):
+    elif hasattr(progress, "__len__") or progress not in (None, True, False):
         raise InputError(f"progress is {progress!r}; give True, False, None or a function of one Step.")
     elif (progress and is_first_rank()) or (progress is None and _watched()):
         layout = "{desc}: step {n} [{elapsed}{postfix}]"

@@ -51,7 +51,7 @@ class Estimator:
 
     def gain(self, t: Any = None) -> Array:
         """The n x p gain L(t), or a stack of them for an array of times."""
-        if np.ndim(t):
+        if isinstance(t, list | tuple) or np.ndim(t):
             acting = np.vectorize(self._acting, otypes=[float])(convert.real_array("t", t))
             return self.dual.gain(acting).swapaxes(-1, -2)
         return self.dual.gain(self._acting(t)).T
@@ -65,7 +65,7 @@ class Estimator:
 
         Each entry is within 100 · rtol of itself, or a `Notice` says which may not be.
         """
-        times = convert.real_array("t", t) if np.ndim(t) else np.array(t)
+        times = convert.real_array("t", t) if isinstance(t, list | tuple) or np.ndim(t) else np.array(t)
         found = []
         for time in times.ravel().tolist():
             L = self._basis(time)

@@ -78,7 +78,7 @@ class Controller:
 
     def ahead_at(self, times: Array) -> Array:
         """The feed-forward at many times, as rows."""
-        rows, ahead = self.between or (None, None)
+        times, (rows, ahead) = convert.real_array("times", times).reshape(-1), self.between or (None, None)
         if rows is self.feedforward and isinstance(ahead, FeedForwardFunction):
             grid_times = self.solution.times
             return ahead.each(grid.step_starts(grid_times, times) if self.solution.kind in STEPWISE else times)
