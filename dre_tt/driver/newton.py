@@ -25,7 +25,7 @@ from ..tensor.tucker import SymmetricTucker
 from .starts import starts
 from .verification import agree, needs_verification
 
-COARSE_RTOL = 1e-2
+COARSE_RTOL = {"exact": 1e-2, "euler": 1e-3}  # two meshes seldom agree better than this
 USUAL_NODES = 200  # of the exact scheme
 REMEDIES = {
     Stop.NO_START: "It needs a gain that stabilises the system, and the projection that was to give one failed",
@@ -80,8 +80,11 @@ class NewtonKleinman(Settings):
 
     @property
     def coarse_rtol(self) -> float:
-        """What is enough on a mesh that only gives the next one its start. The paper's scheme keeps rtol on all."""
-        return COARSE_RTOL if self.scheme == "exact" else 0.0
+        """What is enough on a mesh that only gives the next one its start.
+
+        With `newton_tol`, the paper's scheme solves every mesh to that, as the paper does.
+        """
+        return 0.0 if self.newton_tol and self.scheme == "euler" else COARSE_RTOL[self.scheme]
 
     def solve(
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
