@@ -10,25 +10,24 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from ..base.atomic import discard_drafts
 
 INTERRUPTED, SORRY = 130, "interrupted; no file was changed."
+USUAL_HANDLERS: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
 
 
 @contextmanager
 def promptly() -> Iterator[None]:
     """Within this block the signal ends the process at once, and removes its drafts."""
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not usual or threading.current_thread() is not threading.main_thread():
+    # A signal that the caller ignores or handles is left alone. A job in the background ignores SIGINT.
+    handlers = {number: usual for number, usual in USUAL_HANDLERS.items() if signal.getsignal(number) is usual}
+    if not handlers or threading.current_thread() is not threading.main_thread():
         yield
         return
     receiver, sender = socket.socketpair()
     sender.setblocking(False)
-
-    handlers = {signal.SIGINT: signal.getsignal(signal.SIGINT)}
-    if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:  # which would end the process and leave its drafts
-        handlers[signal.SIGTERM] = signal.SIG_DFL
 
     def listen() -> None:
         with receiver:

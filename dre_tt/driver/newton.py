@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.accuracy import CONTRACT
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError, InputError, Notice
 from ..base.log import log
@@ -117,7 +118,9 @@ class NewtonSolve:
                 stop = self._iterate(discretisation, guess)
                 self.solvers = str(discretisation.factorisations.shifted)
                 solution = self._finished(stop)
-                if not solution or stop not in (Stop.CONVERGED, Stop.NO_COST):
+                # An iterate that hovers near a loose tolerance is a good enough start for the next mesh.
+                near = not verified and stop is Stop.STAGNATED and self.progress.error <= CONTRACT * self.rtol
+                if not solution or not (near or stop in (Stop.CONVERGED, Stop.NO_COST)):
                     return self._after_failure(stop, solution)
                 check = verified and stop is Stop.CONVERGED and needs_verification(discretisation)
                 return self._confirmed(discretisation, solution) if check else solution

@@ -18,7 +18,8 @@ def meshes(run: Run) -> list[int]:
 
 
 def solve_nested(run: Run, build: Callable[..., models.Model], rtol: float, **options: Any) -> dre.Solution:
-    method = dre.NewtonKleinman(**{"newton_tol": rtol} | run.tolerances)  # every mesh to rtol, as in the paper
+    """With `newton_tol` set, every mesh is solved to the full tolerance, as in the paper."""
+    method = dre.NewtonKleinman(**run.tolerances) if run.tolerances else dre.NewtonKleinman(newton_tol=rtol)
     return dre.solve_nested(
         *models.hierarchy(build, meshes(run), **options), method, steps=30 if run.quick else 1000, rtol=rtol
     )
