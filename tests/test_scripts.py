@@ -49,8 +49,9 @@ def test_quick_mode_matches_its_baseline(name, tmp_path):
     for (quantity, case, index), value in baseline.items():
         change = baseline.get(("change", case, index), 0.5)
         closing = change < 1e-4  # round-off decides whether such a step is taken,
-        from_zero = change == 1 and quantity.endswith("rank")  # and how many sweeps grow the ranks of the first
-        if (tolerance := allowance(quantity, value)) and not closing and not from_zero:
+        first = ("change", case, index) in baseline and (change == 1 or index == "1")
+        first = first and quantity.endswith("rank")  # and how many sweeps grow the ranks of the first on a mesh
+        if (tolerance := allowance(quantity, value)) and not closing and not first:
             assert ours[quantity, case, index] == pytest.approx(value, **tolerance), (quantity, case, index)
     assert list(tmp_path.glob("*.png"))
 

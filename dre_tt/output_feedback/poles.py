@@ -19,6 +19,7 @@ from ..standard_form.form import StandardForm
 
 LARGEST_DENSE = 600  # states, up to which all poles are computed,
 LARGEST_SAMPLED = 2500  # or for a continuous plant that must be sampled first
+MOST_SEARCHES = 20
 FEW = 8  # poles near each shift
 
 
@@ -86,17 +87,20 @@ def _least_stable(problem: Problem, left: Array, right: Array) -> Array:
     loop = Loop(pencil.equations[:, None] * left, right * pencil.states)
     with serial_blas(), np.errstate(all="ignore"), pencil.shifted(Automatic(), transposed=True) as systems:
         poles = _near(form, systems, loop, clock.pole(1e-7 * (1 / clock.step if clock.discrete else pencil.fastest)))
-        least = clock.growth(poles).max()
-        beyond = ModeSearch(form, systems, loop, least + 0.02 * abs(least)).run(budget(pencil.n))
-        if not (beyond.complete or beyond.values):
-            raise ConvergenceError("The search for the least stable poles ran out of work; simulate the loop instead.")
-        for value in beyond.values:
-            found = _near(form, systems, loop, (value if value.imag else value.real) * (1 + 1e-4))
-            found = np.append(found, found.conj())
-            for pole in found:
-                if np.abs(poles - pole).min() > 1e-8 * abs(pole):
-                    poles = np.append(poles, pole)
-    return poles
+        # A search ends at the first poles that it finds, so it is repeated beyond them until it finds none.
+        for _ in range(MOST_SEARCHES):
+            least = clock.growth(poles).max()
+            beyond = ModeSearch(form, systems, loop, least + 0.02 * abs(least)).run(budget(pencil.n))
+            if beyond.complete and not beyond.values:
+                return poles
+            if not beyond.values:
+                break
+            for value in beyond.values:
+                found = _near(form, systems, loop, (value if value.imag else value.real) * (1 + 1e-4))
+                for pole in np.append(found, found.conj()):
+                    if np.abs(poles - pole).min() > 1e-8 * abs(pole):
+                        poles = np.append(poles, pole)
+    raise ConvergenceError("The search for the least stable poles ran out of work; simulate the loop instead.")
 
 
 def _near(form: StandardForm, systems: ShiftedSystems, loop: Loop, shift: complex) -> Array:

@@ -96,7 +96,7 @@ def truncate(
 ) -> tuple[SymmetricTucker, float]:
     """Lower the ranks of the slices Σₛ time[j, s] · core[s], and return them with the view's largest relative error.
 
-    The `view` of each slice stays within `rtol`, and the slice itself within SLACK · rtol. The result's basis is
+    The `view` of each slice stays within `rtol`, and the slice itself within SLICE_FACTOR · rtol. The result's basis is
     the orthonormal map from the new coordinates to the old. Only the rows `witnesses` of `time`, which may be
     sparse, are examined. Each may exceed these bounds by its `relaxation`. If round-off forbids any truncation, there
     is none.
