@@ -51,9 +51,7 @@ def test_truncation_bounds_every_slice_and_each_row_of_its_view(rtol):
         np.diff(np.eye(40), 2, axis=0)[[5, 20]], np.eye(40), np.zeros((2, 40))
     )  # far smaller than the slices
     tensor, reported = truncate(np.eye(80), slices, rtol, view)
-    # In double precision, forming the slices would itself err by up to 2e-10 of so small a view.
-    time, core, basis = (part.astype(np.longdouble) for part in (tensor.time, tensor.core, tensor.basis))
-    errors = (np.tensordot(time, basis @ core @ basis.T, 1) - slices).astype(float)
+    errors = slices_of(tensor) - slices
     actual = relative(*(view.linear(stack).reshape(160, 1, 40) for stack in (errors, slices)))
     assert actual <= rtol and reported <= rtol
     if rtol >= 1e-8:  # below, so small a view magnifies round-off to some percent of the error
