@@ -1,6 +1,7 @@
 """Piecewise polynomials, given by their values at the same nodes on each piece."""
 
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -142,6 +143,27 @@ class Piecewise:
         """Steps and the lines between them belong to a grid, whose times come with round-off."""
         share = {1: SNAP, 2: 4 * EPS}.get(len(self.nodes), 0.0)
         return share and min(share * float(self.edges[-1]), float(np.diff(self.edges).min()) / 10)
+
+
+@dataclass(frozen=True, eq=False)
+class LazyStack:
+    """The values of a matrix function at many places. Only the slice that is asked for is formed."""
+
+    function: Piecewise
+    places: Array
+    ndim = 3
+
+    @classmethod
+    def of_table(cls, table: Array, numbers: Array) -> "LazyStack":
+        """The stack table[numbers]."""
+        return cls(Piecewise.constant(np.arange(len(table) + 1.0), table), numbers + 0.5)
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.function.each(self.places[rows])
+
+    def mapped(self, affine: Callable[[Array], Array]) -> "LazyStack":
+        """With an affine map applied to each matrix. It must act on the last two axes of an array."""
+        return replace(self, function=self.function.with_values(np.ascontiguousarray(affine(self.function.values))))
 
 
 def points_of(edges: Array, nodes: Array) -> Array:

@@ -1,6 +1,7 @@
 """Against the conditional moments of the joint Gaussian of all states and readings, and against a textbook loop."""
 
 import os
+import pickle
 
 import mpmath
 import numpy as np
@@ -13,6 +14,7 @@ from ordinary import inverse, precise, sampled_plant
 from scipy.integrate import solve_ivp
 
 import dre_tt as dre
+from dre_tt.dense.smoothing import smoother
 
 KINDS = ("predicted", "filtered", "smoothed")
 COUNT = int(os.environ.get("DRE_TT_PROBLEMS", "8"))
@@ -59,10 +61,27 @@ def readings(rows, columns, seed=0):
     return np.where(rng.random((rows, columns)) < 0.25, np.nan, rng.standard_normal((rows, columns)).cumsum(axis=0))
 
 
-def test_wide_priors_precise_sensors_and_correlated_noise(monkeypatch):
-    monkeypatch.setattr(
-        "dre_tt.dense.discrete.smoothing.FIRST_ROWS", 3
-    )  # so that roots and matrices meet in a short record
+@pytest.fixture(params=["one segment", "segments that are filtered again"])
+def segments(request, monkeypatch):
+    monkeypatch.setattr(smoother, "FIRST_ROWS", 3)  # so that square roots and matrices meet in a short record
+    if request.param != "one segment":
+        monkeypatch.setattr(smoother, "SEGMENT_NUMBERS", 1)
+        monkeypatch.setattr(smoother, "KEPT_BYTES", 0)
+
+
+@pytest.mark.parametrize("prior", [1.0, 1e4])
+def test_a_system_that_is_too_large_for_a_scan(segments, prior):
+    rng, n, y = np.random.default_rng(0), 26, readings(60, 2)
+    F, H = 0.95 * la.qr(rng.standard_normal((n, n)))[0], rng.standard_normal((2, n))
+    N, P0 = 0.02 * rng.standard_normal((n, 2)), np.diag([prior] + [1.0] * (n - 1))
+    steps = [(F, np.zeros(n), H, np.block([[np.eye(n), N], [N.T, 0.5 * np.eye(2)]]))] * len(y)
+    found = dre.estimate(dre.Problem(F, np.eye(n), H, dt=1, t_final=np.inf), y, V=0.5, N=N, P0=P0, rtol=1e-9)
+    wanted = conditioned(y, steps, np.zeros(n), P0, np.array, la.inv)
+    assert_agrees(pickle.loads(pickle.dumps(found)), wanted)
+    assert_allclose(found.measured()[1], np.einsum("ai,kij,aj->ka", H, wanted[0]["smoothed"][1], H), 1e-5)
+
+
+def test_wide_priors_precise_sensors_and_correlated_noise(segments):
     for seed in range(COUNT):
         rng = np.random.default_rng(seed)
         F, G, H, _ = sampled_plant(rng)

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import dre_tt as dre
-from dre_tt.dense.discrete import extended_smoothing
-from dre_tt.dense.discrete.smoothing import Rows, smoothed
+from dre_tt.dense.smoothing import in_many_digits
+from dre_tt.dense.smoothing.rows import Rows
+from dre_tt.dense.smoothing.smoother import smoothed
 
 WALK = dre.Problem(1, 1, 1, dt=1, t_final=np.inf)
 
@@ -22,9 +23,10 @@ def test_many_digits_give_what_double_precision_does_on_a_benign_record():
     A, G, C = rng.standard_normal((9, 3, 3)) / 2, rng.standard_normal((3, 2)), rng.standard_normal((2, 3))
     rows = Rows(A, G, joint[:2, :2], C, joint[2:, 2:], joint[:2, 2:], rng.standard_normal((9, 3)), y)
     start = np.ones(3), rng.standard_normal((3, 2))
-    found, wanted = extended_smoothing.smoothed_in_many_digits(rows, *start), smoothed(rows, *start, 1e-12, True)
-    for part, other in zip(found, wanted, strict=True):
-        assert_allclose(part, other, atol=1e-9)
+    found, wanted = in_many_digits.smoothed_in_many_digits(rows, *start), smoothed(rows, *start, 1e-12, True)
+    for name in ("means", "variances", "samples", "log_likelihood"):
+        assert_allclose(getattr(found, name), getattr(wanted, name), atol=1e-9)
+    assert_allclose(found.covariances[2, :], wanted.covariances[2, :], atol=1e-9)
 
 
 def rational_filter(y, spans, n, variance):
@@ -61,7 +63,7 @@ def test_states_of_which_only_the_sum_is_read_share_it_evenly():
 
 
 def test_a_record_too_long_for_many_digits_gets_a_notice(monkeypatch):
-    monkeypatch.setattr(extended_smoothing, "MOST_WORK", 0)
+    monkeypatch.setattr(in_many_digits, "MOST_WORK", 0)
     with pytest.warns(dre.Notice, match="Round-off leaves the estimates uncertain"):
         sum_of_walks(200)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...base.arrays import TINY, Array, row_norms
-from ...time.piecewise import Piecewise, chebyshev_nodes, interpolation_error
+from ...time.piecewise import LazyStack, Piecewise, chebyshev_nodes, interpolation_error
 from ..equation import Equation
 from ..failures import ExcessiveGrowth
 from ..maps.gauss import gauss_map, gauss_maps
@@ -19,38 +19,51 @@ EXACT = 1e-12  # relative error of interpolation among them
 BATCH = 2_000_000  # numbers of the collocation systems that are solved at once
 
 
-def maps_over(equation: Equation, starts: Array, durations: Array) -> MatrixMap:
-    """With a leading axis of spans. Each starts at a time to go."""
-    size, moving = len(equation), durations > 0
-    D, H = np.zeros((2, len(durations), size, size))
-    if moving.any():
-        found = (
-            _varying(equation, starts[moving], durations[moving])
-            if equation.varying
-            else _constant(equation, durations[moving])
-        )
+def maps_over(equation: Equation, starts: Array, durations: Array) -> tuple[LazyStack, LazyStack]:
+    """D and H of the map over each span, which starts at a time to go. A span may have the duration zero."""
+    if not equation.varying and (interpolated := _interpolated(equation, durations)):
+        return interpolated
+    if equation.varying:
+        numbers = np.arange(len(durations))
+    else:
+        durations, numbers = np.unique(durations, return_inverse=True)
+    moving, (D, H) = durations > 0, np.zeros((2, len(durations), len(equation), len(equation)))
+    if moving.any() and equation.varying:
+        found = _varying(equation, starts[moving], durations[moving])
         D[moving], H[moving] = found.D, found.H
-    return _of(D, H)
+    elif moving.any():
+        found = _doubled(equation, durations[moving])
+        D[moving], H[moving] = found.D, found.H
+    return LazyStack.of_table(D, numbers), LazyStack.of_table(H, numbers)
 
 
 def _of(D: Array, H: Array) -> MatrixMap:
+    """The map X ↦ H + FᵀXF, with F = I + D."""
     return MatrixMap(D, np.zeros(D.shape[1:]), H)
 
 
-def _constant(equation: Equation, durations: Array) -> MatrixMap:
-    """Many different durations are interpolated, from tables that follow each other by doubling."""
-    rounded, which = np.unique(durations, return_inverse=True)
-    octaves = max(math.ceil(math.log2(rounded[-1] / rounded[0])), 1)
-    if len(rounded) > len(NODES):
-        steps, tables = _doubled(equation, rounded[0] * (1 + NODES)), []
-        for _ in range(octaves):
-            tables.append(np.stack([steps.D, np.broadcast_to(steps.H, steps.D.shape)], axis=1))
-            steps = steps.after(steps)
-        parts = (part for table in tables for part in table.swapaxes(0, 1))
-        if all(interpolation_error(NODES, part) <= EXACT * (row_norms(part).max() + TINY) for part in parts):
-            values = Piecewise(rounded[0] * 2.0 ** np.arange(octaves + 1), NODES, np.array(tables)).each(durations)
-            return _of(values[:, 0], values[:, 1])
-    return _doubled(equation, rounded)[which]
+def _interpolated(equation: Equation, durations: Array) -> tuple[LazyStack, LazyStack] | None:
+    """The maps of a constant equation as polynomials in the duration, one for each octave of durations.
+
+    Doubling leads from the nodes of one octave to those of the next. There is no result where the durations are too few
+    for that to pay, or the polynomials are not exact.
+    """
+    distinct = np.unique(durations[durations > 0])
+    if len(distinct) <= len(NODES):
+        return None
+    shortest = 0.999 * distinct[0]  # the polynomial below this is zero, and serves the duration zero
+    octaves = math.ceil(math.log2(distinct[-1] / shortest))
+    D, H = (np.zeros((1 + octaves, len(NODES), len(equation), len(equation))) for _ in range(2))
+    steps = _doubled(equation, shortest * (1 + NODES))
+    for octave in range(1, 1 + octaves):
+        steps = steps.after(steps) if octave > 1 else steps
+        D[octave], H[octave] = steps.D, steps.H
+        if not all(
+            interpolation_error(NODES, M) <= EXACT * (row_norms(M).max() + TINY) for M in (D[octave], H[octave])
+        ):
+            return None
+    edges = np.append(0.0, shortest * 2.0 ** np.arange(octaves + 1))
+    return LazyStack(Piecewise(edges, NODES, D), durations), LazyStack(Piecewise(edges, NODES, H), durations)
 
 
 def _doubled(equation: Equation, durations: Array) -> MatrixMap:

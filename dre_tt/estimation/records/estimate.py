@@ -10,12 +10,12 @@ from ...base import convert
 from ...base.accuracy import CONTRACT
 from ...base.arrays import Array
 from ...base.errors import ConvergenceError, InputError, Notice
-from ...base.limits import require_memory
 from ...base.progress import listening
 from ...base.report import Listener
 from ...base.threads import serial_blas, together
-from ...dense.discrete.smoothing import Moments, Rows, smoothed
 from ...dense.failures import BREAKDOWNS, Undetermined
+from ...dense.smoothing.rows import Rows
+from ...dense.smoothing.smoother import Moments, smoothed
 from ...driver.solve import DEFAULT_STEPS, grid_of
 from ...problem.problem import Problem, over
 from ...problem.stacks import is_stack
@@ -29,7 +29,6 @@ from .record import Record, record_of, stamps_of
 from .round_off import checked_moments
 from .sampled_system import Projected
 
-STACKS = 16  # of covariances, which are in memory at once
 FAR = 10.0  # standard deviations, beyond which a reading contradicts the start
 
 
@@ -121,14 +120,13 @@ def _converged(
     """On the first basis whose result agrees with that on the one before."""
 
     def run(coordinates: Coordinates) -> tuple[Projected, Rows, Moments]:
-        size, first = coordinates.right.shape[1], max(float(record.times[0]), 0.0)
-        require_memory(STACKS * len(record.times) * size**2, f"Smoothing {len(record.times)} rows", "split the record")
+        first = max(float(record.times[0]), 0.0)
         system = Projected(problem, noise, coordinates)
         start = system.start(np.column_stack([x0, prior_root(noise, problem.n)]), first)
         # On a basis, the comparison with the one before shows round-off too.
         smoother = partial(smoothed, entrywise=False) if coordinates.projected else checked_moments
         moments = smoother(rows := system.rows(record), start[:, 0], start[:, 1:], rtol)
-        if not np.isfinite(moments.log_likelihood + moments.means.sum() + moments.covariances.sum()):
+        if not np.isfinite(moments.log_likelihood + moments.means.sum() + moments.variances.sum()):
             raise OverflowError("the covariance overflows, since a mode grows that the outputs do not see.")
         return system, rows, moments
 
@@ -158,7 +156,7 @@ def _notice_far_start(rows: Rows, moments: Moments) -> None:
     """Without P0 the first state is taken as known exactly, which the first readings may contradict."""
     for k in np.flatnonzero(~np.isnan(rows.y).all(axis=1))[:1]:
         C, V = (M[k] if M.ndim > 2 else M for M in (rows.C, rows.V))
-        deviations = np.sqrt((C @ moments.covariances[0, k] @ C.T + V).diagonal())
+        deviations = np.sqrt((C @ moments.covariances[0, k : k + 1][0] @ C.T + V).diagonal())
         distances = np.abs(rows.y[k] - C @ moments.means[0, k]) / deviations
         if (distances > FAR).any():
             message = (

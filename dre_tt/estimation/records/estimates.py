@@ -1,14 +1,17 @@
 """The result of `estimate`."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 
 from ...base import convert
-from ...base.arrays import Array, flattened, norm, symmetrised
+from ...base.arrays import TINY, Array, flattened, norm, symmetrised
 from ...base.limits import require_memory
-from ...dense.discrete.smoothing import Moments
+from ...dense.iterate import blocks_of
+from ...dense.smoothing.smoother import Moments
 from ...integration.constrained import applied
 from ...tensor.lowrank import LowRank
 from ...tensor.svd import rank_within
@@ -16,6 +19,7 @@ from ...time.expansion import Expansion, stack_of
 from .record import Record
 
 KINDS = ("predicted", "filtered", "smoothed")
+AT_ONCE = 30_000_000  # numbers of the covariances from which variances are found in one go
 LARGEST_ARRAY = 2e6  # numbers, beyond which the rows of a projected system are a `LowRank`
 
 
@@ -64,7 +68,8 @@ class Estimates:
         k, lift = convert.count("k", k, -len(self.times), len(self.times) - 1), self._lifts[0]
         require_memory(2 * lift.shape[0] ** 2, "covariance(k)", "use the variances")
         lift = lift(self.times[k]) if callable(lift) else lift
-        return symmetrised(lift @ self._moments.covariances[_number(kind), k] @ lift.T)
+        k %= len(self.times)
+        return symmetrised(lift @ self._moments.covariances[_number(kind), k : k + 1][0] @ lift.T)
 
     def measured(self, kind: str = "smoothed") -> tuple[Array, Array]:
         """The mean and the variance of the outputs without their noise, each in the shape of `outputs`.
@@ -75,7 +80,9 @@ class Estimates:
         """
         (C, known), j = self._sensors, _number(kind)
         mean = (C @ self._moments.means[j][:, :, None])[:, :, 0] + known
-        return mean, (C @ self._moments.covariances[j] * C).sum(axis=2).clip(0)
+        stack = np.broadcast_to(C, (len(mean), *C.shape[-2:]))
+        variances = [(stack[rows] @ P * stack[rows]).sum(axis=2) for rows, P in self._covariances(j)]
+        return mean, np.concatenate(variances).clip(0)
 
     def __repr__(self) -> str:
         return (
@@ -97,29 +104,45 @@ class Estimates:
         to_go = matrix.t_final - self.times if isinstance(matrix, Expansion) else self.times
         return applied(matrix, LowRank(rows, np.eye(rows.shape[1])), to_go)
 
+    def _covariances(self, kind: int) -> Iterator[tuple[slice, Array]]:
+        """Runs of rows, each with its covariances in the coordinates of the filter."""
+        for rows in blocks_of(*self._moments.means.shape[1:], AT_ONCE):
+            yield rows, self._moments.covariances[kind, rows]
+
     def _variances(self, kind: int) -> Array | LowRank:
         """The diagonal of the covariance of the full state at each row, without forming any n x n array."""
-        lift, P = self._lifts[0], self._moments.covariances[kind]
+        lift = self._lifts[0]
+        if callable(lift) or not self._large:
+            return np.concatenate([self._diagonals(rows, P) for rows, P in self._covariances(kind)]).clip(0)
+        runs = [_low_rank_diagonals(lift, P, self._rtol) for _, P in self._covariances(kind)]
+        return LowRank(la.block_diag(*(run.time for run in runs)), np.hstack([run.space for run in runs]))
+
+    def _diagonals(self, rows: slice, P: Array) -> Array:
+        """The diagonal of lift · P[k] · liftᵀ for each of some rows, where the lift may vary in time."""
+        lift = self._lifts[0]
         if callable(lift):
-            lifts = (stack_of(lift, lift.t_final - self.times[j : j + 1])[0] for j in range(len(P)))
-            return np.array([(L @ slice_ * L).sum(axis=1) for L, slice_ in zip(lifts, P, strict=True)]).clip(0)
-        if lift.size * lift.shape[1] <= LARGEST_ARRAY and not self._large:
-            return (flattened(P) @ flattened(lift[:, :, None] * lift[:, None]).T).clip(0)
-        if not self._large:
-            return np.array([(lift @ M * lift).sum(axis=1) for M in P]).clip(0)
-        # In an orthonormal basis, the covariances of all rows are combinations of a few, which are of low rank.
-        basis, factor = np.linalg.qr(lift)
-        rows = flattened(factor @ P @ factor.T)
-        sizes = np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
-        time, values, core_slices = np.linalg.svd(rows / sizes, full_matrices=False)
-        columns = []
-        for value, core_slice in zip(
-            values[: rank_within(values, self._rtol * np.sqrt(len(P)))], core_slices, strict=False
-        ):
-            weights, vectors = np.linalg.eigh(value * core_slice.reshape(P.shape[1:]))
-            kept = np.abs(weights) > 0.1 * self._rtol
-            columns.append((basis @ vectors[:, kept]) ** 2 @ weights[kept])
-        return LowRank(sizes * time[:, : len(columns)], np.reshape(columns, (-1, len(lift))).T)
+            lifts = (stack_of(lift, np.array([to_go]))[0] for to_go in lift.t_final - self.times[rows])
+            return np.array([(L @ covariance * L).sum(axis=1) for L, covariance in zip(lifts, P, strict=True)])
+        if lift.size * lift.shape[1] <= LARGEST_ARRAY:  # all rows in one product
+            return flattened(P) @ flattened(lift[:, :, None] * lift[:, None]).T
+        return np.array([(lift @ covariance * lift).sum(axis=1) for covariance in P])
+
+
+def _low_rank_diagonals(lift: Array, P: Array, rtol: float) -> LowRank:
+    """The diagonal of lift · P[k] · liftᵀ for each k, to `rtol` of its largest entry.
+
+    In an orthonormal basis the covariances are combinations of a few matrices of low rank, and only those are lifted.
+    """
+    basis, factor = np.linalg.qr(lift)
+    rows = flattened(factor @ P @ factor.T)
+    sizes = np.linalg.norm(rows, axis=1, keepdims=True).clip(TINY)
+    time, values, matrices = np.linalg.svd(rows / sizes, full_matrices=False)
+    rank, columns = rank_within(values, rtol * np.sqrt(len(P))), []
+    for matrix in values[:rank, None] * matrices[:rank]:
+        weights, vectors = np.linalg.eigh(matrix.reshape(P.shape[1:]))
+        kept = np.abs(weights) > 0.1 * rtol
+        columns.append((basis @ vectors[:, kept]) ** 2 @ weights[kept])
+    return LowRank(sizes * time[:, :rank], np.reshape(columns, (-1, len(lift))).T)
 
 
 def _number(kind: str) -> int:
@@ -135,9 +158,8 @@ def distance(found: tuple[Array, Moments], earlier: tuple[Array, Moments]) -> fl
     # The columns of R are those of both bases in orthonormal coordinates.
     R = np.asarray(np.linalg.qr(basis if nested else np.hstack([basis, earlier_basis]), mode="r"))
     own, others = R[:, : basis.shape[1]], R[:, :size] if nested else R[:, -size:]
-    some = np.unique(np.linspace(0, moments.means.shape[1] - 1, 30).astype(int))
-    means, whole = moments.means @ own.T, own @ moments.covariances[:, some] @ own.T
-    change = whole - others @ other.covariances[:, some] @ others.T
+    means, whole = moments.means @ own.T, own @ moments.samples @ own.T
+    change = whole - others @ other.samples @ others.T
     norms = [np.linalg.norm(M, axis=(2, 3)) for M in (change, whole)]
     return max(
         norm(means - other.means @ others.T) / (norm(means) or 1.0),

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...base.arrays import EPS, TINY, Array, norm
 from ...base.errors import Notice
-from ...dense.discrete.extended_smoothing import is_affordable, smoothed_in_many_digits
-from ...dense.discrete.smoothing import Moments, Rows, smoothed
 from ...dense.failures import Undetermined
+from ...dense.smoothing.in_many_digits import is_affordable, smoothed_in_many_digits
+from ...dense.smoothing.rows import Rows
+from ...dense.smoothing.smoother import Moments, smoothed
 
 
 def checked_moments(rows: Rows, mean: Array, root: Array, rtol: float) -> Moments:
@@ -20,7 +21,7 @@ def checked_moments(rows: Rows, mean: Array, root: Array, rtol: float) -> Moment
         if not is_affordable(rows):
             raise
         return smoothed_in_many_digits(rows, mean, root)
-    if not np.isfinite(moments.covariances.sum()) or EPS * _variance_over_noise(rows, moments) <= rtol:
+    if not np.isfinite(moments.variances.sum()) or EPS * _variance_over_noise(rows, moments) <= rtol:
         return moments
     if (error := _change_in_other_units(rows, mean, root, rtol, moments)) <= rtol:
         return moments
@@ -37,7 +38,7 @@ def checked_moments(rows: Rows, mean: Array, root: Array, rtol: float) -> Moment
 
 def _variance_over_noise(rows: Rows, moments: Moments) -> float:
     """The largest ratio of the predicted variances that a sensor reads to that of its noise. It magnifies round-off."""
-    deviations = np.sqrt(np.abs(np.diagonal(moments.covariances[0], axis1=1, axis2=2)))
+    deviations = np.sqrt(np.abs(moments.variances[0]))
     predicted = (np.abs(rows.C) @ deviations[:, :, None])[:, :, 0] ** 2
     ratios = predicted / np.diagonal(rows.V, axis1=-2, axis2=-1).clip(TINY**0.5)
     return float(ratios[~np.isnan(rows.y)].max(initial=0))
@@ -46,11 +47,9 @@ def _variance_over_noise(rows: Rows, moments: Moments) -> float:
 def _change_in_other_units(rows: Rows, mean: Array, root: Array, rtol: float, moments: Moments) -> float:
     """The same problem with each state scaled a little has other rounding errors, and so shows their size."""
     scales = np.random.default_rng(0).uniform(1, 2, len(mean))
-    A, G, W, C, V, N = rows.matrices
-    scaled = Rows(scales[:, None] * A / scales, scales[:, None] * G, W, C / scales, V, N, rows.push * scales, rows.y)
     with suppress(Undetermined):
-        other = smoothed(scaled, scales * mean, scales[:, None] * root, rtol, entrywise=True)
-        own, again = (np.diagonal(found.covariances, axis1=2, axis2=3) for found in (moments, other))
+        other = smoothed(rows.scaled(scales), scales * mean, scales[:, None] * root, rtol, entrywise=True)
+        own, again = moments.variances, other.variances
         changes = [norm(a - b / scales) / (norm(a) or 1.0) for a, b in zip(moments.means, other.means, strict=True)]
         changes.append((np.abs(own - again / scales**2) / own.clip(EPS * own.max() * EPS + TINY)).max() / 10)
         changes.append(abs(moments.log_likelihood - other.log_likelihood) / (abs(moments.log_likelihood) + 1))

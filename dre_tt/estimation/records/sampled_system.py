@@ -6,10 +6,11 @@ import numpy as np
 
 from ...base.arrays import Array, dense, largest, row_norms, transposed
 from ...base.errors import InputError
-from ...dense.discrete.smoothing import Rows
+from ...base.limits import require_memory
 from ...dense.equation import Equation
 from ...dense.failures import ExcessiveGrowth
 from ...dense.maps.two_point import times
+from ...dense.smoothing.rows import Rows
 from ...dense.square_roots import Factor
 from ...dense.varying.lyapunov_maps import maps_over
 from ...dense.weights import Weights
@@ -56,6 +57,9 @@ class Projected:
                 )
             A, push, W = self._sampled(record)
             return Rows(A, np.eye(len(self.left.T)), W, C, V, np.zeros((len(self.left.T), y.shape[1])), push, y)
+        if any(map(callable, (self.A, self.E))):
+            numbers = 3 * len(y) * len(self.left.T) ** 2
+            require_memory(numbers, f"Smoothing {len(y)} rows", "split the record")
         A, B, G, W, N = (stack_of(M, to_go) for M in (self.A, self.B, self.G, noise.W, noise.N))
         if self.E is not None:
             inverse = np.linalg.inv(stack_of(self.E, to_go))
@@ -85,7 +89,7 @@ class Projected:
             return settled(mapped(columns, lambda M: self.left.T @ (self.problem.E @ self.free.solved(M))))
         return settled(mapped(columns, lambda M: self.left.T @ dense(M), stacks=True))
 
-    def _sampled(self, record: Record) -> tuple[Array, Array, Array]:
+    def _sampled(self, record: Record) -> tuple[Any, Array, Any]:
         """From each stamp to the next: A, what the held input adds, and the covariance of what the noise does."""
         (k, m), q, spans = self.B.shape, self.G.shape[1], np.diff(record.times, append=record.times[-1])
         m = m if record.inputs.any() else 0
@@ -98,8 +102,11 @@ class Projected:
         dual = Equation(transposed_back(A), np.zeros((k + m, 1)), transposed_back(G), none, weights, none, E, True)
         if not dual.varying and np.ptp(spans[:-1] if len(spans) > 1 else spans) <= 1e-12 * spans.max():
             spans = spans[:1]
-        steps = maps_over(dual, record.times[: len(spans)], spans)[slice(None) if len(spans) > 1 else 0]
-        F = transposed(steps.F)[..., :k, :]
-        if not largest(F) < 1e100:
+        if dual.varying:
+            require_memory(6 * len(spans) * (k + m) ** 2, f"Smoothing {len(spans)} rows", "split the record")
+        D, H = maps_over(dual, record.times[: len(spans)], spans)
+        if not largest(D.function.values) < 1e100:
             raise ExcessiveGrowth("the system grows too much between two stamps")
-        return F[..., :k], times(F[..., k:], record.inputs[:, :m] / units), steps.H[..., :k, :k]
+        push = times(D.mapped(lambda D: transposed(D)[..., :k, k:])[:], record.inputs[:, :m] / units)
+        A, W = D.mapped(lambda D: transposed(D)[..., :k, :k] + np.eye(k)), H.mapped(lambda H: H[..., :k, :k])
+        return (A, push, W) if len(spans) > 1 else (A[:][0], push, W[:][0])

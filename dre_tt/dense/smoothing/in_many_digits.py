@@ -11,7 +11,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ..failures import Undetermined
-from .smoothing import Moments, Rows
+from .rows import Rows
+from .smoother import Moments, sampled_rows
 
 DIGITS = 160  # enough for variances that differ by a factor of 1e60
 MOST_WORK = 1e7  # rows times (states + outputs + 2)³, which takes up to half a minute
@@ -36,7 +37,7 @@ def is_affordable(rows: Rows) -> bool:
 
 def smoothed_in_many_digits(rows: Rows, mean: Array, root: Array) -> Moments:
     """As `smoothed`. An exact reading of what is already known is passed over if it agrees, and else raises."""
-    count, size = rows.push.shape
+    (count, size), rows = rows.push.shape, rows[:]
     means, covariances = np.empty((3, count, size)), np.empty((3, count, size, size))
     with localcontext() as context:
         context.prec = DIGITS
@@ -60,7 +61,8 @@ def smoothed_in_many_digits(rows: Rows, mean: Array, root: Array) -> Moments:
             adjoint, curvature = loop.T @ adjoint + evidence, loop.T @ curvature @ loop + information
             means[:, k] = x, x + P @ (evidence + 0 * x), x + P @ adjoint
             covariances[:, k] = P, P - P @ information @ P, P - P @ curvature @ P
-    return Moments(means, covariances, float(log_likelihood))
+    variances = np.diagonal(covariances, axis1=2, axis2=3)
+    return Moments(means, variances, covariances, covariances[:, sampled_rows(count)], float(log_likelihood))
 
 
 def _innovations(errors: Any, S: Any, C: Any, cross: Any, V: Any, sizes: tuple[Any, Any], row: int) -> _Innovations:
