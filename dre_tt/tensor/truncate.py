@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.accuracy import slice_sizes
-from ..base.arrays import EPS, TINY, Array, Matrix, flattened, row_norms, symmetrised
+from ..base.arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
 from .svd import gram_factor, rank_within, right_singular, triangular_factor
 from .tucker import SymmetricTucker
 
@@ -114,10 +114,6 @@ def truncate(
     # One decomposition orders the core slices for both purposes, with every slice scaled by the error it may have.
     least = view_sizes.min(axis=1) * np.sqrt(len(view.left)) if len(view.left) else np.ones(len(sizes))
     emphasis = float(np.median(sizes / least.clip(1e-150)))
-    # A view that is far smaller than its slice magnifies round-off, for which the truncation must leave room.
-    reach = row_norms(view.reach).max() if len(view.left) else 0.0
-    round_off = EPS * reach * float((sizes / SLICE_FACTOR / least.clip(1e-150)).max())
-    aim = max(rtol / 2, rtol - round_off)
     scales = np.minimum(sizes, emphasis * least).clip(1e-150)[:, None]
     features = np.hstack([plain, emphasis * viewed.T])
     left, values, right = np.linalg.svd(rows @ features / scales, full_matrices=False)
@@ -128,12 +124,12 @@ def truncate(
         in_slice = row_norms(ordered[:, rank:] @ in_plain[rank:]) / sizes
         return float(np.maximum(in_slice, row_errors(ordered[:, rank:], ordered_images[rank:], view_sizes)).max())
 
-    rank = _lowest(time_error, rank_within(values, 1e-16 * values.max(initial=0)), aim / 2)
+    rank = _lowest(time_error, rank_within(values, 1e-16 * values.max(initial=0)), rtol / 2)
     core_slices = np.tensordot((rows.T @ (left[:, :rank] / scales / values[:rank])).T, core, 1)
     time_map, rotation = features @ right[:rank].T, np.eye(k)
     new_rows = rows @ time_map
     if space:
-        allowed = aim - min(time_error(rank), aim / 2)
+        allowed = rtol - min(time_error(rank), rtol / 2)
         rotation = _space_basis(new_rows, core_slices, values[:rank], emphasis, view, sizes, view_sizes, allowed)
         core_slices = rotation.T @ core_slices @ rotation
 

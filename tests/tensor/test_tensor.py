@@ -44,18 +44,16 @@ def test_tensor_train_round_trip():
     assert_allclose(slices_of(SymmetricTucker.from_tt(tensor.to_tt())), slices_of(tensor), atol=1e-11)
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-8, 1e-10])
-def test_truncation_bounds_every_slice_and_each_row_of_its_view(rtol):
+@pytest.mark.parametrize("rtol, order", [(1e-3, 2), (1e-6, 2), (1e-8, 2), (1e-9, 2), (1e-10, 1)])
+def test_truncation_bounds_every_slice_and_each_row_of_its_view(rtol, order):
+    """A second difference is up to 440,000 times smaller than its slice, so forming a slice rounds it by 1e-10."""
     slices = gramians(80)
-    view = GainMeasure(
-        np.diff(np.eye(40), 2, axis=0)[[5, 20]], np.eye(40), np.zeros((2, 40))
-    )  # far smaller than the slices
+    view = GainMeasure(np.diff(np.eye(40), order, axis=0)[[5, 20]], np.eye(40), np.zeros((2, 40)))
     tensor, reported = truncate(np.eye(80), slices, rtol, view)
     errors = slices_of(tensor) - slices
     actual = relative(*(view.linear(stack).reshape(160, 1, 40) for stack in (errors, slices)))
     assert actual <= rtol and reported <= rtol
-    if rtol >= 1e-8:  # below, so small a view magnifies round-off to some percent of the error
-        assert actual == pytest.approx(reported, rel=0.01)
+    assert actual == pytest.approx(reported, rel=0.01)
     assert relative(errors, slices) <= SLICE_FACTOR * rtol
     assert tensor.ranks[0] < 30 and tensor.ranks[1] < 30
 
