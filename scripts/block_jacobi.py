@@ -14,12 +14,12 @@ MOST_ITERATIONS = 1000
 
 
 def iterations(system: spacetime.LyapunovSystem, preconditioned: bool) -> list[int]:
-    """Those of GMRES in each sweep of AMEn. It applies the preconditioner once in each, and twice besides."""
+    """Those of GMRES in each sweep of AMEn. It applies the preconditioner once in each, and once besides."""
     counts: list[int] = []
 
     def counting(blocks: spacetime.DiagonalBlocks) -> Callable[[Array], Array]:
         solve = spacetime.block_jacobi(blocks) if preconditioned else np.asarray
-        counts.append(-2)
+        counts.append(-1)
 
         def counted(rhs: Array) -> Array:
             counts[-1] += 1

@@ -17,6 +17,7 @@ from ..estimation.noise import problem_of
 from ..problem.problem import Problem
 from ..projection.method import Projection
 from ..solution.solution import Solution
+from ..solution.sources import OutOfReach
 
 
 def gramian(
@@ -84,7 +85,7 @@ def solved(problem: Problem, rtol: float, progress: bool | Listener | None) -> S
 
 def square_root(solution: Solution) -> Array:
     """Z with ZZᵀ = P(0), whose columns fall in size."""
-    if solution.history.gain_alone and not solution.problem.dt:
+    if isinstance(solution.history.source, OutOfReach):
         raise InputError("model has too many inputs or outputs for a Gramian of low rank; give B and C fewer.")
     basis, small = solution.factors(0.0)
     values, vectors = la.eigh(small) if small.size else (np.zeros(0), small)

@@ -1,5 +1,7 @@
 """The part of a basis that an iterate needs: the leading singular vectors of its gains and of random rows of P."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..base.arrays import EPS, TINY, Array, norm, row_norms
@@ -8,9 +10,11 @@ from ..tensor.svd import right_singular
 from ..tensor.truncate import SLICE_FACTOR
 from ..time.piecewise import Piecewise
 from .iterate import Iterate
+from .stepper import Stepper
 
 SKETCH = 12  # random combinations of the rows of each P, at least
 MOST_ROWS = 8  # of gains for each vector of the basis, that order the directions
+NARROWER = 0.8  # a part of a basis is worth a solve of its own if it has at most this share of the vectors
 FEW_TIMES = 32  # with no more, each sketch of P is wider
 
 
@@ -43,6 +47,30 @@ def needed_columns(iterate: Iterate, tolerance: float, allowed: float, gains: Pi
             return vectors[:, :count], lost
         count += 1 + size // 20
     return np.eye(size), 0.0
+
+
+class Narrowed(NamedTuple):
+    """The equation on the part `columns` of its basis, with its solution there and the relative error of that."""
+
+    columns: Array
+    stepper: Stepper
+    iterate: Iterate
+    error: float
+
+
+def narrowed(stepper: Stepper, iterate: Iterate, tolerance: float, allowed: float) -> Narrowed | None:
+    """Solve again on the columns that hold the iterate to the `tolerance`.
+
+    There is no result unless they are markedly fewer than the basis has, and the solution on them differs by no
+    more than the `allowed`.
+    """
+    columns = needed_columns(iterate, tolerance, tolerance, iterate.gains)[0]
+    if columns.shape[1] > NARROWER * len(iterate):
+        return None
+    part = stepper.on(stepper.equation.perturbed(0, entrywise=False).restricted(columns))
+    again = part.solve(stepper.accuracy.rtol)
+    error = iterate.distance(again.moved(stepper.equation, columns.T))
+    return Narrowed(columns, part, again, error) if error <= allowed else None
 
 
 def sketch_rows(size: int) -> int:

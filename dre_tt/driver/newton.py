@@ -24,9 +24,9 @@ from ..spacetime.settings import Settings
 from ..standard_form.plant import NotLowRank
 from ..tensor.tucker import SymmetricTucker
 from .starts import starts
-from .verification import agree, needs_verification
+from .verification import agree, euler_gains_by_projection, needs_verification
 
-COARSE_RTOL = {"exact": 1e-2, "euler": 1e-3}  # two meshes seldom agree better than this
+COARSE_RTOL = 1e-2  # two meshes seldom agree better than this
 USUAL_NODES = 200  # of the exact scheme
 REMEDIES = {
     Stop.NO_START: "It needs a gain that stabilises the system, and the projection that was to give one failed",
@@ -85,7 +85,7 @@ class NewtonKleinman(Settings):
 
         With `newton_tol`, the paper's scheme solves every mesh to that, as the paper does.
         """
-        return 0.0 if self.newton_tol and self.scheme == "euler" else COARSE_RTOL[self.scheme]
+        return 0.0 if self.newton_tol and self.scheme == "euler" else COARSE_RTOL
 
     def solve(
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
@@ -163,13 +163,17 @@ class NewtonSolve:
 
     def _confirmed(self, discretisation: Discretisation, solution: Solution) -> Solution:
         """Newton's solution if projection agrees with it. Otherwise that of projection, if `fallback` allows it."""
+        confirmed = solution.with_report(verification=self._started() + "confirmed by projection")
+        quick = euler_gains_by_projection(discretisation)
+        if quick and agree(discretisation.form, solution, quick):
+            return confirmed
         try:
             other = self._projected(self.rtol)
         except ConvergenceError as error:
             message = f"NewtonKleinman converged, but its check by projection failed. {error}"
             raise ConvergenceError(message, self._report("unconfirmed"), solution) from None
         if agree(discretisation.form, solution, other):
-            return solution.with_report(verification=self._started() + "confirmed by projection")
+            return confirmed
         if not self.method.fallback:
             message = "NewtonKleinman converged, but its check by projection disagrees. Use Projection()."
             raise ConvergenceError(message, self._report("unconfirmed"), solution)

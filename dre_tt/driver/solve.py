@@ -21,6 +21,8 @@ from ..time import grid
 from .newton import NewtonKleinman, NewtonSolve
 
 DEFAULT_STEPS = 1000
+SMALL_MESH = 2000  # states, up to which a sweep takes about as long on any mesh, so that a coarser one saves little
+ROUGH_RTOL = 0.2  # on the meshes before so small a one
 LARGEST_PROLONGATION = 1e50  # entry; P is multiplied by its square, and norms square that again
 
 
@@ -105,7 +107,7 @@ def solve_nested(
     problems, maps = _hierarchy(problems, prolongations)
     times, rtol = grid_of(problems[0], steps, times), convert.tolerance("rtol", rtol)
     start = None if guess is None else _resampled(guess, problems[0], times, nested=bool(maps))
-    coarse_rtol = max(rtol, getattr(method, "coarse_rtol", 0.0))
+    coarse_rtol = max(rtol, _coarse_rtol(method, problems[-1].n))
 
     def on_coarse_mesh(problem: Problem, guess: SymmetricTucker | None) -> Solution:
         problem = problem.resolved(times, coarse_rtol)
@@ -137,6 +139,13 @@ def grid_of(problem: Problem, steps: Any, times: Any) -> Array:
         name = "steps" if times is None else "times"
         raise InputError(f"{name} differs from the {len(own) - 1} steps that dt = {problem.dt:g} fixes; leave it out.")
     return own
+
+
+def _coarse_rtol(method: Method, finest: int) -> float:
+    """The tolerance on a mesh that only gives the next one its start, where the last mesh has `finest` states."""
+    own = getattr(method, "coarse_rtol", 0.0)
+    is_papers = isinstance(method, NewtonKleinman) and method.scheme == "euler"
+    return ROUGH_RTOL if own and is_papers and finest <= SMALL_MESH else own
 
 
 def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tuple[list[Problem], list[Any]]:

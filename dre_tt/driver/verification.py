@@ -1,16 +1,29 @@
 """Where a small change of Newton's iterate does not prove that it is right."""
 
+from contextlib import closing, suppress
+
 import numpy as np
 
 from ..base.accuracy import CONTRACT, LAYER
 from ..base.arrays import norm
+from ..base.report import Report
+from ..dense.column_selection import narrowed
+from ..dense.euler.stepping import ConstantEuler
+from ..dense.failures import BREAKDOWNS
+from ..projection.basis_loop import SMALL, Stalled
+from ..projection.method import Projection
 from ..projection.stability.dissipation import is_plainly_bounded
 from ..projection.stability.mode_search import GROWING, growing_modes
+from ..solution.history import History
 from ..solution.solution import Solution
+from ..solution.sources import OutOfReach
 from ..spacetime.discretisation import Discretisation
 from ..standard_form.form import StandardForm
+from ..standard_form.plant import NotLowRank
+from ..time.piecewise import Piecewise
 
 FEW_STATES = 30  # for which a check costs little
+NARROWING = 1e-5  # times rtol: what P may lose with the vectors that the cheap check leaves out
 BETWEEN = 500  # times off the grid at which a scheme of high order is compared
 HEAVY = 1e6  # the terminal gain's rate times the horizon
 
@@ -29,6 +42,27 @@ def needs_verification(discretisation: Discretisation) -> bool:
     if is_plainly_bounded(form, GROWING / horizon):
         return False
     return bool(growing_modes(form, factorisations.shifted, horizon).size)
+
+
+def euler_gains_by_projection(discretisation: Discretisation) -> Solution | None:
+    """A cheap solution to compare with: the gain alone, by implicit Euler on the part of a Krylov basis that P needs.
+
+    It has no check of its own, since its agreement with Newton's result shows that both are right. There is none for
+    other schemes and for matrices that vary, or if anything goes wrong.
+    """
+    form, accuracy, times = discretisation.form, discretisation.accuracy, discretisation.times
+    if discretisation.kind != "euler" or form.plant.varying or form.pencil.n <= SMALL:
+        return None
+    loop = Projection("euler", solver=form.solver).search(form, accuracy.to_go, accuracy.rtol, lambda _: None)
+    with closing(loop.candidates()) as candidates, suppress(Stalled, NotLowRank, *BREAKDOWNS):
+        space, stepper, iterate = next(candidates)
+        if part := narrowed(stepper, iterate, NARROWING * accuracy.rtol, accuracy.accepted):
+            assert isinstance(part.stepper, ConstantEuler)
+            gains = Piecewise.linear(accuracy.to_go, part.stepper.gains(accuracy.rtol))
+            report = Report("Projection", "euler", accuracy.rtol, iterate.error + part.error, iterate.residual, ())
+            history = History(times, space.lifted(part.columns), gains, OutOfReach())
+            return Solution(form.problem, times, None, report, history)
+    return None
 
 
 def agree(form: StandardForm, solution: Solution, other: Solution) -> bool:

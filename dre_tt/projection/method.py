@@ -1,13 +1,14 @@
 """The default method."""
 
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from ..base import convert
 from ..base.accuracy import Accuracy
-from ..base.arrays import Array
+from ..base.arrays import Array, largest
 from ..base.errors import ConvergenceError, InputError
 from ..base.limits import require_memory
 from ..base.log import log
@@ -15,7 +16,7 @@ from ..base.report import Listener
 from ..base.threads import serial_blas
 from ..dense.routes import STEPWISE
 from ..problem.problem import Problem
-from ..solution.history import History
+from ..solution.history import GainFirst, History
 from ..solution.solution import Solution
 from ..sparse.automatic import Automatic
 from ..sparse.solvers import SparseSolver
@@ -27,6 +28,10 @@ from .basis_loop import BLOCKS_NEEDED, MAX_RANK, BasisLoop
 from .without_basis import applies, is_quick, solve_without_basis
 
 BLOCKS_PER_DIGIT = 1.5  # vectors of a basis for each output and digit of rtol, at the least
+MANY_OUTPUTS = 40  # with more, and with more than
+OUTPUTS_PER_INPUT = 8  # this many for each input, the gain is found faster without P
+
+Forms = list[type[StandardForm]]
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,8 @@ class Projection:
     ) -> Solution:
         """As `Method.solve`. It needs no guess."""
         require_memory(60 * len(times), f"A solution on {len(times) - 1} steps", "use fewer steps")
+        if self._has_many_outputs(problem, rtol) and (solution := self._gain_first(problem, times, rtol, listener)):
+            return solution
         if self._kind(problem) != "discrete" or self.path != "auto" or not applies(problem):
             return self._projected(problem, times, rtol, listener)
         stepped = partial(
@@ -98,13 +105,38 @@ class Projection:
         accuracy = Accuracy(rtol, to_go, between=kind not in STEPWISE, steady=form.problem.steady)
         return BasisLoop(form, kind, accuracy, self.solver, self.path, int(self.max_rank), listener)
 
-    def _projected(self, problem: Problem, times: Array, rtol: float, listener: Listener) -> Solution:
+    def _has_many_outputs(self, problem: Problem, rtol: float) -> bool:
+        """Whether a basis could hold P, but would be far larger than one that serves only the gain.
+
+        The first grows with the outputs, and the second with the inputs. A filter is wanted for its P as much as for
+        its gain, and so is a problem without inputs.
+        """
+        is_plain = self._kind(problem) == "exact" and self.path == "auto" and not (problem.steady or problem.filtering)
+        if not (is_plain and problem.n > self.max_rank and allows_high_rank(problem) and largest(problem.B)):
+            return False
+        many = max(MANY_OUTPUTS, OUTPUTS_PER_INPUT * problem.m)
+        return has_rank(problem, many) and StandardForm in self._forms(problem, rtol)
+
+    def _gain_first(self, problem: Problem, times: Array, rtol: float, listener: Listener) -> Solution | None:
+        """The gain alone, with P put off until it is read. None if that fails, since the solve for P may not."""
+        with suppress(ConvergenceError):
+            solution = self._projected(problem, times, rtol, listener, [HighRankForm])
+            history, find_P = solution.history, partial(self.history, problem, times, rtol)
+            assert history.gains
+            return replace(solution, history=GainFirst(times, history.gains, find_P, history.basis))
+        log.info("The gain was not found alone, so it is sought with P.")
+        return None
+
+    def _projected(
+        self, problem: Problem, times: Array, rtol: float, listener: Listener, forms: Forms | None = None
+    ) -> Solution:
+        """Solve on a basis. The `forms` are tried in turn, and by default are those that suit the problem."""
         loop_for = partial(self.search, to_go=times[-1] - times[::-1], rtol=rtol, listener=listener)
         return Acceptance(problem, times, self._kind(problem), rtol, self.solver).solution(
-            self._forms(problem, rtol), loop_for
+            forms or self._forms(problem, rtol), loop_for
         )
 
-    def _forms(self, problem: Problem, rtol: float) -> list[type[StandardForm]]:
+    def _forms(self, problem: Problem, rtol: float) -> Forms:
         """P is found wherever the largest basis may hold it. Otherwise the gain is found alone."""
         if self.path == "dense" or (problem.constraints.free if problem.constraints else problem.n) <= self.max_rank:
             return [StandardForm]

@@ -59,7 +59,10 @@ def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: tup
         with suppress(ConvergenceError):  # a file has the tensor wherever that is of a reasonable size
             history = history if history.of_P.large else history.of_P
     arrays |= _parts("gains", history.gains) if history.gains else {}
-    arrays |= {"gain_first": True} if isinstance(history, GainFirst) else _parts_of_P(history, compact)
+    if isinstance(history, GainFirst):
+        arrays |= {"gain_first": True} | ({} if history.gain_basis is None else {"gain_basis": history.gain_basis})
+    else:
+        arrays |= _parts_of_P(history, compact)
     with replacing(path) as file:
         np.savez(file, **arrays)
 
@@ -139,8 +142,9 @@ def read(path: str | os.PathLike[str], find_P: Callable[[Problem, Array, float],
         report, kind = Report.from_dict(json.loads(str(arrays["report"]))), str(arrays["kind"])
         history: History | GainFirst
         if "gain_first" in arrays:
-            gains = _piecewise(arrays, "gains", problem.m, problem.n)
-            history = GainFirst(times, gains, partial(find_P, problem, times, report.rtol))
+            basis = _checked(arrays, "gain_basis", problem.n, None) if "gain_basis" in arrays else None
+            gains = _piecewise(arrays, "gains", problem.m, problem.n if basis is None else basis.shape[1])
+            history = GainFirst(times, gains, partial(find_P, problem, times, report.rtol), basis)
         else:
             history = _history(arrays, problem, times, report.rtol)
         return problem, times, None, report, history, kind, known

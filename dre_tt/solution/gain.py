@@ -28,16 +28,17 @@ class Gain:
         constant = not any(callable(self.matrices[name]) for name in "RNC")
         self._cross = problem.at(0.0).cross_gain if self.crossed and constant else None
         self._rows: Any  # VᵀE
-        if isinstance(history, GainFirst):
+        self.basis: Any = history.gain_basis
+        if self.basis is None:
             self._rows, self.rank = sp.eye_array(problem.n, format="csr"), problem.n
         else:
-            self._rows = self._new_rows() if history.basis.size <= SMALL_BASIS else None
-            self.rank = history.basis.shape[1]
+            self._rows = self._new_rows() if self.basis.size <= SMALL_BASIS else None
+            self.rank = self.basis.shape[1]
         self.coefficients: Callable[[float], Array] = history.gains or self._from_P()
 
     def at(self, t: float) -> Array:
         G = self.coefficients(self.t_final - t)
-        K = (self.mass(t).T @ (self.history.basis @ G.T)).T if self._rows is None else G @ self._rows
+        K = (self.mass(t).T @ (self.basis @ G.T)).T if self._rows is None else G @ self._rows
         return K + self.cross(t) if self.crossed else K
 
     def stacker(self, many: bool) -> Callable[[Array], Array]:
@@ -55,7 +56,7 @@ class Gain:
 
     def product(self, t: float, x: Array) -> Array:
         """K(t) x."""
-        coordinates = (self.mass(t) @ x) @ self.history.basis if self._rows is None else self._rows @ x
+        coordinates = (self.mass(t) @ x) @ self.basis if self._rows is None else self._rows @ x
         u = self.coefficients(self.t_final - t) @ coordinates
         return u + self.cross(t) @ x if self.crossed else u
 
@@ -63,7 +64,7 @@ class Gain:
         """The same with a row for each time."""
         if callable(self.E) or (self.crossed and self._cross is None):
             return np.array([self.product(t, x) for t, x in zip(times, states, strict=True)])
-        columns = self.E.T @ self.history.basis if self._rows is None else self._rows.T
+        columns = self.E.T @ self.basis if self._rows is None else self._rows.T
         inputs = (self._each(times) @ product(states, columns)[:, :, None])[:, :, 0]
         return inputs + states @ self.cross(0.0).T if self.crossed else inputs
 
@@ -84,12 +85,12 @@ class Gain:
         return gains.each(to_go) if gains else np.array([*map(self.coefficients, to_go)])
 
     def _new_rows(self) -> Array | None:
-        return None if callable(self.E) else np.ascontiguousarray(dense(self.E.T @ self.history.basis).T)
+        return None if callable(self.E) else np.ascontiguousarray(dense(self.E.T @ self.basis).T)
 
     def _from_P(self) -> Callable[[float], Array]:
         source: Any = self.history.source
         assert isinstance(source, Interpolant)
-        inputs = self.problem.inputs_on(self.history.basis)
+        inputs = self.problem.inputs_on(self.basis)
         if callable(self.matrices["B"]) or callable(self.matrices["R"]):
             return lambda to_go: inputs(self.t_final - to_go) @ source(to_go)
         core_slices = inputs(0.0) @ source.core  # (time_rank, m, space_rank)

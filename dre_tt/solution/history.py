@@ -34,6 +34,11 @@ class History:
         """Whether P is not at hand."""
         return isinstance(self.source, OutOfReach)
 
+    @property
+    def gain_basis(self) -> Array:
+        """The basis in whose coordinates `gains` are, which here is that of P."""
+        return self.basis
+
     @classmethod
     def of(cls, times: Array, tensor: SymmetricTucker) -> "History":
         """Linear between the slices of a tensor. That keeps P semidefinite, and free of overshoot in the layer."""
@@ -79,11 +84,15 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class GainFirst:
-    """K = gains(time to go) + R⁻¹NᵀC, which was found without P. `find_P` solves for that when it is first needed."""
+    """A gain that was found without P. `find_P` solves for P when it is first needed, on a basis of its own.
+
+    K = gains(time to go) · gain_basisᵀE + R⁻¹NᵀC. Without a `gain_basis`, `gains` holds K − R⁻¹NᵀC itself.
+    """
 
     times: Array
     gains: Piecewise
     find_P: Callable[[], History]
+    gain_basis: Array | None = None
 
     gain_alone = large = True
     built = None
@@ -106,7 +115,8 @@ class GainFirst:
 
     @property
     def nbytes(self) -> int:
-        return self.gains.nbytes + (self.of_P.nbytes if "of_P" in vars(self) else 0)
+        own = self.gains.nbytes + (0 if self.gain_basis is None else self.gain_basis.nbytes)
+        return own + (self.of_P.nbytes if "of_P" in vars(self) else 0)
 
 
 def _read_only(tensor: SymmetricTucker) -> SymmetricTucker:

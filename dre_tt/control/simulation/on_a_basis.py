@@ -21,6 +21,7 @@ from ...projection.enrichment.chandrasekhar import oscillates
 from ...projection.enrichment.krylov import RationalKrylov
 from ...solution.history import History
 from ...solution.solution import Solution
+from ...solution.sources import OutOfReach
 from ...sparse.solvers import SparseSolver
 from ...standard_form.form import StandardForm
 from ..closed_loop import ClosedLoop
@@ -91,9 +92,10 @@ def reachable_bases(
 def _projected(loop: ClosedLoop, A: Array, left: Array, right: Array) -> ClosedLoop:
     """For the state z with x = right · z, and the equations that the columns of `left` test."""
     controller, problem, solution = loop.controller, loop.problem, loop.controller.solution
-    assert isinstance(solution.history, History)
     matrices = {"A": A, "E": None, "B": (problem.B.T @ left).T, "C": problem.C @ right, "Cf": problem.Cf @ right}
-    history = replace(solution.history, basis=product((problem.E @ right).T, solution.history.basis), given_tensor=None)
+    basis, history = product((problem.E @ right).T, solution.history.gain_basis), solution.history
+    source = history.source if history.gains is None else OutOfReach()  # only the gain is of use
+    history = History(history.times, basis, history.gains, source)
     small = Solution(
         Problem(**problem.arguments() | matrices), loop.times, None, solution.report, history, solution.kind
     )

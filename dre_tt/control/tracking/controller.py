@@ -158,12 +158,18 @@ def track(
             "t_final is inf, so the target must be constant; for one that moves, solve on a finite horizon."
         )
     with serial_blas(), np.errstate(all="ignore"), listening(progress, "tracking") as listener:
-        form = (HighRankForm if isinstance(solution.history.source, OutOfReach) else StandardForm).of(problem, solver)
+        form = (HighRankForm if _is_of_high_rank(solution) else StandardForm).of(problem, solver)
         if not (form.has_cost or target.input):
             return Controller.regulating(solution, target)
         method = Projection(solution.kind.replace("discrete", "exact"), solver=solver)
         loop = method.search(form, times[-1] - times[::-1], solution.report.rtol, listener)
         return _controller(solution, FeedForward(form.plant, solution, target), loop)
+
+
+def _is_of_high_rank(solution: Solution) -> bool:
+    """Whether the gain was found on a basis that does not hold P, as the feed-forward then is."""
+    history = solution.history
+    return history.gain_alone and (history.gain_basis is not None or isinstance(history.source, OutOfReach))
 
 
 def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Controller:
@@ -226,8 +232,13 @@ def _difference(check: FeedForwardFunction, ahead: FeedForwardFunction, times: A
 
 def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair, None, None]:
     """First the solution's own equation, if a `narrow` basis will do, then ever larger ones: r may need more than K."""
-    source, basis = solution.history.source, solution.history.basis
-    if isinstance(source, Checkpoints) and source.original and (narrow or len(source.columns) == basis.shape[1]):
+    source = None if _is_of_high_rank(solution) else solution.history.source
+    if (
+        isinstance(source, Checkpoints)
+        and source.original
+        and (narrow or len(source.columns) == source.columns.shape[1])
+    ):
+        basis = solution.history.basis
         norm_factor = source.columns @ np.hsplit(source.view.right, len(source.view.scales))[0]
         own = replace(source.equation, metric=norm_factor @ norm_factor.T)
         whole = len(own) == loop.form.free

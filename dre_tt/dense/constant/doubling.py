@@ -14,7 +14,7 @@ from ...base.threads import product, together
 from ...time.expansion import Expansion
 from ...time.piecewise import Piecewise
 from ...time.step_control import Unresolved
-from ..column_selection import needed_columns, sketch_rows
+from ..column_selection import narrowed, sketch_rows
 from ..equation import Coefficients
 from ..failures import BREAKDOWNS, FiniteEscape
 from ..iterate import Iterate
@@ -34,8 +34,7 @@ HARMLESS = 1e-10  # round-off; two runs in matrices that agree this well need no
 SHARED = 700  # states, from which two flows at once take too much room
 BISECTIONS = 24  # of the span that holds an escape
 WHOLE_IN_MATRICES = 200  # states, from which matrices are tried without a projection too
-WORTH_NARROWING = 200  # vectors, from which the dense output may use a part of the basis,
-NARROWER = 0.8  # if that has at most this share of them
+WORTH_NARROWING = 200  # vectors, from which the dense output may use a part of the basis
 MAGNIFIED = 1e6  # the error of the equation on a part of its basis, over what P has outside that part, at most
 
 
@@ -104,15 +103,11 @@ class Doubling(Stepper):
         spans = [] if flow.discrete else iterate.to_go[0] / 2.0 ** np.arange(LAYER_CHECKPOINTS, 0, -1)
         earlier = [sketch(flow.advance(flow.start(self.equation.terminal), span)) for span in spans]
         tolerance = max(accuracy.rtol / MAGNIFIED, 300 * EPS)
-        columns = needed_columns(replace(iterate, first=0, sketches=earlier), tolerance, tolerance, iterate.gains)[0]
-        if columns.shape[1] > NARROWER * len(iterate):
+        if not (found := narrowed(self, replace(iterate, first=0, sketches=earlier), tolerance, accuracy.truncation)):
             return None
-        part = self.on(self.equation.perturbed(0, entrywise=False).restricted(columns))
-        at_checkpoints = part.solve(accuracy.rtol)
-        moved = iterate.distance(at_checkpoints.moved(self.equation, columns.T))
-        if not moved <= accuracy.truncation:
-            return None
-        done = part._with_round_off(at_checkpoints)
+        columns, moved = found.columns, found.error
+        assert isinstance(part := found.stepper, Doubling)
+        done = part._with_round_off(found.iterate)
         dense = done.dense.with_rows(np.tensordot(done.dense.rows, columns.T, 1))
 
         gaps = np.diff(iterate.to_go) / flow.unit

@@ -77,13 +77,14 @@ class ConstantEuler(Euler):
     def verified(self, iterate: Iterate) -> Iterate:
         """The scheme is checked anew, against a looser run on the last basis under other rounding errors."""
         other = (iterate.previous or self.equation).perturbed(0, entrywise=iterate.previous is None)
-        runs: tuple[Any, ...] = partial(self.completed, iterate), partial(self.on(other)._gains, 3 * self.accuracy.rtol)
+        runs: tuple[Any, ...] = partial(self.completed, iterate), partial(self.on(other).gains, 3 * self.accuracy.rtol)
         done, gains = together(*runs) if len(iterate) > WORTH_A_THREAD else [run() for run in runs]
         change = float(done.errors(Piecewise.linear(self.accuracy.to_go, gains).each(done.to_go)).max())
         error = done.error + (change / 3 if iterate.previous else ROUND_OFF_CAUTION * change)
         return replace(done, error=error, residual=float(np.hypot(iterate.residual, self._residual(done))))
 
-    def _gains(self, tolerance: float) -> Array:
+    def gains(self, tolerance: float) -> Array:
+        """The rows G at t_final and after each step, without keeping P."""
         return np.concatenate([G for _, G in self._steps(tolerance)])
 
     def _residual(self, iterate: Iterate) -> float:

@@ -3,21 +3,18 @@
 Both are projected on the time factor, which turns each time matrix of the operator into a small dense one.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg as la
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from ...base.arrays import Array, symmetrised
-from ...base.errors import InputError
 from ...base.threads import product
 from ...dense.square_roots import factor_of
 from .block_jacobi import DiagonalBlocks, Preconditioner, shared_shifts
 from .constant_gain import ConstantGainInverse
+from .gmres import gmres
 from .time_system import TimeSystem, times
 
-SPACE_RTOL = 0.1  # of GMRES for the space factor, whose correction need only point the right way
+SPACE_RTOL = 0.3  # of GMRES for the space factor, whose correction need only point the right way
 CORE_GMRES = (0.03, 50)  # the relative tolerance and the iterations for the core,
 FEEDBACK_GMRES = (0.02, 60)  # and for its product with Bᵀ
 FEEDBACK_FROM = 48  # the space rank from which it pays to solve for that product
@@ -52,7 +49,7 @@ class LocalSystems:
         loop, residual = projected.closed_loop(self.typical), symmetrised(residual)
         inverse = ConstantGainInverse(loop, self.difference, self.steps, system.steps.sum())
         if system.coefficients.varying or X.shape[1] < FEEDBACK_FROM or not len(projected.K):
-            correction, converged = _gmres(self._core_operator, inverse, residual, *CORE_GMRES)
+            correction, converged = gmres(self._core_operator, inverse, residual, *CORE_GMRES)
         else:
             correction, converged = self._solve_through_feedback(inverse, residual)
         return symmetrised(correction), converged
@@ -79,7 +76,7 @@ class LocalSystems:
         shifts, pencil = shared_shifts(rates, system.steps.sum()), system.form.pencil
         blocks = DiagonalBlocks(shifts, pencil.A, pencil.E, Bt.T, K, system.factorisations.shifted)
         inverse = preconditioner(blocks) if preconditioner else np.asarray
-        correction, _ = _gmres(operator, inverse, self.space_residual(X, tests), SPACE_RTOL, iterations)
+        correction, _ = gmres(operator, inverse, self.space_residual(X, tests), SPACE_RTOL, iterations)
         return correction @ factor_of(_contracted(np.tensordot(gram, tests, 1).swapaxes(1, 2), tests)).columns
 
     def space_residual(self, X: Array, tests: Array) -> Array:
@@ -95,7 +92,7 @@ class LocalSystems:
         Bt, K, size = self.projected.Bt[0], self.projected.K, residual.shape[1]
         deviations = self.feedback_times[0, :, 0] - (self.typical @ self.system.gain.time)[:, None, None] * self.steps
         response = inverse.feedback_response(Bt, deviations, K)
-        W, converged = _gmres(lambda W: W + response(W), np.asarray, Bt @ inverse(residual), *FEEDBACK_GMRES)
+        W, converged = gmres(lambda W: W + response(W), np.asarray, Bt @ inverse(residual), *FEEDBACK_GMRES)
         half = np.tensordot(deviations, W, 1).swapaxes(0, 1).reshape(len(W), -1, size).swapaxes(1, 2) @ K.reshape(
             -1, size
         )
@@ -148,20 +145,3 @@ class LocalSystems:
 def _contracted(stack: Array, tests: Array) -> Array:
     """Σₛ stack[s] · tests[s]."""
     return np.tensordot(stack, tests, ([0, 2], [0, 1]))
-
-
-def _gmres(
-    operator: Callable[[Array], Array], inverse: Callable[[Array], Array], rhs: Array, rtol: float, iterations: int
-) -> tuple[Array, bool]:
-    """Preconditioned from the left, so that `rtol` bounds something like the error and not the stiff residual."""
-    if np.shape(start := inverse(rhs)) != rhs.shape:
-        raise InputError(f"preconditioner gave the shape {np.shape(start)} for an array of the shape {rhs.shape}.")
-    if not np.isfinite(np.vdot(start, start)):
-        raise OverflowError("the iterate overflows")
-
-    def matvec(vector: Array) -> Array:
-        return inverse(operator(vector.reshape(rhs.shape))).ravel()
-
-    preconditioned = LinearOperator((rhs.size, rhs.size), matvec, dtype=float)
-    solution, failed = gmres(preconditioned, start.ravel(), rtol=rtol, restart=iterations, maxiter=1)
-    return solution.reshape(rhs.shape), not failed

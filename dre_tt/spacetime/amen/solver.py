@@ -40,7 +40,7 @@ class SparseAmen:
         Of the space factor's system: from `spacetime.DiagonalBlocks` to a function that solves with them roughly. With
         any other than `spacetime.block_jacobi`, a small change proves little, so a sweep with that one confirms it.
     max_iterations : int
-        Of GMRES on that system, in each sweep. It stops earlier once its residual has fallen tenfold.
+        Of GMRES on that system, in each sweep. It stops earlier once its residual has fallen to 0.3.
 
     References
     ----------
@@ -51,7 +51,7 @@ class SparseAmen:
     max_sweeps: int = 30
     max_rank: int = 500
     preconditioner: Preconditioner | None = block_jacobi
-    max_iterations: int = 10
+    max_iterations: int = 4
 
     def __post_init__(self) -> None:
         for name in ("enrichment", "max_sweeps", "max_rank", "max_iterations"):

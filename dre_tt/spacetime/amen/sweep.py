@@ -24,6 +24,7 @@ CANDIDATE_RANGE = 1e-2  # nor is one this far below the largest, since no single
 TIGHTEST = 1e-13  # tolerance of a truncation
 DIRECT_SHARE = 0.1  # of the truncation tolerance, for each panel of a direct solve
 CHEAP = 1e8  # steps · space_rank³ up to which careful sweeps solve directly, in about a second
+CHECKING_ITERATIONS = 10  # of GMRES, in a sweep that measures the error of another solver
 COMMON_SCALE = 100.0  # slices within this factor of the largest share one scale
 
 
@@ -42,7 +43,7 @@ class AmenIterate:
         system: LyapunovSystem,
         guess: SymmetricTucker,
         preconditioner: Preconditioner | None = block_jacobi,
-        max_iterations: int = 10,
+        max_iterations: int = CHECKING_ITERATIONS,
     ) -> None:
         self.system, self.scheme = system, system.coefficients.scheme
         self.preconditioner, self.max_iterations = preconditioner, max_iterations
