@@ -61,6 +61,8 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
         )
     else:
         source = _interpolant(iterate, columns, bool(small))
+        if small and kind == "discrete" and not accuracy.steady:
+            source = replace(source, equation=equation)
     return History(times, space.lifted(columns), gains, source), lost
 
 

@@ -124,6 +124,7 @@ class Interpolant:
     slices: Expansion
     last: Array  # their weights at t_final, where a constant piece does not reach
     rtol: float = 0.0  # of a tensor that is made from entries
+    equation: Equation | None = None  # that a small discrete P solves, which spares `track` setting it up again
 
     @property
     def core(self) -> Array | None:

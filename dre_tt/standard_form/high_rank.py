@@ -26,6 +26,7 @@ from .galerkin import Subspace
 from .penalty import without_penalty
 from .plant import FEW_OUTPUTS, Plant
 
+SPARE_SAMPLES = 200  # states beyond the rank in question, since many share their outputs
 MOST_SAMPLED = 5e7  # numbers of the random states
 
 
@@ -41,7 +42,7 @@ def has_rank(problem: Problem, rank: int) -> bool:
     states = np.flatnonzero(sum(_weights_of_states(C, Q) for C, Q in parts))
     if len(states) <= rank:
         return False
-    states = states[np.unique(np.linspace(0, len(states) - 1, rank + rank // 4 + 1).astype(int))]
+    states = states[np.unique(np.linspace(0, len(states) - 1, rank + max(rank // 4, SPARE_SAMPLES)).astype(int))]
     blocks = [dense(C[:, states].T @ (Q @ C[:, states])) for C, Q in parts]
     return factor_of(np.sum([block / (largest(block) or 1.0) for block in blocks], axis=0)).columns.shape[1] > rank
 

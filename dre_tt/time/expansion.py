@@ -3,7 +3,8 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, partial, reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -185,8 +186,8 @@ def generic(matrix: Matrix | Expansion, seed: int) -> Matrix:
     """A random combination of its values. What is linear in the matrix vanishes for this only if it always does."""
     if not isinstance(matrix, Expansion):
         return matrix
-    values = matrix.samples[1]
-    return matrix.combined(np.random.default_rng(seed).standard_normal(len(values)) @ values / np.sqrt(len(values)))
+    values = matrix._all_weights[::-1]
+    return matrix.combined(_random_weights(seed, len(values)) @ values)
 
 
 def terms_of(matrix: Matrix | Expansion, to_go: Array) -> tuple[Array, list[Matrix]]:
@@ -223,20 +224,48 @@ def each_times(matrix: Matrix | Expansion, rows: Array, to_go: Array) -> Array:
 def edges_of(t_final: float, *matrices: Any) -> Array:
     """The times to go between which all are smooth."""
     edges = [matrix.weights.edges for matrix in matrices if isinstance(matrix, Expansion)]
+    if edges and edges[0][-1] == t_final and all(np.array_equal(edges[0], other) for other in edges[1:]):
+        return edges[0]
     return np.unique(np.concatenate([[0, t_final], *edges]))
 
 
 def block(rows: list[list[Any]]) -> Any:
     """As `numpy.block`, for blocks that may vary."""
-    heights = np.cumsum([0, *(row[0].shape[0] for row in rows)])
-    widths = np.cumsum([0, *(part.shape[1] for part in rows[0])])
+    heights = [*accumulate((row[0].shape[0] for row in rows), initial=0)]
+    widths = [*accumulate((part.shape[1] for part in rows[0]), initial=0)]
+    shape = heights[-1], widths[-1]
+    parts = [
+        (part, (..., slice(*heights[i : i + 2]), slice(*widths[j : j + 2])))
+        for i, row in enumerate(rows)
+        for j, part in enumerate(row)
+    ]
+    varying = [part for part, _ in parts if isinstance(part, Expansion)]
+    if varying and max(shape) <= SMALL:  # value by value
+        edges, nodes, to_go = _common_pieces(varying, max(len(part.weights.nodes) for part in varying))
+        values = np.empty((len(to_go), *shape))
+        for part, place in parts:
+            values[place] = stack_of(part, to_go)
+        return Expansion.through(Piecewise.from_rows(edges, nodes, values))
 
-    def placed(part: Any, i: int, j: int) -> Any:
-        margins = (heights[i], heights[-1] - heights[i + 1]), (widths[j], widths[-1] - widths[j + 1])
-        return mapped(part, lambda M: np.pad(dense(M), ((0, 0),) * (M.ndim - 2) + margins), stacks=True)
+    def placed(place: tuple[Any, ...], matrices: Matrix) -> Array:
+        whole = np.zeros((*matrices.shape[:-2], *shape))
+        whole[place] = dense(matrices)
+        return whole
 
-    parts = [placed(part, i, j) for i, row in enumerate(rows) for j, part in enumerate(row)]
-    return reduce(operator.add, sorted(parts, key=callable))
+    terms = [mapped(part, partial(placed, place), stacks=True) for part, place in parts]
+    return reduce(operator.add, sorted(terms, key=callable))
+
+
+def _common_pieces(expansions: list[Expansion], count: int) -> tuple[Array, Array, Array]:
+    """Edges between which all are smooth, `count` nodes for each piece, and the times to go of all those nodes."""
+    nodes, edges = chebyshev_nodes(count) if count > 1 else np.ones(1), edges_of(expansions[0].t_final, *expansions)
+    return edges, nodes, points_of(edges, nodes).ravel()
+
+
+@lru_cache(8)
+def _random_weights(seed: int, count: int) -> Array:
+    """Normal random numbers whose squares add up to about one."""
+    return np.random.default_rng(seed).standard_normal(count) / np.sqrt(count)
 
 
 def _factors(rows: Array) -> tuple[Array, Array]:
@@ -249,10 +278,9 @@ def _factors(rows: Array) -> tuple[Array, Array]:
 
 def _combined(first: Expansion, second: Any, operation: Callable[[Any, Any], Any]) -> Expansion:
     """The sum or the product, on pieces that hold it exactly: value by value if both are small, else term by term."""
-    degrees = [len(part.weights.nodes) - 1 for part in (first, second) if isinstance(part, Expansion)]
-    count = 1 + (max(degrees) if operation is operator.add else sum(degrees))
-    nodes, edges = chebyshev_nodes(count) if count > 1 else np.ones(1), edges_of(first.t_final, first, second)
-    to_go = points_of(edges, nodes).ravel()
+    varying = [part for part in (first, second) if isinstance(part, Expansion)]
+    degrees = [len(part.weights.nodes) - 1 for part in varying]
+    edges, nodes, to_go = _common_pieces(varying, 1 + (max(degrees) if operation is operator.add else sum(degrees)))
     if max(*first.shape, *second.shape) <= SMALL:
         values = operation(stack_of(first, to_go), stack_of(second, to_go))
         return Expansion.through(Piecewise.from_rows(edges, nodes, values))

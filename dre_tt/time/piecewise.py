@@ -76,7 +76,7 @@ class Piecewise:
         return self.from_rows(self.edges, self.nodes, rows)
 
     def with_values(self, values: Array) -> "Piecewise":
-        return replace(self, values=values)
+        return Piecewise(self.edges, self.nodes, values)
 
     def __call__(self, s: float) -> Array:
         s, edges, count = float(s), self._edges, len(self.nodes)
@@ -142,7 +142,7 @@ class Piecewise:
     def _snap(self) -> float:
         """Steps and the lines between them belong to a grid, whose times come with round-off."""
         share = {1: SNAP, 2: 4 * EPS}.get(len(self.nodes), 0.0)
-        return share and min(share * float(self.edges[-1]), float(np.diff(self.edges).min()) / 10)
+        return share and min(share * float(self.edges[-1]), float((self.edges[1:] - self.edges[:-1]).min()) / 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +168,7 @@ class LazyStack:
 
 def points_of(edges: Array, nodes: Array) -> Array:
     """The places of the nodes, with a row for each piece."""
-    return edges[1:, None] - np.outer(np.diff(edges), 1 - nodes)
+    return edges[1:, None] - (edges[1:] - edges[:-1])[:, None] * (1 - nodes)
 
 
 def lagrange(nodes: Array, places: Array | float) -> Array:

@@ -26,7 +26,7 @@ from ...integration.signal import Signal
 from ...projection.basis_loop import BasisLoop, Stalled
 from ...projection.method import Projection
 from ...solution.solution import Solution
-from ...solution.sources import Checkpoints, OutOfReach
+from ...solution.sources import Checkpoints, Interpolant, OutOfReach
 from ...sparse.automatic import Automatic
 from ...sparse.solvers import SparseSolver
 from ...standard_form.form import StandardForm
@@ -246,8 +246,15 @@ def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair,
         # Two bases have different rounding errors, so their agreement also shows that matrices serve.
         for precision in PRECISIONS[:2]:
             yield own, other, lambda rhs: source.columns @ (basis.T @ rhs), precision
+    if isinstance(source, Interpolant) and source.equation:
+        yield source.equation, source.equation.perturbed(0), partial(np.matmul, solution.history.basis.T), PRECISIONS[0]
     with closing(loop.candidates()) as candidates:
         for space, stepper, iterate in candidates:
             V = space.lifted(np.eye(len(iterate))) if not narrow or solution.kind == "euler" else np.zeros((0, 0))
-            yield iterate.equation, iterate.previous or iterate.equation.perturbed(0), V.T.dot, stepper.precision
+            yield (
+                iterate.equation,
+                iterate.previous or iterate.equation.perturbed(0),
+                partial(np.matmul, V.T),
+                stepper.precision,
+            )
             loop.reject()

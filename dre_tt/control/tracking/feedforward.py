@@ -161,9 +161,10 @@ class FeedForward:
     def _carried(self, column: Callable[[str, Signal], Any]) -> Carried:
         ahead, target = self.ahead, self.ahead.target
         nominal = column("input", target.input) if target.input else np.zeros((ahead.solution.problem.m, 1))
-        passed = ahead.offset + ahead.D @ nominal if target.input else ahead.offset
-        desired = column("output", target.output) + passed * -1.0
-        return Carried(nominal, settled(mapped(desired, lambda column: column[ahead.outputs])))
+        desired = column("output", target.output)
+        if ahead.solution.problem.constraints:
+            desired = desired + (ahead.offset + ahead.D @ nominal if target.input else ahead.offset) * -1.0
+        return Carried(nominal, settled(mapped(desired, lambda column: column[..., ahead.outputs, :], stacks=True)))
 
     def _on(
         self,
@@ -190,9 +191,9 @@ class FeedForward:
         desired, terminal = carried.desired, self.terminal
         if equation.compression:
             desired, terminal = mapped(desired, equation.compression.running), equation.compression.terminal(terminal)
-        push = np.zeros((k, 1)) if self.drift is None else mapped(self.drift, coordinates)
-        if self.kind != "hold":
-            push = settled(push + equation.B @ carried.input)
+        push = np.zeros((k, 1)) if self.drift is None else mapped(self.drift, coordinates, stacks=True)
+        if self.ahead.target.input and self.kind != "hold":
+            push = push + equation.B @ carried.input
         elif self.ahead.target.input:  # one more output, with the weights that make the cost see u − input(t)
             C, desired = block([[C], [np.zeros((m, k))]]), block([[desired], [carried.input]])
             joint = block([[weights.Q, weights.N], [weights.N.T, weights.R]])
@@ -203,7 +204,7 @@ class FeedForward:
         below, corner = np.zeros((1, k)), np.full((1, 1), float(self.kind == "discrete"))
         bordered = replace(
             equation,
-            A=block([[equation.A, push * (1 / scale)], [below, corner]]),
+            A=block([[equation.A, settled(push) * (1 / scale)], [below, corner]]),
             B=block([[equation.B], [np.zeros((1, m))]]),
             C=block([[C, desired * (-1 / scale)]]),
             Cf=np.hstack([equation.Cf, -terminal / scale]),

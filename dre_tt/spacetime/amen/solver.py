@@ -19,7 +19,7 @@ from ..trains import TensorTrain, as_tucker
 from .block_jacobi import SHIFT_RATIO, Preconditioner, block_jacobi, shared_shifts
 from .sweep import TIGHTEST, TRUNCATION_SHARE, AmenIterate, change_by_a_sweep
 
-SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next ones more careful
+SLOW = 0.7  # a sweep that shrinks the change by less than this makes the next ones more careful
 ROUGHLY_SOLVED = 0.25  # the change of a sweep on panels, after which the next is better spent on a new gain
 PATIENCE = 4  # sweeps without progress that count as stagnation
 
