@@ -219,7 +219,7 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
 
 
 def _leading(coordinates: Callable[[Array], Array], count: int, rhs: Array) -> Array:
-    return coordinates(rhs)[:count]
+    return coordinates(rhs)[..., :count, :]
 
 
 def _difference(check: FeedForwardFunction, ahead: FeedForwardFunction, times: Array) -> float:

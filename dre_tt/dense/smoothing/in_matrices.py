@@ -39,7 +39,7 @@ class MatrixFilter:
         self.means = np.concatenate([start.mean[None], later_means[:-1]])
         self.innovations = y - times(self.C, self.means)
         log_deviations = np.log(np.diagonal(deviations, axis1=1, axis2=2)).sum()
-        self.log_likelihood = log_density(self.innovations, log_deviations, np.count_nonzero(~np.isnan(rows.y)))
+        self.log_likelihood = log_density(self.innovations, log_deviations, int(np.sum(~np.isnan(rows.y))))
 
         residuals = self._residuals(noise, P[1:])
         self.errors = np.append(start.error, residuals[:-1]) + STEP_ROUND_OFF  # of each predicted covariance

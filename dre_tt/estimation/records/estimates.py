@@ -106,7 +106,7 @@ class Estimates:
 
     def _covariances(self, kind: int) -> Iterator[tuple[slice, Array]]:
         """Runs of rows, each with its covariances in the coordinates of the filter."""
-        for rows in blocks_of(*self._moments.means.shape[1:], AT_ONCE):
+        for rows in blocks_of(len(self.times), self._moments.means.shape[2], AT_ONCE):
             yield rows, self._moments.covariances[kind, rows]
 
     def _variances(self, kind: int) -> Array | LowRank:
