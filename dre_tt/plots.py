@@ -51,7 +51,7 @@ def ranks(source: Solution | Report, ax: "Axes | None" = None) -> "Axes":
 def singular_values(
     source: Solution | Trajectory | ReducedModel | Mapping[str, Array], ax: "Axes | None" = None
 ) -> "Axes":
-    """Those of both unfoldings of P, of a trajectory's state and adjoint, or any given by name.
+    """Draw singular values: of both unfoldings of P, of a trajectory's state and adjoint, or any given by name.
 
     For a reduced model it draws the values that were balanced, and the error bound for each order.
     """
@@ -127,7 +127,7 @@ def variance(estimator: Estimator, ax: "Axes | None" = None) -> "Axes":
 
 
 def estimates(result: Estimates, ax: "Axes | None" = None, *, kind: str = "smoothed") -> "Axes":
-    """Each output's readings, its estimate, and a band of two standard deviations about that."""
+    """Draw each output's readings, its estimate, and a band of two standard deviations about that."""
     ax, (means, variances) = _axes(ax), result.measured(kind)
     for j in _drawn(means):
         colour = ax.plot(result.times, means[:, j], label=f"y {j + 1}")[0].get_color()
@@ -156,7 +156,7 @@ def field(model: Any, values: Any, ax: "Axes | None" = None, *, label: str = "st
 
 
 def patches(model: Model, ax: "Axes | None" = None) -> "Axes":
-    """Where a 2D model is controlled and observed."""
+    """Draw where a 2D model is controlled and observed."""
     from matplotlib.patches import Circle
 
     if model.dimension != 2:
@@ -175,6 +175,7 @@ def patches(model: Model, ax: "Axes | None" = None) -> "Axes":
 
 
 def _on_triangles(mesh: Any, values: Any, ax: "Axes", label: str, style: dict[str, Any]) -> "Axes":
+    """Draw values on a triangular mesh of scikit-fem. They may be those of all nodes, or of the interior ones."""
     from skfem import MeshTri1
 
     convert.instance("model", mesh, MeshTri1, "pass one of dre_tt.models, or a triangular mesh of scikit-fem")
@@ -189,6 +190,7 @@ def _on_triangles(mesh: Any, values: Any, ax: "Axes", label: str, style: dict[st
 
 
 def _axes(ax: "Axes | None", rows: int = 1) -> Any:
+    """The given axes, or so many rows of new ones."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -197,6 +199,7 @@ def _axes(ax: "Axes | None", rows: int = 1) -> Any:
 
 
 def _report(source: Solution | Report) -> Report:
+    """The report itself, or that of a solution."""
     return source if isinstance(source, Report) else source.report
 
 
@@ -208,21 +211,25 @@ def _some(times: Array, count: int) -> Array:
 
 
 def _drawn(values: Array | LowRank) -> Array:
+    """The numbers of the columns to draw: all of them, or an even sample if they are many."""
     return np.unique(np.linspace(0, values.shape[1] - 1, MOST_CURVES).round().astype(int))
 
 
 def _curves(ax: "Axes", times: Array, values: Array | LowRank, name: str, ylabel: str) -> "Axes":
+    """Draw columns of values over time, each labelled with the name and its number."""
     for column in _drawn(values):
         ax.plot(times, values[:, column], label=f"{name} {column + 1}")
     return _labelled(ax, "time t", ylabel)
 
 
 def _over_steps(ax: "Axes", report: Report, ylabel: str) -> "Axes":
+    """Label axes that run over the steps of a report."""
     ax.locator_params(axis="x", integer=True)
     return _labelled(ax, "enlargement of the basis" if report.method == "Projection" else "Newton step", ylabel)
 
 
 def _labelled(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+    """Give the axes their labels, a grid, and a legend if any curve has a label."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(visible=True, alpha=0.3)
     if labels := ax.get_legend_handles_labels()[1]:
@@ -231,5 +238,6 @@ def _labelled(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
 
 
 def _square(ax: "Axes") -> "Axes":
+    """Set up the axes for the unit square."""
     ax.set(xlabel="ξ₁", ylabel="ξ₂", xlim=(0, 1), ylim=(0, 1), aspect="equal")
     return ax

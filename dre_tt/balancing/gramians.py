@@ -48,6 +48,7 @@ def gramian(
 
 
 def constant_model(model: Any) -> Problem:
+    """The model as a `Problem`, or an InputError if its matrices vary."""
     problem = problem_of(model)
     if problem.varying:
         raise InputError(
@@ -63,14 +64,14 @@ def lyapunov_problem(model: Problem, kind: str, t_final: float) -> Problem:
 
 
 def projected(problem: Problem, rtol: float, progress: bool | Listener | None) -> Solution:
-    """As `solve`, but rtol may be near round-off. Such a solve may stall, and still keep more of P's small part."""
+    """The solution by projection, for an rtol that may be near round-off, which `solve` would refuse."""
     times = grid_of(problem, None, None)
     with listening(progress) as listener, serial_blas():
         return Projection().solve(problem.resolved(times, rtol), times, rtol, None, listener)
 
 
 def solved(problem: Problem, rtol: float, progress: bool | Listener | None) -> Solution:
-    """`solve` for a problem without inputs, whose lack of a steady state means that the model is not stable."""
+    """The solution of a problem without inputs. Without a steady state, the error says that the model is unstable."""
     try:
         return projected(problem, rtol, progress)
     except ConvergenceError as error:

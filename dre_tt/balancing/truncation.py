@@ -35,7 +35,7 @@ NOISE = 1e-11  # of the largest: a state with a smaller value is round-off
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReducedModel:
-    """`problem` is an ordinary `Problem`, with the weights, the horizon, `dt` and D of the model.
+    """A model of low order. Its `problem` is an ordinary one, with the large model's weights, horizon, `dt` and D.
 
     Each of the `singular_values` is within 1e-3 of itself, down to a millionth of the largest. For the kind "lyapunov"
     on an infinite horizon, the transfer function errs by at most `error_bound`, which is twice the sum of the values
@@ -169,7 +169,7 @@ def _checked_balancing(problem: Problem, solutions: Callable[..., list[Solution]
 def _solutions(
     problem: Problem, noise: dict[str, Any], rtol: float, kind: str, t_final: float, progress: bool | Listener | None
 ) -> list[Solution]:
-    """Those whose P(0) are balanced: first that of the outputs, and then that of the inputs or the noise."""
+    """The two solutions whose P(0) are balanced: that of the outputs, and that of the inputs or the noise."""
     if kind == "lyapunov":
         solver: Any = solved
         problems = [lyapunov_problem(problem, name, t_final) for name in ("observability", "controllability")]
@@ -188,6 +188,7 @@ def _solutions(
 
 
 def _noise_of(problem: Problem, noise: dict[str, Any]) -> Noise:
+    """The checked noise for LQG balancing, which must be constant."""
     given = dict.fromkeys(["C", "D", "N", "P0", "Z0"]) | noise
     if any(map(callable, noise.values())):
         raise InputError("G, W and V must be constant for balancing; pass their values at one time.")
@@ -195,6 +196,7 @@ def _noise_of(problem: Problem, noise: dict[str, Any]) -> Noise:
 
 
 def _balancing(problem: Problem, of_outputs: Solution, of_inputs: Solution) -> Balancing:
+    """The singular values and the two balancing bases, from the SVD of ZoᵀE Zc for the factors of the Gramians."""
     Zo, Zc = square_root(of_outputs), square_root(of_inputs)
     if not (Zo.size and Zc.size):
         return Balancing(np.zeros(0), Zo[:, :0], Zc[:, :0])
@@ -214,10 +216,12 @@ def _projected(problem: Problem, balancing: Balancing) -> Problem:
 
 
 def _disagreement(values: Array, others: Array) -> float:
+    """The largest relative difference between two sets of singular values, down to the smallest that is promised."""
     others = np.pad(others, (0, len(values)))[: len(values)]
     return float((np.abs(values - others) / values.clip(SMALLEST_HELD * values[0])).max())
 
 
 def _is_stable(problem: Problem) -> bool:
+    """Whether all eigenvalues of a small problem with E = I are stable."""
     poles = la.eigvals(dense(problem.A))
     return bool((np.abs(poles) - 1 if problem.dt else poles.real).max() < 0)

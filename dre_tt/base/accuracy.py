@@ -7,14 +7,14 @@ import numpy as np
 
 from .arrays import TINY, Array, row_norms
 
-CONTRACT = 10.0  # the promised error of the gain, in units of rtol
-EACH_VALUE = 100.0  # the same of a cost or a variance, relative to itself
+CONTRACT = 10.0  # The gain is promised to within this many times rtol.
+EACH_VALUE = 100.0  # A cost or a variance is promised to within this many times rtol of itself.
 SMALL_GAIN = 1e-3  # a row of the gain below this share of the largest row, at any time, counts as that share
 LAYER = 1e-3  # the last share of the horizon, in which only grid times are held to rtol
-IN_LAYER = 1e-3  # the tolerance there, where the contract allows 1e-2
+IN_LAYER = 1e-3  # The tolerance within the layer. The contract allows ten times as much there.
 P_WEIGHT = 0.1  # P itself may be ten times less accurate than the gain
 FADED = 1e-6  # a P below this share of one nearer to t_final counts as that share
-ROUND_OFF_CAUTION = 3.0  # one sample of round-off may be a lucky one
+ROUND_OFF_CAUTION = 3.0  # A measured round-off is multiplied by this, since one sample of it may be small by luck.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,35 +35,38 @@ class Accuracy:
 
     @cached_property
     def step(self) -> float:
-        """That of an even grid, and zero for an uneven one."""
+        """The length of a step if the grid is even, and zero if it is not."""
         even = np.ptp(np.diff(self.to_go)) <= 1e-13 * self.horizon
         return self.horizon / (len(self.to_go) - 1) if even else 0.0
 
     @property
     def accepted(self) -> float:
-        """For the sum of all estimates. The rest of the contract is their margin."""
+        """The most that all estimates may add up to. The rest of the contract is a margin for their own errors."""
         return 4 * self.rtol
 
     @property
     def basis(self) -> float:
+        """The error that the projection on a basis may add."""
         return 2 * self.rtol
 
     @property
     def basis_and_steps(self) -> float:
-        """For both together, where each basis is solved over the whole horizon. Truncation takes the rest."""
+        """The error that the basis and the time steps may add together. Truncation takes the rest."""
         return self.accepted - 1.2 * self.truncation
 
     @property
     def interpolation(self) -> float:
+        """The error that interpolating the gain in time may add."""
         return 0.3 * self.rtol
 
     @property
     def truncation(self) -> float:
+        """The error that lowering the ranks of the result may add."""
         return 0.5 * self.rtol
 
     @property
     def negligible(self) -> float:
-        """For what is not added to the estimate, or recurs in every step."""
+        """An error that is too small to be added to the estimate, or that may recur in every step."""
         return 0.01 * self.rtol
 
     @property
@@ -72,18 +75,24 @@ class Accuracy:
         return float(min(LAYER * self.horizon, self.to_go[1])) if self.between else 0.0
 
     def relaxation(self, to_go: Array) -> Array:
-        """By how much each time may exceed rtol. It rises gradually, as errors in the layer reach a little beyond."""
+        """The factor by which the error may exceed rtol at each time to go.
+
+        It is one outside the layer. It rises gradually within it, since errors there reach a little beyond.
+        """
         nearness = self.layer / np.maximum(to_go, 1e-10 * self.layer + TINY)
         return np.clip(nearness**2, 1, max(IN_LAYER / self.rtol, 1))
 
 
 def floor_of(norms: Array) -> Array:
-    """Below this, the errors of gains with these norms count as absolute. Time runs along the first axis."""
+    """The floor for gains with these norms: a smaller gain has its error measured against the floor.
+
+    Time runs along the first axis of `norms`.
+    """
     return np.maximum(SMALL_GAIN * norms.max(axis=0, initial=0), TINY**0.5)
 
 
 def floor_of_rows(norms: Array, input_units: Array, parts: int) -> Array:
-    """The same for the rows of a gain, whose `norms` run by time, measure and row.
+    """The floor for each row of a gain, whose `norms` have the axes time, measure and row.
 
     The first measure is in the user's units. The next are those of the `parts` of the state, which share one floor. A
     row counts as small only if it is so both in the user's units of the inputs and in the balanced `input_units`.

@@ -16,6 +16,7 @@ TINY = 1e-300  # stands in for a zero denominator
 
 
 def dense(matrix: Matrix) -> Array:
+    """The matrix as a NumPy array."""
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
@@ -33,19 +34,23 @@ def largest(matrix: Matrix) -> float:
 
 
 def is_diagonal(matrix: Matrix) -> bool:
+    """Whether all entries off the diagonal are zero."""
     return bool(np.count_nonzero(entries(matrix)) == np.count_nonzero(matrix.diagonal()))
 
 
 def is_symmetric(matrix: Matrix) -> bool:
+    """Whether the matrix is symmetric, but for round-off."""
     return largest(matrix - matrix.T) <= 16 * EPS * largest(matrix)
 
 
 def identity(size: int) -> Sparse:
+    """The sparse identity matrix."""
     places = np.arange(size + 1, dtype=np.int32)
     return sp.csc_array((np.ones(size), places[:-1].copy(), places), shape=(size, size))  # faster than eye_array
 
 
 def diagonal(values: Array) -> Sparse:
+    """The sparse matrix with these values on its diagonal."""
     return sp.diags_array(values, format="csc")
 
 
@@ -71,5 +76,5 @@ def flattened(stack: Array) -> Array:
 
 
 def transposed(matrices: Array) -> Array:
-    """A matrix, or each in a stack."""
+    """The transpose of a matrix, or of each in a stack."""
     return matrices.swapaxes(-1, -2)

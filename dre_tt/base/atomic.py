@@ -27,24 +27,27 @@ def sparing_inputs() -> Iterator[None]:
 
 
 def note_reading(path: Path) -> None:
+    """Record that a command has read this file, so that `replacing` refuses to write over it."""
     with suppress(OSError):
         for files in _read:
             files.add(_identity(path))
 
 
 def _identity(path: Path) -> tuple[int, int]:
+    """The device and the inode of a file, which are the same under all its names."""
     status = path.stat()
     return status.st_dev, status.st_ino
 
 
 def discard_drafts() -> None:
-    """For a process that ends without unwinding."""
+    """Delete all unfinished files. A process calls this if it must end without running its `finally` blocks."""
     for draft in [*_drafts]:
         with suppress(OSError):
             draft.unlink()
 
 
 def as_path(path: Any) -> Path:
+    """A user's file name as a path, with ~ expanded."""
     try:
         return Path(path).expanduser()
     except (TypeError, RuntimeError):

@@ -10,7 +10,7 @@ from .errors import InputError
 from .limits import MAX_STATES, require_memory
 
 TIGHTEST_RTOL = 1e-12  # double precision leaves no room below
-FEW = 10_000  # entries
+FEW = 10_000  # Up to this many entries, an array of doubles takes a quick way through the checks.
 
 
 def real_array(name: str, value: Any) -> Matrix:
@@ -69,6 +69,7 @@ def real_array(name: str, value: Any) -> Matrix:
 
 
 def _refuse_entries(name: str, array: Matrix, wrong: Array, rule: str) -> None:
+    """Raise an InputError that names the first of the `wrong` entries, its place, and the `rule` that it breaks."""
     if not wrong.any():
         return
     first = int(np.argmax(wrong))
@@ -93,6 +94,7 @@ def with_gaps(name: str, value: Any) -> Array:
 
 
 def shape_of(array: Matrix) -> str:
+    """The shape in the words of an error message, such as "3 x 2"."""
     if array.ndim < 2:
         return f"a vector of length {array.shape[0]}" if array.ndim else "a scalar"
     return " x ".join(map(str, array.shape))
@@ -107,6 +109,7 @@ def vector(name: str, value: Any, length: int, item: str) -> Array:
 
 
 def number(name: str, value: Any) -> float:
+    """The argument `name` as one finite float, or an InputError."""
     if isinstance(value, bool):
         raise InputError(f"{name} is {value}; give a number.")
     if isinstance(value, int | float) and abs(value) < 1e300:
@@ -118,6 +121,7 @@ def number(name: str, value: Any) -> float:
 
 
 def positive(name: str, value: Any) -> float:
+    """The argument `name` as a positive float, or an InputError."""
     result = number(name, value)
     if result <= 0:
         raise InputError(f"{name} is {result:g}; it must be positive.")
@@ -125,6 +129,7 @@ def positive(name: str, value: Any) -> float:
 
 
 def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
+    """The argument `name` as a whole number from `least` to `most`, or an InputError."""
     result = number(name, value)
     if result != int(result) or not least <= result <= most:
         bounds = f"from {least} to {most:,}" if most < np.inf else f"of at least {least}"
@@ -133,6 +138,7 @@ def count(name: str, value: Any, least: int = 1, most: float = np.inf) -> int:
 
 
 def tolerance(name: str, value: Any, least: float = TIGHTEST_RTOL) -> float:
+    """The argument `name` as a relative tolerance from `least` to below one, or an InputError."""
     result = number(name, value)
     if not least <= result < 1:
         raise InputError(f"{name} is {result:g}; give a relative tolerance from {least:g} to below 1, such as 1e-6.")
@@ -140,11 +146,13 @@ def tolerance(name: str, value: Any, least: float = TIGHTEST_RTOL) -> float:
 
 
 def choice(name: str, value: Any, *choices: str) -> None:
+    """Raise an InputError unless the argument `name` is one of the `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}; choose {' or '.join(map(repr, choices))}.")
 
 
 def instance(name: str, value: Any, kind: type, remedy: str) -> None:
+    """Raise an InputError, with the `remedy`, unless the argument `name` is an instance of `kind`."""
     if isinstance(value, type) or not isinstance(value, kind):
         raise InputError(f"{name} is {value!r:.60}, not a {kind.__name__} object; {remedy}.")
 

@@ -15,6 +15,8 @@ GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class OutOfMemory(InputError, MemoryError):
+    """An allocation has failed. The message names the work that needed it, and a remedy."""
+
     def __init__(self, work: str, remedy: str = "") -> None:
         message = f"Memory ran out for {work}, with {memory() / 1e9:.3g} GB allowed; {remedy}."
         super().__init__(message if remedy else work)  # unpickling passes the whole message
@@ -43,6 +45,7 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
 
 
 def _address_limit() -> float:
+    """The bytes that `ulimit -v` or `ulimit -d` allow this process, or infinity."""
     try:
         import resource
     except ImportError:  # Windows
@@ -53,6 +56,7 @@ def _address_limit() -> float:
 
 @functools.cache
 def _machine() -> float:
+    """The bytes of physical memory, or fewer if a container limits them."""
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows
@@ -63,7 +67,7 @@ def _machine() -> float:
 
 
 def _group_limits() -> Iterator[int]:
-    """Those of the process's control groups and of all above them, in either version of cgroups."""
+    """The memory limits of the process's control groups and of all above them, in either version of cgroups."""
     groups = [Path()]
     with suppress(OSError):
         groups += [Path(line.split(":", 2)[-1].lstrip("/")) for line in OWN_GROUPS.read_text().splitlines()]

@@ -57,7 +57,7 @@ class Arrays(Mapping[str, Array]):
 
 
 def read_array(file: IO[bytes], name: str, length: int | None = None) -> Array:
-    """From the `length` bytes of a `.npy` file."""
+    """The array in a `.npy` file of `length` bytes. Its header must fit that length, and it must not be pickled."""
     npy, length = np.lib.format, file.seek(0, io.SEEK_END) if length is None else length
     file.seek(0)
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0

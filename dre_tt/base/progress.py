@@ -13,7 +13,7 @@ from .mpi import is_first_rank
 from .report import Listener, Step
 
 T = TypeVar("T")
-Tick = Callable[[str], None]
+ProgressReporter = Callable[[str], None]
 
 QUIET_SECONDS = 1.0  # a shorter run shows no bar, unless it is asked for
 
@@ -42,17 +42,20 @@ def listening(progress: bool | Listener | None, title: str = "solving") -> Itera
 
 
 @contextmanager
-def ticking(progress: bool | Listener | None, title: str, n: int) -> Iterator[Tick]:
-    """For work that has only words to tell: they become the `reason` of a step."""
+def reporting_progress(progress: bool | Listener | None, title: str, n: int) -> Iterator[ProgressReporter]:
+    """A function that reports a few words of progress, for work that has no `Step` of its own to report.
+
+    The listener gets a step of zeros, with those words as its `reason`.
+    """
     with listening(progress, title) as listener:
         last = time.perf_counter()
 
-        def tick(words: str) -> None:
+        def report_progress(words: str) -> None:
             nonlocal last
             before, last = last, time.perf_counter()
             listener(Step(n, 0.0, 0.0, 0.0, (0, 0), 0, last - before, words))
 
-        yield tick
+        yield report_progress
 
 
 def counted(items: Collection[T], title: str) -> Iterable[T]:
@@ -64,7 +67,10 @@ def counted(items: Collection[T], title: str) -> Iterable[T]:
 
 @functools.cache
 def _bar() -> Any:
-    """tqdm's own lock is one of multiprocessing, and making that would fix the start method."""
+    """A subclass of tqdm with a lock for threads.
+
+    tqdm's own lock is one of multiprocessing, and making that would fix the program's start method.
+    """
     from tqdm import tqdm
 
     bar = type("Bar", (tqdm,), {})
@@ -73,6 +79,7 @@ def _bar() -> Any:
 
 
 def _watched() -> bool:
+    """Whether standard error is a terminal, on which a bar can be seen."""
     with suppress(AttributeError, ValueError):  # a stream that can only write, or is closed
         return is_first_rank() and sys.stderr.isatty()
     return False

@@ -17,8 +17,8 @@ from .arrays import Array, Matrix
 from .limits import OutOfMemory, spare_addresses
 
 MOST_CORES = 4
-THREAD_ADDRESSES = 2e9  # bytes; under a tighter ulimit -v, threads take room that the work needs
-BLAS_ADDRESSES = 150e6  # for the buffer of one BLAS
+THREAD_ADDRESSES = 2e9  # With fewer bytes left under ulimit -v no threads are used, since the work needs their room.
+BLAS_ADDRESSES = 150e6  # The bytes that one BLAS library reserves for its buffer.
 WORTH_SHARING = 2e6  # operations of a task, below which handing it to a thread costs more than it saves
 
 _limiting = threading.Lock()
@@ -34,17 +34,20 @@ class Workers:
             thread.start()
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Queue a call of the task, and return the future of its result."""
         future: Future[Any] = Future()
         self._tasks.put((future, functools.partial(task, *arguments)))
         return future
 
     def shutdown(self) -> None:
+        """Wait for all queued tasks, and end the threads."""
         for _ in self._threads:
             self._tasks.put(None)
         for thread in self._threads:
             thread.join()
 
     def _work(self) -> None:
+        """The loop of one thread, which runs tasks until it is handed None."""
         for future, task in iter(self._tasks.get, None):
             if future.set_running_or_notify_cancel():
                 try:
@@ -55,7 +58,7 @@ class Workers:
 
 
 def cores() -> int:
-    """That may be used."""
+    """The number of cores that this process may use now."""
     if spare_addresses() < THREAD_ADDRESSES or not threading.main_thread().is_alive():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -63,12 +66,13 @@ def cores() -> int:
 
 @functools.cache
 def _controller() -> ThreadpoolController:
+    """The handle on the loaded BLAS libraries. Finding them is slow, so it is done once."""
     return ThreadpoolController()
 
 
 @functools.cache
 def _take_buffers() -> None:
-    """OpenBLAS waits for ever for a buffer that it cannot get, so it must have one before memory is short."""
+    """Make each BLAS allocate its buffer now. OpenBLAS waits for ever for one that it cannot get later."""
     for multiply in (np.matmul, functools.partial(la.blas.dgemm, 1.0)):
         if (spare := spare_addresses()) < BLAS_ADDRESSES:
             raise OutOfMemory("the buffers of BLAS", "raise the limit of ulimit -v")
@@ -96,7 +100,7 @@ def serial_blas() -> Iterator[None]:
 
 def side_by_side(task: Callable[[int], object], count: int, operations: float) -> None:
     """Call the task, which takes about so many operations, with each number below `count`."""
-    lanes, state = min(cores(), MOST_CORES, count) if operations >= WORTH_SHARING else 1, np.geterr()
+    threads, state = min(cores(), MOST_CORES, count) if operations >= WORTH_SHARING else 1, np.geterr()
     numbers = iter(range(count))
 
     def work() -> None:
@@ -104,7 +108,7 @@ def side_by_side(task: Callable[[int], object], count: int, operations: float) -
             for number in numbers:
                 task(number)
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(lanes - 1)]
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
     try:
         work()
     finally:
@@ -113,7 +117,10 @@ def side_by_side(task: Callable[[int], object], count: int, operations: float) -
 
 
 def together(*tasks: Callable[[], Any]) -> list[Any]:
-    """The result of each. No other thread keeps a task afterwards, so the caller's is the one to free what it holds."""
+    """Run the tasks in parallel, and return their results in order.
+
+    No other thread keeps a task afterwards, so what it holds is freed in the caller's thread.
+    """
     waiting = dict(enumerate(tasks))
     results: dict[int, Any] = {}
     side_by_side(lambda i: results.update({i: waiting.pop(i)()}), len(tasks), np.inf)
@@ -121,7 +128,7 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
 
 
 def stacked(function: Callable[[Array], Array], stack: Array, operations: float) -> Array:
-    """function(stack), for one that treats each item apart and takes about so many operations for it."""
+    """function(stack), in parallel over its items if each takes enough `operations`. They must be independent."""
     if operations < WORTH_SHARING or len(stack) < 2:
         return function(stack)
     parts: dict[int, Array] = {}
@@ -147,6 +154,7 @@ def product(left: Array, right: Matrix) -> Array:
 
 
 def _wide(left: Array, right: Array) -> Array:
+    """left @ right for a wide right factor, whose two halves are multiplied in parallel."""
     out, half = np.empty((len(left), right.shape[1]), np.result_type(left, right)), right.shape[1] // 2
     cuts, work = [slice(half), slice(half, None)], right.size * (len(left) + 8) / 6
     side_by_side(lambda i: np.matmul(left, right[:, cuts[i]], out=out[:, cuts[i]]), 2, work)
@@ -155,5 +163,5 @@ def _wide(left: Array, right: Array) -> Array:
 
 @functools.cache
 def _pool(process: int) -> Workers:
-    """A fork has no threads, and needs its own."""
+    """The helper threads of the process with this id. A forked process inherits no threads, and gets new ones."""
     return Workers(MOST_CORES - 1)

@@ -13,6 +13,8 @@ MISTAKE, NO_CONVERGENCE, CLOSED_PIPE = 2, 1, 141  # exit statuses
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command in the `arguments`, by default those of the process, and return its exit status."""
+
     def fail(message: str, status: int) -> int:
         print(f"dre-tt: {message}", file=sys.stderr)
         return status

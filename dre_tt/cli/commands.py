@@ -52,6 +52,7 @@ FIGURE_FORMATS = ("png", "pdf", "svg", "jpg", "eps")
 
 
 def say(message: str) -> None:
+    """Print a message to standard error."""
     print(message, file=sys.stderr)
 
 
@@ -121,6 +122,7 @@ def plot(options: Namespace) -> None:
 
 
 def simulated(solution: Solution, options: Namespace) -> Trajectory:
+    """The run of a solution that the command's options ask for: from --x0, and towards --target if that is given."""
     x0, controller = matrix_of(options.x0), solution
     if options.target is not None:
         controller = track(solution, output=_target(options.target, solution))  # type: ignore[assignment]
@@ -155,6 +157,7 @@ def demo(options: Namespace) -> None:
 
 
 def saved_solution(path: Path) -> Solution:
+    """The solution in a file, which the command then cannot write over. An estimator is refused."""
     note_reading(path)
     if not isinstance(solution := saved.load(path), Solution):
         raise InputError(f"{path} holds an estimator, not a feedback; read it in Python, with dre_tt.load.")
@@ -162,15 +165,18 @@ def saved_solution(path: Path) -> Solution:
 
 
 def contents_of(options: Namespace, also: Sequence[str] = ()) -> Contents:
+    """The contents of the command's model file, with the values of its options in the place of the file's."""
     given = {name: value for name, value in vars(options).items() if name in OVERRIDES and value is not None}
     return Contents.at(options.file.expanduser(), {name: _typed(value) for name, value in given.items()}, also)
 
 
 def _sizes(problem: Problem) -> None:
+    """Print the numbers of states, inputs and outputs."""
     print(f"states {problem.n}, inputs {problem.m}, outputs {problem.p}")
 
 
 def _describe(solution: Solution) -> None:
+    """Print the sizes, the horizon and the report of a solution, and its ranks where they are cheap to find."""
     problem, full = solution.problem, 8 * len(solution.times) * solution.problem.n**2
     _sizes(problem)
     print("infinite horizon" if problem.steady else f"horizon {problem.t_final:g}, in {len(solution.times) - 1} steps")
@@ -182,6 +188,7 @@ def _describe(solution: Solution) -> None:
 
 
 def _draw(solution: Solution, panels: Sequence[Callable[..., Any]], output: str) -> None:
+    """Write one figure with a panel for each of these functions of `plots`."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(4.5 * len(panels), 3.6), layout="constrained")
@@ -193,6 +200,7 @@ def _draw(solution: Solution, panels: Sequence[Callable[..., Any]], output: str)
 
 
 def _check_figure(output: str, source: Path | None = None) -> None:
+    """Raise an InputError unless the output has the suffix of a figure, and can be written."""
     if Path(output).suffix[1:].lower() not in FIGURE_FORMATS:
         raise InputError(f"--output is {output}; end its name with .{', .'.join(FIGURE_FORMATS)}.")
     check_output(output, source)

@@ -63,7 +63,7 @@ def compensator(options: Namespace) -> None:
 
 
 def _regulator(model: Problem, integral: Any) -> Any:
-    """`integral` is the weight of an integrator on each output."""
+    """The regulator for the model. If `integral` is given, each output gets an integrator with that weight."""
     if integral is None:
         return solve(model)
     weights = Problem(np.zeros((model.p, model.p)), np.ones(model.p), Q=integral, t_final=1.0).Q
@@ -74,10 +74,12 @@ def _regulator(model: Problem, integral: Any) -> Any:
 
 
 def _noise(options: Namespace) -> dict[str, Any]:
+    """G, W and V from the command's options."""
     return {name: commands.matrix_of(getattr(options, name)) for name in "GWV"}
 
 
 def _check_output(options: Namespace, suffix: str) -> None:
+    """Raise an InputError unless --output has this suffix, and can be written."""
     if Path(options.output).suffix.lower() != suffix:
         raise InputError(f"--output is {options.output}; end its name with {suffix}.")
     commands.check_output(options.output, options.file)

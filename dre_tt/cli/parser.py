@@ -25,11 +25,14 @@ EXAMPLES = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}; see '{self.prog} --help'.\n")
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The options in the words of a command line. A value may begin with a minus sign."""
     joined: list[str] = []
     for word in words:  # argparse would take a matrix such as -1;0 for a flag
         if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", word):
@@ -39,6 +42,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def parser() -> argparse.ArgumentParser:
+    """The parser for all commands."""
     layout = argparse.RawDescriptionHelpFormatter
     top = _Parser(
         prog="dre-tt",
@@ -131,6 +135,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_design_options(reduce: argparse.ArgumentParser, compensator: argparse.ArgumentParser) -> None:
+    """Add the options of the commands `reduce` and `compensator`."""
     noise = {
         "G": "where the noise acts (default B)",
         "W": "its intensity (default 1)",

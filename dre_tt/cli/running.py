@@ -47,6 +47,7 @@ def estimate(options: Namespace) -> None:
 
 
 def _check(output: str | None) -> None:
+    """Raise an InputError unless the output, if one is given, is a CSV file that can be written."""
     if output is not None and Path(output).suffix.lower() != ".csv":
         raise InputError(f"--output is {output}; end its name with .csv.")
     commands.check_output(output)

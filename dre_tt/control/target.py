@@ -28,7 +28,7 @@ class Target:
 
     @classmethod
     def of(cls, problem: Problem, times: Array, state: Any = None, output: Any = None) -> "Target":
-        """From a desired state, a desired output, or neither, which means zero."""
+        """The checked target, from a desired state or a desired output. With neither, it is zero."""
         if state is not None and output is not None:
             raise InputError("Both state and output are given; give one target.")
         _notice_missing_last_row(problem, times, *(("output", output) if state is None else ("state", state)))

@@ -8,7 +8,9 @@ from ..tensor.lowrank import LowRank
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """One row for each of `times`. `cost` includes the terminal term, and is measured from the target if there is one.
+    """The states, inputs and outputs of a run, with one row for each of `times`, and its cost.
+
+    `cost` includes the terminal term, and is measured from the target if there is one.
 
     `open_loop` also gives the `adjoint`. It keeps all that has many columns as a `LowRank`.
     """

@@ -12,16 +12,16 @@ from ..time.piecewise import Piecewise
 from .iterate import Iterate
 from .stepper import Stepper
 
-SKETCH = 12  # random combinations of the rows of each P, at least
-MOST_ROWS = 8  # of gains for each vector of the basis, that order the directions
+SKETCH = 12  # At least so many random combinations of the rows of each P are taken.
+MOST_ROWS = 8  # At most so many rows of gains, for each vector of the basis, decide the order of the directions.
 NARROWER = 0.8  # a part of a basis is worth a solve of its own if it has at most this share of the vectors
-FEW_TIMES = 32  # with no more, each sketch of P is wider
+FEW_TIMES = 32  # Where P is sampled at no more times than this, each sample gets more random rows.
 
 
 def needed_columns(iterate: Iterate, tolerance: float, allowed: float, gains: Piecewise) -> tuple[Array, float]:
-    """As few orthonormal columns as hold P and the `gains` to about the `tolerance`, and the gains' relative error.
+    """The fewest orthonormal columns that hold P and the `gains` to about the `tolerance`.
 
-    That error is at most the `allowed`.
+    Also returns the relative error that the gains have on those columns, which is at most the `allowed`.
     """
     size, accuracy, rows, to_go = len(iterate), iterate.accuracy, gains.rows, gains.points
     relaxation = np.where(to_go < 0.99 * accuracy.layer, max(iterate.in_layer / accuracy.rtol, 1.0), 1.0)
@@ -74,6 +74,7 @@ def narrowed(stepper: Stepper, iterate: Iterate, tolerance: float, allowed: floa
 
 
 def sketch_rows(size: int) -> int:
+    """The number of random rows that stand for a P of this size."""
     return max(SKETCH, size // 16)
 
 

@@ -13,21 +13,21 @@ FEW = 40  # states, up to which complex products take less time than avoiding th
 
 
 class Eigenbasis:
-    """With A S = S diag(rates), Y = SᵀXS turns AᵀX + XA into (rates[a] + rates[b]) · Y[a, b].
+    """The eigenvectors S of a real A, in which Y = SᵀXS turns AᵀX + XA into (rates[a] + rates[b]) · Y[a, b].
 
-    A is changed at random by about `blur`, which gives any matrix a usable eigenbasis. The products use the real and
-    imaginary parts of S, at a quarter of the cost of complex ones.
+    A is first changed at random by about `perturbation`, which gives any matrix a usable eigenbasis. The products use
+    the real and imaginary parts of S, at a quarter of the cost of complex ones.
     """
 
-    def __init__(self, A: Array, blur: float, rough: bool = False) -> None:
-        """If results may be `rough`, to about two digits, single precision serves where it gives those."""
+    def __init__(self, A: Array, perturbation: float, rough: bool = False) -> None:
+        """If `rough` results of about two digits will do, single precision is used where it gives those."""
         noise, upper_triangle, self._places, self._mirror = _layout(len(A))
         rough = rough and len(A) > FEW
-        if rough and SINGLE * norm(A) < blur:
-            rates, vectors = la.eig((A / blur + noise).astype(np.float32), check_finite=False)
-            rates, vectors = blur * rates.astype(complex), vectors.astype(complex)
+        if rough and SINGLE * norm(A) < perturbation:
+            rates, vectors = la.eig((A / perturbation + noise).astype(np.float32), check_finite=False)
+            rates, vectors = perturbation * rates.astype(complex), vectors.astype(complex)
         else:
-            rates, vectors = np.linalg.eig(A + blur * noise)
+            rates, vectors = np.linalg.eig(A + perturbation * noise)
         upper, real = rates.imag > 0, rates.imag == 0
         self.rates = np.concatenate([rates[upper], rates[upper].conj(), rates[real]])
         self._real = np.hstack([vectors[:, upper].real, vectors[:, upper].imag, vectors[:, real].real])
@@ -68,6 +68,7 @@ class Eigenbasis:
         return symmetrised(self._out_of(self._into(Q[None]) / -self.sums)[0])
 
     def _into(self, stack: Array) -> Array:
+        """As `into`, on one core: a real congruence, and then sums of columns and rows for the complex pairs."""
         Y, count = (self._real.T @ stack.astype(self._real.dtype, copy=False) @ self._real) + 0j, self._pairs
         for side in (Y, Y.swapaxes(1, 2)):
             turned = 1j * side[:, count : 2 * count]
@@ -76,6 +77,7 @@ class Eigenbasis:
         return Y.reshape(len(Y), -1).take(self._places, axis=1)
 
     def _out_of(self, rows: Array) -> Array:
+        """The steps of `_into`, undone in reverse order."""
         Y, count = rows.take(self._mirror, axis=1), self._pairs
         for side in (Y, Y.swapaxes(1, 2)):
             gap = side[:, count : 2 * count] - side[:, :count]

@@ -39,7 +39,7 @@ class Coefficients(NamedTuple):
         return transposed(self.G.signed)
 
     def some(self, which: Any) -> "Coefficients":
-        """At some of the times, or at one."""
+        """The coefficients at some of their times, or at one. `which` is an index."""
 
         def picked(part: Any, own: int = 2) -> Any:
             if isinstance(part, Factor):
@@ -49,6 +49,7 @@ class Coefficients(NamedTuple):
         return Coefficients._make(map(picked, self))
 
     def derivative(self, X: Array) -> Array:
+        """The right-hand side AᵀX + XA − XGX + H of the continuous equation."""
         half = X @ self.A
         return half + transposed(half) - (X @ self.G.columns) @ (self.signed_Bt @ X) + self.H.matrix()
 
@@ -93,22 +94,22 @@ class Equation:
 
     @cached_property
     def constant(self) -> Coefficients:
-        """Those of an equation that does not vary."""
+        """The coefficients of an equation that does not vary."""
         return self._at(np.zeros(1), True)
 
     def at(self, to_go: Array, dynamics: bool = True) -> Coefficients:
-        """Without `dynamics`, only what the norm of a gain needs is right."""
+        """The coefficients at these times to go. Without `dynamics`, only those that a gain's norm needs are right."""
         return self._at(to_go, dynamics) if self.varying else self.constant
 
     def restricted(self, columns: Array) -> "Equation":
-        """On the basis V · columns, for orthonormal `columns`."""
+        """The projection of this equation on the smaller basis V · columns, for orthonormal `columns`."""
         square = {name: congruent(getattr(self, name), columns) for name in ("A", "E", "metric")}
         square["part_metrics"] = tuple(congruent(metric, columns) for metric in self.part_metrics)
         B = mapped(self.B, lambda B: columns.T @ B, stacks=True)
         return replace(self, B=B, C=self.C @ columns, Cf=self.Cf @ columns, projected=True, **square)
 
     def perturbed(self, seed: int, entrywise: bool = True) -> "Equation":
-        """As other rounding errors would have left it. Zeros stay, since they come from structure.
+        """The equation with random changes of the size of its rounding errors. Its zeros stay.
 
         A projection errs in each entry of B and C by the size of its column or row within the same part of the state,
         and the dense path `entrywise`. In A it errs by the size of the large matrix, which may be far more than that
@@ -120,7 +121,7 @@ class Equation:
             members = np.array([metric.diagonal() > 0 for metric in self.part_metrics], float)
             together = np.sign(members.T @ members)
 
-        def shaken(matrix: Array, axis: int | None) -> Array:
+        def with_noise(matrix: Array, axis: int | None) -> Array:
             sizes = matrix
             if axis is not None and not entrywise:
                 squares = np.square(matrix)
@@ -129,18 +130,20 @@ class Equation:
             return matrix + ULPS * EPS * (noise + np.copysign(0.5, noise)) * sizes
 
         parts = {"A": None, "B": -2, "C": -1, "Cf": -1}
-        changed = {name: mapped(getattr(self, name), partial(shaken, axis=axis), True) for name, axis in parts.items()}
+        changed = {
+            name: mapped(getattr(self, name), partial(with_noise, axis=axis), True) for name, axis in parts.items()
+        }
         if any(self.rounding) and not callable(self.A):
             in_A, in_E = rng.standard_normal((2, *self.A.shape)) * together
             changed["A"] += self.rounding[0] * in_A + self.rounding[1] * in_E @ self.A
         return replace(self, **changed)
 
     def solution_of(self, at: Coefficients, X: Array) -> Array:
-        """Y from X."""
+        """The Y of P = V Y Vᵀ, from the X that the steppers solve for. They differ only if E varies."""
         return X if at.inverse is None or self.filtering else transposed(at.inverse) @ X @ at.inverse
 
     def state_of(self, at: Coefficients, Y: Array) -> Array:
-        """X from Y."""
+        """The X that the steppers solve for, from Y. It is the inverse of `solution_of`."""
         return Y if at.mass is None or self.filtering else transposed(at.mass) @ Y @ at.mass
 
     def gains_of(self, at: Coefficients, feedback: Array) -> Array:
@@ -150,12 +153,12 @@ class Equation:
 
     @cached_property
     def norm_factor(self) -> Array:
-        """Rows in these coordinates, times this, have the norm that they have in the user's units."""
+        """A matrix L for which |row · L| is the norm of a row of the gain in the user's units."""
         return _norm_factor(self.metric)
 
     @cached_property
     def norm_factors(self) -> list[Array]:
-        """The same for each norm in which the gain must be accurate: the user's, and then that of each part."""
+        """Such a matrix for each norm in which the gain must be accurate: the user's, and then that of each part."""
         return [self.norm_factor, *map(_norm_factor, self.part_metrics)]
 
     def norms(self, at: Coefficients | None, G: Array, whole: bool = False) -> Array:

@@ -14,7 +14,7 @@ from ..time.piecewise import Piecewise
 from .equation import Coefficients, Equation, congruent
 from .maps.flow import Flow
 
-MOST_COMPARED = 150  # times at which P is compared; the gain is at all
+MOST_COMPARED = 150  # P is compared at no more than so many times. The gain is compared at all.
 BLOCK = 2_000_000  # numbers of matrices that are in memory at once
 BEFORE_ESCAPE = 0.85  # the share of the time to an escape on which two iterates are compared
 
@@ -47,16 +47,17 @@ class Iterate:
         return len(self.equation)
 
     def moved(self, equation: Equation, columns: Array) -> "Iterate":
-        """In the coordinates of another equation, where Y is columnsᵀ · Y · columns."""
+        """The iterate in the coordinates of another equation, in which its Y is columnsᵀ · Y · columns."""
         gains = self.gains.with_rows(np.tensordot(self.gains.rows, columns, 1))
         return replace(self, equation=equation, gains=gains, slices=congruent(self.slices, columns), flow=None)
 
     def slices_at(self, to_go: Array) -> Array:
+        """A stack of Y at these times to go."""
         assert self.slices
         return stack_of(self.slices, to_go)
 
     def norms(self, to_go: Array, gains: Array, whole: bool = False) -> Array:
-        """As `Equation.norms`, without all masses in memory at once."""
+        """The norms of the rows of gains at these times to go, as `Equation.norms` gives them, a block at a time."""
         equation = self.equation
         if equation.E is None and not (whole and (callable(equation.weights.N) or equation.weights.N.any())):
             return equation.norms(None, gains, whole)
@@ -69,7 +70,7 @@ class Iterate:
 
     @cached_property
     def floor(self) -> Array:
-        """That of the accuracy contract."""
+        """The contract's floor for each row of the gain: errors of a smaller row are measured against it."""
         early = self.to_go >= min(LAYER * self.accuracy.horizon, self.to_go[-1])
         some = self.to_go[early][:: -1 - np.count_nonzero(early) // 8]
         if not self.slices:
@@ -89,8 +90,8 @@ class Iterate:
         return IN_LAYER / max(strength * LAYER * self.accuracy.horizon, 1.0)
 
     @cached_property
-    def faintest(self) -> float:
-        """A P below this is hardly more than the noise of an expansion."""
+    def noise_level(self) -> float:
+        """The size below which a P counts as zero, since it is hardly more than the error of a fitted matrix."""
         return max(1e-8 * float(np.median(self._compared_norms)), TINY)
 
     def errors(self, gains: Array) -> Array:
@@ -110,7 +111,7 @@ class Iterate:
         errors = self.errors(other.gains.each(self.to_go))
         if self.slices and other.slices and not self.equation.compression:
             some = self.compared
-            sizes = slice_sizes(np.append(self._compared_norms[::-1], 0))[-2::-1].clip(self.faintest)
+            sizes = slice_sizes(np.append(self._compared_norms[::-1], 0))[-2::-1].clip(self.noise_level)
             errors[some] = np.maximum(
                 errors[some], of_P * self._slice_norms(some, other) / sizes / self.relaxation[some]
             )
@@ -122,7 +123,7 @@ class Iterate:
 
     @property
     def compared(self) -> Array:
-        """The numbers of the times at which P is."""
+        """The numbers of the times at which two iterates compare their P."""
         return np.linspace(0, len(self.to_go) - 1, min(MOST_COMPARED, len(self.to_go))).astype(int)
 
     @cached_property
@@ -130,6 +131,7 @@ class Iterate:
         return self._slice_norms(self.compared)
 
     def _slice_norms(self, some: Array, minus: "Iterate | None" = None) -> Array:
+        """The Frobenius norms of Y at the times with these numbers, or of its difference from that of `minus`."""
         norms = []
         for block in blocks_of(len(some), len(self)):
             slices = self.slices_at(self.to_go[some[block]])
@@ -140,7 +142,7 @@ class Iterate:
 
 
 def blocks_of(count: int, size: int, numbers: int = BLOCK) -> list[slice]:
-    """Of so many square matrices of this size, with about so many `numbers` in each block."""
+    """Slices that cut `count` square matrices of this size into blocks of about so many `numbers`."""
     length = max(numbers // size**2, 1)
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 

@@ -8,8 +8,8 @@ import scipy.linalg as la
 from ..base.arrays import EPS, Array, norm, row_norms, transposed
 from .failures import FiniteEscape
 
-MILD = 30.0  # a coupling of at most this norm may be squared
-WIDE = 150  # columns, from which a coupling of few rows is worth its singular values
+MILD = 30.0  # A coupling of at most this norm may be squared without a loss of digits.
+WIDE = 150  # From so many columns on, a coupling with few rows is cheapest to treat by its singular values.
 
 
 class Factor(NamedTuple):
@@ -48,12 +48,17 @@ class Factor(NamedTuple):
         return Factor(self.columns[:, :count], first), Factor(self.columns[:, count:], rest)
 
     def plus(self, other: "Factor") -> "Factor":
+        """The factor of the sum of the two matrices."""
         signs = None if self.signs is None and other.signs is None else np.append(self.all_signs, other.all_signs)
         return Factor(np.concatenate([self.columns, other.columns], axis=-1), signs)
 
 
 def factor_of(matrix: Array, indefinite: bool = False) -> Factor:
-    """Of a symmetric matrix or a stack, whatever the units of the variables. A single one gets only its rank."""
+    """A factor of a symmetric matrix, or of each in a stack, that is accurate whatever the units of the variables.
+
+    Unless the matrix is `indefinite`, negative eigenvalues count as round-off. A single matrix gets only as many
+    columns as its rank.
+    """
     peaks = np.abs(matrix).max(axis=-1, initial=0)
     if indefinite:
         scales = np.sqrt(peaks)
@@ -75,7 +80,7 @@ def factor_of(matrix: Array, indefinite: bool = False) -> Factor:
 
 
 def compressed_columns(factor: Factor, uncontrollable: Array | None = None) -> Factor:
-    """The same matrix, to round-off in each variable's own scale, with no more columns than that needs.
+    """A factor of the same matrix with no more columns than it needs, to round-off in each variable's own scale.
 
     Columns that are zero outside the `uncontrollable` rows are not mixed with the others, which they may dwarf.
     """
@@ -184,7 +189,10 @@ def eliminated(cost: Factor, count: int, signs: Array | None) -> tuple[Array, Fa
 
 
 def _graded_qr(matrix: Array) -> tuple[Array, Array, Array]:
-    """With its rows sorted and its columns pivoted, QR errs in each row relative to that row (Cox and Higham, 1998)."""
+    """Q, R and the order of the columns, with errors that are small in each row beside that row.
+
+    For that the rows are sorted by size and the columns pivoted (Cox and Higham, 1998).
+    """
     rows, Q = np.argsort(-np.abs(matrix).max(axis=1)), np.empty_like(matrix)
     Q[rows], R, order = la.qr(matrix[rows], mode="economic", pivoting=True, check_finite=False)
     return Q, R, order

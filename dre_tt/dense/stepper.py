@@ -18,12 +18,15 @@ from .equation import LARGEST, Equation
 from .failures import FiniteEscape
 from .iterate import Iterate
 
-TIGHTER = 16.0  # the tolerance of a run, over that of the run which it checks
+TIGHTER = 16.0  # A run that checks another has a tolerance this many times tighter.
 KEPT_NUMBERS = 2e7  # slices beyond so many numbers are compressed as they come
 
 
 class Precision(NamedTuple):
-    """Square roots keep digits that matrices lose. They cost a map a few times as much, and other steps far more."""
+    """How a stepper computes. Square roots keep digits that matrices lose.
+
+    They make a map a few times as costly, and other kinds of step far more, so maps get them first.
+    """
 
     square_roots_in_maps: bool = False
     square_roots_in_all: bool = False
@@ -42,7 +45,7 @@ PRECISIONS = (
 
 @dataclass(frozen=True, eq=False)
 class Stepper:
-    """One time scheme for one equation. A scheme gives `solve`, and `completed` if that leaves work undone."""
+    """Solves one equation in one time scheme. A subclass gives `solve`, and `completed` if that leaves work undone."""
 
     equation: Equation
     accuracy: Accuracy
@@ -55,6 +58,7 @@ class Stepper:
 
     @property
     def square_roots(self) -> bool:
+        """Whether it holds X as a factor."""
         return False
 
     @property
@@ -72,11 +76,11 @@ class Stepper:
         raise NotImplementedError
 
     def completed(self, iterate: Iterate) -> Iterate:
-        """With the gain at all times."""
+        """The iterate with its gain at all times."""
         return iterate
 
     def verified(self, iterate: Iterate) -> Iterate:
-        """The same with the errors of time steps and round-off added, from a run under other rounding errors.
+        """The completed iterate, with its errors measured by a tighter run under other rounding errors.
 
         The last basis had other steps and rounding errors too, so where there was one, its change has shown them.
         """
@@ -88,7 +92,7 @@ class Stepper:
         return replace(again, error=again.distance(iterate), residual=iterate.residual)
 
     def _round_off_bound(self, iterate: Iterate) -> float:
-        """For a scheme with no other error, where a bound is cheaper than a second run."""
+        """A bound on the relative round-off in the gain, which spares a second run, or else infinity."""
         return np.inf
 
     def _from_residual(self, iterate: Iterate, residual: float, size: float) -> float:
@@ -107,12 +111,16 @@ class Stepper:
         return float(residual / least * max(in_gain, 1.0))
 
     def on(self, equation: Equation) -> Any:
+        """The same stepper for another equation."""
         return replace(self, equation=equation)
 
     def _on_grid(
-        self, steps: Iterator[tuple[Array, Array]], linear: bool = False, view: GainMeasure | None = None
+        self, steps: Iterator[tuple[Array, Array]], linear: bool = False, measure: GainMeasure | None = None
     ) -> Iterate:
-        """From stacks of Y and G after each step of the grid. If `linear`, they begin at t_final and lines join them.
+        """The iterate from stacks of Y and G after each step of the grid.
+
+        If `linear`, the stacks begin at t_final, and straight lines join their values. Otherwise each value holds on
+        its step. Where all Y would take too much memory, they are compressed as they come.
 
         The steps may end early, with a FiniteEscape.
         """
@@ -137,9 +145,9 @@ class Stepper:
             rows = np.concatenate([np.zeros((0, size**2)), *map(flattened, blocks())])
         else:
             slices = chain([] if linear else [self.equation.terminal.matrix()], chain.from_iterable(blocks()))
-            tensor = collect_slices(slices, self.accuracy.truncation / 5, view or GainMeasure.blind(size), space=False)[
-                0
-            ]
+            tensor = collect_slices(
+                slices, self.accuracy.truncation / 5, measure or GainMeasure.blind(size), space=False
+            )[0]
             rows, core_slices = tensor.time[::-1][not linear :], flattened(tensor.core)
         edges, joined = to_go[: len(rows) + (not linear)], Piecewise.linear if linear else Piecewise.constant
         G = joined(edges, np.concatenate([np.zeros((0, self.equation.B.shape[1], size)), *gains]))

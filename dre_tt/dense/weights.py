@@ -15,7 +15,10 @@ SINGULAR = 4 * EPS  # an eigenvalue of R, scaled to a unit diagonal, that counts
 
 
 class Whitened(NamedTuple):
-    """With u = inputs.columns · (v − cross · y), the cost is vᵀ diag(inputs.signs) v + yᵀ outputs y."""
+    """The running cost as a signed sum of squares.
+
+    With u = inputs.columns · (v − cross · y), it is vᵀ diag(inputs.signs) v + yᵀ outputs y.
+    """
 
     inputs: Factor  # of R⁻¹
     cross: Array
@@ -33,7 +36,7 @@ class Whitened(NamedTuple):
 
 
 def whitened(Q: Array, R: Array, N: Array, indefinite: bool) -> Whitened:
-    """Each matrix may have a leading axis of times."""
+    """Complete the square in the inputs, and factor both weights. Each matrix may have a leading axis of times."""
     inputs, weighted = _inverse_factor(R, indefinite)
     if not N.any():
         return Whitened(inputs, np.zeros(N.shape[:-3:-1]), weight_factor(Q, indefinite), weighted)
@@ -70,7 +73,7 @@ class Weights:
 
     @cached_property
     def singular(self) -> bool:
-        """Whether R ever is, as it may be in discrete time."""
+        """Whether R is singular at any time, as it may be in discrete time."""
         return (
             _inverse_factor(stack_of(self.R, self.R.weights.points) if callable(self.R) else self.R, self.indefinite)[1]
             is not None
@@ -83,6 +86,7 @@ class Weights:
         return row_norms(columns[0] if columns.ndim > 2 else columns)
 
     def at(self, to_go: Array) -> Whitened:
+        """The factored weights at these times to go."""
         if not self.varying:
             return self._constant
         return whitened(stack_of(self.Q, to_go), stack_of(self.R, to_go), stack_of(self.N, to_go), self.indefinite)
@@ -93,7 +97,7 @@ class Weights:
 
 
 def weight_factor(weight: Array, indefinite: bool) -> Factor:
-    """Of a symmetric weight or a stack. A diagonal one keeps every entry, however small."""
+    """A factor of a symmetric weight, or of each in a stack. A diagonal one keeps every entry, however small."""
     diagonal = np.diagonal(weight, axis1=-2, axis2=-1)
     if np.count_nonzero(weight) > np.count_nonzero(diagonal):
         return factor_of(weight, indefinite)

@@ -26,8 +26,8 @@ from ..tensor.tucker import SymmetricTucker
 from .starts import starts
 from .verification import agree, euler_gains_by_projection, needs_verification
 
-COARSE_RTOL = 1e-2  # two meshes seldom agree better than this
-USUAL_NODES = 200  # of the exact scheme
+COARSE_RTOL = 1e-2  # The tolerance on a coarse mesh. Two meshes seldom agree better than this.
+USUAL_NODES = 200  # The exact scheme has about so many nodes, which an inner solver must have room for.
 REMEDIES = {
     Stop.NO_START: "It needs a gain that stabilises the system, and the projection that was to give one failed",
     Stop.DIVERGED: "The iterates grow without bound: use more steps, a shorter horizon, or Projection()",
@@ -90,12 +90,12 @@ class NewtonKleinman(Settings):
     def solve(
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
     ) -> Solution:
-        """As `Method.solve`."""
+        """The solution on the grid `times`, within the contract of `solve`. `guess` is P on that grid."""
         return NewtonSolve(self, problem, times, rtol, listener).solution(guess, verified=True)
 
 
 class NewtonSolve:
-    """One solve on one mesh."""
+    """One solve by Newton's method on one mesh: its starts, its result, and what happens if it fails."""
 
     def __init__(self, method: NewtonKleinman, problem: Problem, times: Array, rtol: float, listener: Listener) -> None:
         require_supported(problem, "NewtonKleinman")
@@ -105,7 +105,7 @@ class NewtonSolve:
         self.start = self.solvers = self.no_start = ""  # for the report and the message of a failure
 
     def solution(self, guess: SymmetricTucker | None, verified: bool) -> Solution:
-        """A result that only starts the next mesh need not be `verified`."""
+        """Iterate, compress the result, and confirm it if it is to be `verified`, as a mere start need not be."""
         problem, method = self.problem, self.method
         try:
             discretisation = Discretisation(
@@ -128,7 +128,7 @@ class NewtonSolve:
             raise ConvergenceError(str(error), self._report("not of low rank")) from None
 
     def _iterate(self, discretisation: Discretisation, guess: SymmetricTucker | None) -> Stop:
-        """From one start after another, until one of them comes near the solution."""
+        """Run Newton's method from one start after another, until one of them comes near the solution."""
         form, stop = discretisation.form, Stop.NO_START
         if not form.observed.size:
             return Stop.NO_COST
@@ -180,7 +180,10 @@ class NewtonSolve:
         return self._replaced(other, "unconfirmed", "disagreed with it")
 
     def _after_failure(self, stop: Stop, last: Solution | None) -> Solution:
-        """Settings of the user's own may be the cause of a failure, which must then show."""
+        """The result of projection, if `fallback` allows it. Otherwise raise, with the `last` iterate.
+
+        Settings of the user's own may be the cause of a failure, so with those it always raises.
+        """
         method = self.method
         tuned = method.newton_tol or method.amen_tol or method.truncation_tol or method.inner != SparseAmen()
         if method.fallback and not tuned and (stop is not Stop.STEP_LIMIT or method.max_steps >= Settings.max_steps):
@@ -197,7 +200,7 @@ class NewtonSolve:
         )
 
     def _replaced(self, other: Solution, reason: str, cause: str) -> Solution:
-        """The report is the projection's, with Newton's steps before its own."""
+        """The solution by projection, with a Notice, and with Newton's steps in its report before its own."""
         verification = f"replaced by projection, since Newton's method {cause}"
         message = f"The result at n = {self.problem.n} was {verification}. With fallback=False this raises."
         warnings.warn(message, Notice, stacklevel=2)
@@ -206,6 +209,7 @@ class NewtonSolve:
         return other.with_report(levels=(level, *own), verification=verification)
 
     def _projected(self, rtol: float) -> Solution:
+        """The solution by projection in the same time scheme."""
         method = Projection(self.method.scheme, solver=self.method.solver)
         return method.solve(self.problem, self.times, rtol, None, lambda _: None)
 
@@ -213,6 +217,7 @@ class NewtonSolve:
         return "started from a projection; " * (self.start == "projection")
 
     def _report(self, reason: str) -> Report:
+        """The report of all Newton steps so far."""
         progress, problem = self.progress, self.problem
         level = Level(problem.n, tuple(progress.steps), reason, time.perf_counter() - self.began)
         residual = progress.latest[1].residual if progress.latest else progress.error

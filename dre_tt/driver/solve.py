@@ -28,6 +28,8 @@ LARGEST_PROLONGATION = 1e50  # entry; P is multiplied by its square, and norms s
 
 @runtime_checkable
 class Method(Protocol):
+    """What `solve` asks of a method, such as `Projection` or `NewtonKleinman`."""
+
     def solve(
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
     ) -> Solution:

@@ -40,7 +40,7 @@ def starts(
 
 
 def _from_guess(discretisation: Discretisation, guess: SymmetricTucker) -> Start:
-    """The guess holds P on the grid, and perhaps between its times too."""
+    """A start from the user's guess or a coarser mesh's solution, with its P taken to the nodes of the scheme."""
     rows, tol = guess.time[:-1], CAUTIOUS
     if discretisation.kind == "exact":
         scheme = discretisation.first_scheme(guess.between.edges if guess.between else None)
@@ -54,7 +54,7 @@ def _from_guess(discretisation: Discretisation, guess: SymmetricTucker) -> Start
 
 
 def _from_constant_gain(discretisation: Discretisation) -> Start | None:
-    """From zero, as in the paper, if the plant hardly grows. Otherwise from the gain K(0) of a rough projection.
+    """A start from zero, as in the paper, if the plant hardly grows, and else from K(0) of a rough projection.
 
     The collocation scheme takes that gain in any case, which saves steps. No constant gain need stabilise a plant that
     varies, so if such a plant grows, there is no start of this kind.
@@ -87,7 +87,7 @@ def _projected_feedback(form: StandardForm) -> tuple[Array, float]:
 
 
 def _near(discretisation: Discretisation, other: Solution) -> Start:
-    """From the P of another solution. Collocation needs panels that resolve that P, and not only its gain."""
+    """A start from the P of another solution. Collocation gets panels that resolve that P, and not only its gain."""
     if discretisation.kind == "euler":
         P = other.tensor.without_last()
         return Start(discretisation, P, discretisation.feedback(P), LAST_RESORT, "projection")
@@ -101,6 +101,7 @@ def _near(discretisation: Discretisation, other: Solution) -> Start:
 
 
 def _at_nodes(solution: Solution, scheme: TimeScheme) -> SymmetricTucker:
+    """The P of a solution at the nodes of a scheme, compressed."""
     slices, basis = np.array([*map(solution.history.source, scheme.to_go)]), solution.history.basis
     inputs = solution.problem.inputs_on(basis)(0.0)
     gain = GainMeasure(inputs, np.eye(basis.shape[1]), 0 * inputs, SMALL_GAIN * norm(inputs @ slices[0]))

@@ -22,10 +22,10 @@ from ..standard_form.form import StandardForm
 from ..standard_form.plant import NotLowRank
 from ..time.piecewise import Piecewise
 
-FEW_STATES = 30  # for which a check costs little
+FEW_STATES = 30  # Up to so many states a check costs little, and is always made.
 NARROWING = 1e-5  # times rtol: what P may lose with the vectors that the cheap check leaves out
 BETWEEN = 500  # times off the grid at which a scheme of high order is compared
-HEAVY = 1e6  # the terminal gain's rate times the horizon
+HEAVY = 1e6  # A terminal weight is heavy if the rate of its feedback, times the horizon, exceeds this.
 
 
 def needs_verification(discretisation: Discretisation) -> bool:

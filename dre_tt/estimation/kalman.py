@@ -12,7 +12,7 @@ from ..base import convert
 from ..base.arrays import Array, Matrix, dense, largest, symmetrised
 from ..base.errors import ConvergenceError, InputError
 from ..base.limits import require_memory
-from ..base.progress import ticking
+from ..base.progress import reporting_progress
 from ..base.report import Listener, Report
 from ..base.threads import serial_blas
 from ..driver.solve import DEFAULT_STEPS, Method, grid_of, solve
@@ -116,9 +116,18 @@ class Estimator:
         )
         x0 = np.zeros(problem.n) if x0 is None else convert.vector("x0", x0, problem.n, "state")
         require_memory(len(times) * problem.n, f"The estimates at {len(times)} times", "use fewer steps")
-        with serial_blas(), np.errstate(all="ignore"), ticking(progress, "filtering", problem.n) as tick:
+        with (
+            serial_blas(),
+            np.errstate(all="ignore"),
+            reporting_progress(progress, "filtering", problem.n) as report_progress,
+        ):
             states, _, error = integrated(
-                system, system.kept(x0[None])[0], convert.tolerance("rtol", rtol), 1, solver or Automatic(), tick
+                system,
+                system.kept(x0[None])[0],
+                convert.tolerance("rtol", rtol),
+                1,
+                solver or Automatic(),
+                report_progress,
             )
         if not error <= rtol:
             raise ConvergenceError(
@@ -143,7 +152,7 @@ class Estimator:
         archive.write(path, self.dual, compact=True, known=(self.B, self.D))
 
     def __iter__(self) -> Iterator[Array]:
-        """On an infinite horizon: the gain, the covariance and the poles of the observer, as `lqe` gives them."""
+        """The gain, the covariance and the observer's poles of an infinite horizon, as `lqe` gives them."""
         if not self.dual.problem.steady:
             raise InputError("An estimator of a finite horizon does not unpack; use gain(t) and covariance(t).")
         poles = closed_loop_poles(self.dual)
@@ -158,12 +167,14 @@ class Estimator:
         return f"Estimator(n={problem.n}, p={problem.m}, steps={len(self.times) - 1}, {self.dual.nbytes / 1e6:.3g} MB)"
 
     def _basis(self, t: float | None) -> Array:
+        """The basis L of the covariance at the time t. Under constraints it moves with an A that varies."""
         problem, L = self.dual.problem, self.dual.history.basis
         if problem.constraints and isinstance(problem.A, Expansion):  # the constraints pass on what A has changed
             return L + problem.constraints.terms(problem.A.change()(self._acting(t)).T @ L, transposed=True)[1]
         return L
 
     def _mirrored(self, t: float | None) -> float:
+        """The time of the dual problem that belongs to the user's time t."""
         if self.dual.problem.steady or t is None:
             return self.dual.start_of(t)
         ends = self.dual.times if self.dual.problem.dt else self.dual.times[[0, -1]]
@@ -175,11 +186,12 @@ class Estimator:
 
 
 def estimator_over(estimator: Estimator, times: Array) -> Estimator:
-    """One of the infinite horizon, to be run on a grid."""
+    """An estimator of the infinite horizon as one that runs on this grid."""
     return replace(estimator, dual=feedback_over(estimator.dual, times[-1] - times[::-1]))
 
 
 def _grid_of_record(dt: float | None, outputs: Any, times: Any) -> Array:
+    """The checked times of a record that an estimator of the infinite horizon is to filter."""
     if times is None and dt and not callable(outputs) and np.ndim(outputs):
         return grid.time_grid(dt * (len(outputs) - 1), len(outputs) - 1)
     if times is None:

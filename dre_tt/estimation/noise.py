@@ -34,7 +34,11 @@ def problem_of(given: Any, t_final: Any = None) -> Problem:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """For E x' = A x + B u + G w and y = C x + D u + v. All but the last two may be expansions. None is for Z0 = I."""
+    """The matrices of the noise and the sensors in E x' = A x + B u + G w and y = C x + D u + v.
+
+    W, V and N are the covariances of w and v and between them, and the first state has the covariance Z0 P0 Z0ᵀ. All
+    but P0 and Z0 may be expansions. A Z0 of None stands for the identity.
+    """
 
     G: Any
     W: Any
@@ -100,6 +104,7 @@ class Noise:
 
 
 def _require_semidefinite(joint: Array) -> None:
+    """Raise an InputError unless the joint covariance of w and v is positive semidefinite."""
     scales = np.sqrt(np.diagonal(dense(joint), axis1=-2, axis2=-1).clip(1e-150))
     if np.linalg.eigvalsh(joint / scales[..., None] / scales[..., None, :]).min() < -1e-8:
         raise InputError("N is too large for W and V: [[W, N], [N.T, V]] is indefinite, so it is no covariance.")

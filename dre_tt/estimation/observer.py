@@ -20,6 +20,8 @@ def transposed_back(matrix: Any) -> Any:
 
 
 class Observer:
+    """The matrices with which an estimator's equation is run, taken back from its dual problem."""
+
     def __init__(self, estimator: Any) -> None:
         dual, self.estimator = estimator.dual.problem, estimator
         A, E, self.C = map(transposed_back, (dual.A, dual.E, dual.B))
@@ -52,6 +54,7 @@ class Filtering(System):
         self.signals = tuple(signal.each for signal in (outputs, inputs) if signal.degree > 1)
 
     def terms(self, times: Array) -> list[Terms]:
+        """At each time, the feedback L C of the observer and its source B u + L y."""
         (L, B, C), inputs = self.observer.ports(times), self.inputs.each(times)
         outputs = self.outputs.each(times) - self.observer.passed(inputs, times, inputs=True)
         if (D := self.observer.estimator.D) is not None:

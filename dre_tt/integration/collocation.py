@@ -19,19 +19,24 @@ from ..time.piecewise import lagrange
 from ..time.quadrature import radau
 from ..time.step_control import Dyadic, march
 
-SHORTEST = 2.0**-42  # step, as a share of the time that has passed
+SHORTEST = 2.0**-42  # The shortest step, as a share of the time that has passed.
 ITERATIONS = 12
-SLOW = 0.3  # an iteration that gains less gets a pencil that is frozen anew
+# If an iteration shrinks its correction by less than this, A and E are factorised again at the present time.
+SLOW = 0.3
 MOST_STEPS = 2_000_000
 
 
 class Terms(NamedTuple):
+    """The feedback left · right and the source of the system at one time."""
+
     left: Array
     right: Array
     source: Array
 
 
 class AffineSystem:
+    """The system E x' = (A − left · right) x + source that `AffineIntegrator` solves."""
+
     varying = False  # whether A or E does
     fixed = False  # whether `left` does not
 
@@ -40,12 +45,13 @@ class AffineSystem:
         raise NotImplementedError
 
     def terms(self, times: Array) -> list[Terms]:
+        """The feedback and the source at each time."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class TimeStep:
-    """One step: the state and the terms at its start and its nodes, and the estimated error of the polynomial."""
+    """One step: the times, states and terms at its start and its nodes, and the estimated error of its polynomial."""
 
     times: Array
     states: Array
@@ -60,7 +66,7 @@ class TimeStep:
 
 
 class AffineIntegrator(ExitStack):
-    """L-stable, of order 2 · stages − 1 for an odd number of stages. As a context it holds its factorisations.
+    """Radau IIA with an odd number of stages, which is L-stable. As a context it holds its factorisations.
 
     Without a `solver` the pencil is dense, and its shifted matrices are inverted.
     """
@@ -79,7 +85,7 @@ class AffineIntegrator(ExitStack):
         self.tolerance = 1e-6  # of the iteration for a pencil that varies
         self._freeze(0.0)
 
-    def strides(
+    def accepted_steps(
         self,
         x: Array,
         span: tuple[float, float],
@@ -88,42 +94,46 @@ class AffineIntegrator(ExitStack):
         longest: float,
         error_ratio_of: Callable[[TimeStep], float],
     ) -> Iterator[TimeStep]:
-        """Steps of at most `longest` of the span's `units`, whose error over the allowed is at most one."""
+        """The accepted steps over the `span`, from the state x.
+
+        The span has so many `units`. The first step tries `first` of them, and none has more than `longest`. A step is
+        accepted if `error_ratio_of` it is at most one.
+        """
         control = Dyadic(*span, units, first, 2 ** len(self.nodes) / 0.6, SHORTEST, longest)
         terms = self.system.terms(np.array([span[0] * (1 + 1e-15)]))[0]  # after any jump
 
         def attempt(edges: Array) -> tuple[TimeStep, float]:
             times = np.append(edges[0] + control.length * self.nodes[:-1], edges[1])
             # Lengths that differ only by round-off must share their factorisations.
-            stride = self._step(x, times, float(f"{control.length:.11e}"), terms)
-            if not np.isfinite(row_norms(stride.states)).all() and control.size < 1:
+            step = self._step(x, times, float(f"{control.length:.11e}"), terms)
+            if not np.isfinite(row_norms(step.states)).all() and control.size < 1:
                 raise ConvergenceError(f"The state overflows at t = {times[0]:g}; shorten the horizon.")
-            return stride, np.fmin(error_ratio_of(stride), 1e300)
+            return step, np.fmin(error_ratio_of(step), 1e300)
 
-        for _, stride in march(attempt, control, span[0], MOST_STEPS, lenient=True):
-            yield stride
-            x, terms = stride.states[-1], stride.terms[-1]
+        for _, step in march(attempt, control, span[0], MOST_STEPS, lenient=True):
+            yield step
+            x, terms = step.states[-1], step.terms[-1]
 
-    def skipped(self, stride: TimeStep, times: Array, terms: list[Terms]) -> Array:
-        """For the `terms` at other `times` of a stride: the rates at which they move the state off its polynomial."""
+    def skipped(self, step: TimeStep, times: Array, terms: list[Terms]) -> Array:
+        """The rates at which the `terms` at other `times` within a step would move the state off its polynomial."""
 
         def forcing(states: Array, terms: list[Terms]) -> Array:
             return np.array([at.source - at.left @ (at.right @ x) for at, x in zip(terms, states, strict=True)])
 
-        weights, shift = stride.between(times), self._rates[0].real / stride.length
-        defects = forcing(weights @ stride.states, terms) - weights @ forcing(stride.states, stride.terms)
+        weights, shift = step.between(times), self._rates[0].real / step.length
+        defects = forcing(weights @ step.states, terms) - weights @ forcing(step.states, step.terms)
         return shift * self._solve_each([(shift, defects.T)])[0].T
 
     def _freeze(self, t: float) -> None:
-        """Solves are with the pencil of this time from now on."""
+        """Take A and E at the time t for all solves from now on, and drop the factorisations of the earlier ones."""
         self.close()
         self.A, self.E = self.system.pencils(np.array([t]))[0]
-        self._spreads: dict[float, Array] = {}
+        self._solved_lefts: dict[float, Array] = {}
         self._inverses: dict[complex, Array] = {}
         self._systems = self.solver and self.enter_context(ShiftedSystems(self.A, self.E, self.solver))
 
     def _solve_each(self, jobs: Sequence[tuple[complex, Array]]) -> list[Array]:
-        """For pairs of σ and a right-hand side for σE − A."""
+        """Solve with σE − A, for each pair of a shift σ and a right-hand side."""
         if self._systems:
             return self._systems.solve_each(jobs)
         for shift, _ in jobs:
@@ -132,19 +142,22 @@ class AffineIntegrator(ExitStack):
         return [self._inverses[shift] @ rhs for shift, rhs in jobs]
 
     def _step(self, x: Array, times: Array, h: float, first: Terms) -> TimeStep:
-        """The unknowns are the changes from x, so that a short step loses no digits."""
+        """One step of the length h from x. Its unknowns are the changes from x, so that a short step loses no digits.
+
+        If A or E varies, the solve with their frozen values is iterated. The error is NaN if that does not converge.
+        """
         system, terms = self.system, [first, *self.system.terms(times[1:])]
         pencils = system.pencils(np.append(times[0] * (1 + 1e-15), times[1:])) if system.varying else [(self.A, self.E)]
         drifts = [A @ x for A, _ in pencils] * (len(times) // len(pencils))
         slopes = np.array(
             [drift - at.left @ (at.right @ x) + at.source for drift, at in zip(drifts, terms, strict=True)]
         )
-        changes, spreads = self._changes(h, terms, slopes[1:], self._spreads.get(h))
+        changes, solved_lefts = self._changes(h, terms, slopes[1:], self._solved_lefts.get(h))
         settled, frozen, last = not system.varying, False, norm(changes)
         for _ in range(0 if settled else ITERATIONS):
             nodes = zip(pencils[1:], terms[1:], changes, self._slopes @ changes / h, strict=True)
             rest = [A @ change - at.left @ (at.right @ change) - E @ slope for (A, E), at, change, slope in nodes]
-            correction, spreads = self._changes(h, terms, slopes[1:] + rest, spreads)
+            correction, solved_lefts = self._changes(h, terms, slopes[1:] + rest, solved_lefts)
             changes, size = changes + correction, norm(correction)
             if settled := size <= self.tolerance * norm(x + changes):
                 break
@@ -152,27 +165,32 @@ class AffineIntegrator(ExitStack):
                 if frozen:
                     break
                 self._freeze(times[len(times) // 2])
-                (changes, spreads), frozen = self._changes(h, terms, slopes[1:], None), True
+                (changes, solved_lefts), frozen = self._changes(h, terms, slopes[1:], None), True
                 size = norm(changes)
             last = size
 
         # The defect at the start, filtered so that a stiff mode counts with its size and not with its rate.
         defect = slopes[0] - pencils[0][1] @ (self._first_slope @ changes) / h
         filtered = self._solve_each([(self._rates[0].real / h, defect[:, None])])[0][:, 0]
-        error = woodbury(filtered, spreads[0, :, : len(first.right)].real, first.right)
+        error = woodbury(filtered, solved_lefts[0, :, : len(first.right)].real, first.right)
         return TimeStep(times, np.vstack([x, x + changes]), terms, error if settled else np.full_like(error, np.nan), h)
 
-    def _changes(self, h: float, terms: list[Terms], slopes: Array, spreads: Array | None) -> tuple[Array, Array]:
-        """For the frozen pencil. `spreads` are the solutions for the left factors, which are returned too."""
+    def _changes(self, h: float, terms: list[Terms], slopes: Array, solved_lefts: Array | None) -> tuple[Array, Array]:
+        """The changes of the state at the nodes, for the frozen A and E and the `slopes` that x has there.
+
+        The stages are decoupled by the eigenvectors of the integration matrix, and the feedback is added by the
+        Woodbury identity. That needs the solutions for the left factors, which are returned too, and may be passed in
+        again.
+        """
         fixed, (first, *terms) = self.system.fixed, terms
         (n, m), count, shifts = first.left.shape, len(terms), self._rates / h
-        lefts = [] if spreads is not None else [first.left, *(term.left for term in terms if not fixed)]
+        lefts = [] if solved_lefts is not None else [first.left, *(term.left for term in terms if not fixed)]
         jobs = [(shift, np.column_stack([row, *lefts])) for shift, row in zip(shifts, self._into @ slopes, strict=True)]
         solved = np.array(self._solve_each([(shift, rhs if shift.imag else rhs.real) for shift, rhs in jobs]))
-        spreads = np.array(solved[:, :, 1:], complex, order="C") if spreads is None else spreads
+        solved_lefts = np.array(solved[:, :, 1:], complex, order="C") if solved_lefts is None else solved_lefts
         if fixed:
-            self._spreads[h] = spreads
-        later = spreads if fixed else spreads[:, :, m:]
+            self._solved_lefts[h] = solved_lefts
+        later = solved_lefts if fixed else solved_lefts[:, :, m:]
 
         rights = np.vstack([term.right for term in terms])
         plain = (self._out @ solved[:, :, 0]).real
@@ -183,7 +201,7 @@ class AffineIntegrator(ExitStack):
         )
         mixed = self._into[:, :, None] * inputs.reshape(count, m)
         mixed = mixed.sum(axis=1) if fixed else mixed.reshape(len(shifts), -1)
-        return plain - (self._out @ (later @ mixed[:, :, None])[:, :, 0]).real, spreads
+        return plain - (self._out @ (later @ mixed[:, :, None])[:, :, 0]).real, solved_lefts
 
 
 class SignalMonitor:
@@ -196,13 +214,14 @@ class SignalMonitor:
         self.values = self._at(times)
         self.size = float(row_norms(self.values).max())
 
-    def miss(self, stride: TimeStep) -> float:
-        """Relative to the largest value."""
-        inside = slice(self.times.searchsorted(stride.times[0], "right"), self.times.searchsorted(stride.times[-1]))
+    def misfit(self, step: TimeStep) -> float:
+        """How far the signal at the grid times within a step is from the step's polynomial, over its largest value."""
+        inside = slice(self.times.searchsorted(step.times[0], "right"), self.times.searchsorted(step.times[-1]))
         if inside.start >= inside.stop or not self.size:
             return 0.0
-        fitted = stride.between(self.times[inside]) @ self._at(stride.times)
+        fitted = step.between(self.times[inside]) @ self._at(step.times)
         return float(row_norms(fitted - self.values[inside]).max()) / (self.size + TINY)
 
     def _at(self, times: Array) -> Array:
+        """Three random combinations of the signal's entries, at each time."""
         return np.vstack([self.signal(times[j : j + 100]) @ self.sketch for j in range(0, len(times), 100)])

@@ -19,12 +19,16 @@ def applied(matrix: Any, rows: LowRank, to_go: Array, transposed: bool = False) 
 
 
 def low_rank(rows: Array) -> LowRank:
+    """The rows as a product of two thin factors, to round-off."""
     return LowRank.from_blocks(np.array_split(rows, 1 + len(rows) // 100), 1e-14)
 
 
 def fixed_part(free: FreePart, times: Array, states: Any, driving: LowRank, held: LowRank | None = None) -> LowRank:
-    """What the constraints add to the free `states`. Derivatives of the `driving` right-hand side come from a spline
-    on the grid, and a `held` one has none."""
+    """The part of the state that the constraints fix, which is added to the free `states`.
+
+    It depends on the `driving` right-hand side and on its derivatives, which come from a spline on the grid. A `held`
+    right-hand side has no derivatives.
+    """
     from scipy.interpolate import CubicSpline
 
     assert free.constraints

@@ -17,10 +17,10 @@ from ..problem.weights import LARGEST_DENSE
 from ..solution.solution import Solution
 from ..tensor.lowrank import LowRank
 from ..time import grid
-from ..time.expansion import settled, value_at
+from ..time.expansion import simplified, value_at
 from ..time.piecewise import Piecewise
 
-PICKLED_RTOL = 1e-7  # the fit is far better
+PICKLED_RTOL = 1e-7  # A function is fitted for this rtol when it is pickled. The fit is far more accurate than that.
 BLOCK = 50  # samples that are in memory at once
 SAMPLING_RTOL = 1e-13
 
@@ -35,7 +35,11 @@ class Signal:
 
     @classmethod
     def of(cls, name: str, value: Any, times: Array, size: int, item: str, discrete: bool = False) -> "Signal":
-        """In `discrete` time, samples may lack the row for t_final, where the last one then holds."""
+        """The checked signal for the argument `name`, which has `size` entries, one for each `item`.
+
+        It may be a constant, samples on the grid `times`, or a function of t. In `discrete` time the samples may lack
+        the row for t_final, where the last one then holds.
+        """
         if callable(value):
             return cls(Portable(name, lambda t: _filled(f"{name}({t:g})", value(t), size, item), times), 3)
         if isinstance(value, LowRank):
@@ -65,15 +69,15 @@ class Signal:
         return np.array([*map(self.at, times)])
 
     def column(self, name: str, solution: Solution) -> Any:
-        """As a matrix or an expansion with one column, for the problem and the grid of a solution."""
+        """The signal as a matrix or an expansion with one column, on the grid of a solution."""
         problem, times = solution.problem, solution.times
         if not self.degree:
             return self.at(0.0)[:, None]
         if self.samples and self.samples.values[0].size <= 2 * LARGEST_DENSE:
             values = Entries(self.each, (self.samples.values.shape[2], 1), 0.0, weight=False)
-            return settled((fitting.stepwise if problem.dt else fitting.linear)(values, times))
+            return simplified((fitting.stepwise if problem.dt else fitting.linear)(values, times))
         breaks = None if problem.dt else np.append(problem.breaks, times if self.degree == 1 else [])
-        return settled(expanded(name, self.at, lambda value: value[:, None], times, breaks, solution.report.rtol))
+        return simplified(expanded(name, self.at, lambda value: value[:, None], times, breaks, solution.report.rtol))
 
     def sampled(self, times: Array, rtol: float = SAMPLING_RTOL) -> LowRank:
         """The values at `times`, compressed on the way."""
@@ -101,14 +105,17 @@ class Portable:
 
 
 def constant_value(value: Array, t: float) -> Array:
+    """The value at any time t. With `partial` this gives a constant function that can be pickled."""
     return value
 
 
 def matrix_times(matrix: Any, signal: Callable[[float], Array], t: float) -> Array:
+    """The product of a matrix that may vary with a signal, at the time t."""
     return value_at(matrix, t) @ signal(t)
 
 
 def _filled(name: str, value: Any, size: int, item: str) -> Array:
+    """The argument `name` as a vector of this size. A scalar stands for all entries."""
     if (array := convert.real_array(name, value)).shape == (size,):
         return array
     return np.full(size, float(array)) if not array.ndim else convert.vector(name, array, size, item)

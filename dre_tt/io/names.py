@@ -120,6 +120,7 @@ def interpreted(values: dict[str, Any], given: set[str], path: Path) -> dict[str
 
 
 def _is_one_triangle(value: Any) -> bool:
+    """Whether a square matrix has entries on only one side of its diagonal."""
     if (
         np.ndim(value) != 2
         or (shape := np.shape(value))[0] != shape[1]
@@ -137,4 +138,5 @@ def _scalar(value: Any) -> float:
 
 
 def size(value: Any) -> int:
+    """The number of entries of a dense or sparse value, zeros included."""
     return int(np.prod(np.shape(value)))

@@ -60,7 +60,10 @@ class Contents:
 
     @classmethod
     def at(cls, path: Path, overrides: dict[str, Any], also: Sequence[str] = ()) -> "Contents":
-        """`also` names further variables, which are read into `extras` if the file has them."""
+        """Read the arguments of `Problem` from a file or folder, with the `overrides` in the place of its own.
+
+        `also` names further variables, which are read into `extras` if the file has them.
+        """
         if unknown := sorted(set(overrides) - set(OVERRIDES)):
             raise InputError(f"{unknown[0]} is not an argument of Problem; choose from {', '.join(OVERRIDES)}.")
         named = {name: value for name, value in overrides.items() if isinstance(value, str | os.PathLike)}
@@ -91,7 +94,7 @@ class Contents:
         )
 
     def problem(self, unbounded: bool = False) -> Problem:
-        """If `unbounded`, the horizon is infinite where the file gives none."""
+        """The problem that these arguments give. If `unbounded`, its horizon is infinite where the file has none."""
         with reading(self.path, KIND), self._naming_origins():
             arguments = _with_samples(dict(self.arguments), self.path.suffix.lower() == ".mat")
             stepwise = any(map(is_stack, arguments.values()))
@@ -115,19 +118,20 @@ class Contents:
             return Problem.from_system(system, **arguments)
 
     def without_weights(self) -> "Contents":
-        """For a filter, in which they play no part."""
+        """The contents without the weights of the cost, which play no part in a filter."""
         if weights := [name for name in ("Q", "R") if name in self.arguments]:
             notice(f"{self.path}: {' and '.join(weights)} weigh a cost, and are not the noise; that is W and V.")
         costs = (*WEIGHTS, "Cf", "indefinite")
         return replace(self, arguments={name: value for name, value in self.arguments.items() if name not in costs})
 
     def on_the_state(self) -> "Contents":
-        """Without outputs, so that the weights are those of the state."""
+        """The contents without outputs, so that the weights are those of the state."""
         kept = {name: value for name, value in self.arguments.items() if name not in ("C", "Cf", "Cp", "Cv")}
         return replace(self, arguments={name: value for name, value in kept.items() if name != "D" or "A" not in kept})
 
     @contextmanager
     def _naming_origins(self) -> Iterator[None]:
+        """Add to an error about an argument the variable or the file that it came from."""
         try:
             yield
         except InputError as error:
@@ -167,7 +171,7 @@ def _with_samples(arguments: dict[str, Any], from_matlab: bool) -> dict[str, Any
 
 
 def _key(name: str, wanted: str, path: Path, variables: Variables, places: dict[str, str]) -> str:
-    """Of the variable or file that an override names. A file from elsewhere joins the variables."""
+    """The key of the variable or file that an override names. A file from elsewhere is added to the variables."""
     file = as_path(wanted)
     tests: list[Callable[[str], bool]] = [
         lambda key: wanted == key,
@@ -184,6 +188,7 @@ def _key(name: str, wanted: str, path: Path, variables: Variables, places: dict[
 
 
 def _mention(unused: list[str], path: Path) -> None:
+    """Warn of the variables that were not used, and say how to name one that belongs to the problem."""
     if unused:
         listed = ", ".join(sorted(unused)[:MOST_LISTED]) + f" and {len(unused) - MOST_LISTED} more" * (
             len(unused) > MOST_LISTED
@@ -195,6 +200,7 @@ def _mention(unused: list[str], path: Path) -> None:
 
 
 def _described(value: Any) -> str:
+    """A few words on a value: the number itself, or its shape."""
     if callable(value):
         return "a function of t"
     if size(value) == 1 and not sp.issparse(value):
@@ -203,7 +209,7 @@ def _described(value: Any) -> str:
 
 
 def _weight(value: Any) -> str:
-    """Its entries, if they are plain numbers."""
+    """The entries of a weight as text, or nothing if they are not plain numbers."""
     array = np.asarray(dense(value) if sp.issparse(value) else value).squeeze()
     if array.dtype.kind not in "iuf" or not 0 < array.ndim < 3:
         return ""

@@ -42,6 +42,7 @@ def variables_at(path: Path, files: ExitStack) -> Found:
 
 
 def _listed(folder: Path) -> list[Entry]:
+    """The files in a folder, in the order of their names."""
     return [Entry(file) for file in sorted(folder.iterdir()) if file.is_file()]
 
 
@@ -63,6 +64,7 @@ def _models(entries: list[Entry]) -> list[tuple[Path, str]]:
 
 
 def _among(entries: list[Entry], files: ExitStack) -> Found:
+    """The variables in the files of a folder or an archive, which must hold exactly one model."""
     entries = [entry for entry in entries if not entry.name.startswith((".", "~"))]
     if len(models := _models(entries)) > 1:
         names = ", ".join(repr(stem or folder.name) for folder, stem in models)

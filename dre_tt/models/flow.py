@@ -24,11 +24,11 @@ class Flow:
     nodes: Array  # (2, count)
 
     def velocity(self, state: Any) -> Array:
-        """Both components at each node."""
+        """The two components of the velocity at each node, from a state."""
         return convert.vector("state", state, self.problem.n, "state")[: self.nodes.size].reshape(2, -1)
 
     def state(self, velocity: Any) -> Array:
-        """With zero pressures. Simulation makes it free of divergence, and finds the pressures."""
+        """The state with this velocity and zero pressures. A simulation makes it free of divergence."""
         velocity = convert.vector("velocity", np.ravel(velocity), self.nodes.size, "node and component")
         return np.pad(velocity, (0, self.problem.n - len(velocity)))
 

@@ -56,6 +56,7 @@ def _observed_heat(
     beta: float,
     t_final: float,
 ) -> Model:
+    """The heat equation on the unit square or cube, heated on the `controls` and averaged on the `observations`."""
     axis, A, E = _assemble(convert.count("points", points, least=2), dimension)
     B, C = loads(controls, len(axis)), averages(observations, len(axis))
     problem = Problem(A, B, C, t_final=t_final, E=E, R=convert.positive("beta", beta), Qf=1.0)

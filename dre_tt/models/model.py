@@ -32,6 +32,7 @@ class Model:
 
 
 def grid_points(axis: Array, dimension: int) -> Array:
+    """The coordinates of a tensor grid with this axis in each dimension, with a column for each point."""
     return np.array(np.meshgrid(*[axis] * dimension, indexing="ij")).reshape(dimension, -1)
 
 

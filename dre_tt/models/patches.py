@@ -69,7 +69,7 @@ def loads(patches: tuple[Patch, ...], points: int) -> Array:
 
 @lru_cache(256)
 def _load(patch: Patch, points: int) -> Sparse:
-    """As a row. It takes longer than the rest of a small model, and a study builds the same mesh many times.
+    """The integral of each basis function over a patch, as a row. It is cached, since it takes long to find.
 
     Each cell is cut into simplices along its main diagonal. In such a cell, a point's barycentric coordinates are
     the gaps between its sorted offsets, which spares the search for its element.

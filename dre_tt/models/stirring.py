@@ -45,5 +45,6 @@ def stirred(points: int = 31, *, beta: float = 1e-3, t_final: float = 2.0) -> Mo
 
 
 def _turned(diffusion: Sparse, drifts: Array, t: float) -> Sparse:
+    """A(t): the diffusion plus the two drifts, weighted by cos πt and sin πt. All three share one pattern."""
     entries = diffusion.data + [np.cos(np.pi * t), np.sin(np.pi * t)] @ drifts
     return sp.csc_array((entries, diffusion.indices, diffusion.indptr), shape=diffusion.shape)

@@ -97,7 +97,7 @@ class Compensator:
         return self.coefficients_at(min(t, self.t_final)) if self.t_final and t else self._first
 
     def set_point(self, r: Any) -> Array:
-        """`r`, checked."""
+        """The argument `r` as a checked set point."""
         return _checked("r", r, self._first.N.shape[1], gaps=False)
 
     def advance(self, at: Coefficients, state: Array, y: Array, r: Array | None) -> tuple[Array, Array]:
@@ -125,7 +125,10 @@ class Compensator:
 
     @property
     def A(self) -> Array:
-        """With B, C and D: the linear system from y, and with integral action then r, to u. The sign is in it."""
+        """The state matrix of the compensator as a linear system, which `B`, `C` and `D` complete.
+
+        Its inputs are y, and with integral action then r. Its output is u, so the sign of the feedback is in it.
+        """
         return self.linear().A
 
     @property
@@ -141,7 +144,7 @@ class Compensator:
         return self.linear().D
 
     def linear(self, at: Coefficients | None = None) -> LinearController:
-        """Without its limits and offsets. A compensator of a finite horizon has it only for given coefficients."""
+        """The compensator without its limits and offsets. On a finite horizon it needs the coefficients of one time."""
         if at is None and self.t_final:
             raise InputError("The compensator varies over its finite horizon; design it with t_final = inf for this.")
         at, (m, size) = at or self._first, self._first.K.shape
@@ -181,6 +184,7 @@ class Compensator:
 
 
 def as_plant(plant: Any) -> Problem:
+    """A plant as a `Problem`. A model of another library gets an infinite horizon."""
     if isinstance(plant, Problem) or not is_system(plant):
         convert.instance("plant", plant, Problem, "build one with Problem(A, B, C, t_final=...)")
         return plant

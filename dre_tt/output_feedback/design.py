@@ -73,6 +73,7 @@ class Design:
     current: bool
 
     def __call__(self, t: float) -> Coefficients:
+        """The compensator's coefficients at the time t, from the gains of the regulator and the filter there."""
         n, model, discrete = self.model.n, self.model, bool(self.model.dt)
         own, filtered = (_clamped(t, problem) for problem in (self.solution.problem, model))
         K, offset, drift = self.solution.gain(own), np.zeros(model.m), np.zeros(n)
@@ -122,6 +123,7 @@ def _clamped(t: float, problem: Problem) -> float:
 
 
 def _model_of(estimator: Estimator) -> Problem:
+    """The plant that an estimator was designed for, which must be small and have a regular E."""
     dual = estimator.dual.problem
     if dual.n > LARGEST or dual.constraints:
         cause = "a singular E" if dual.constraints else f"{dual.n} states, over the limit of {LARGEST}"
@@ -147,7 +149,7 @@ def _require_fitting(problem: Problem, model: Problem) -> None:
 
 
 def _period(solution: Solution, dt: Any) -> float | None:
-    """That of a discrete design, or of the grid over which a regulator holds its input, or else the one given."""
+    """The sampling period: that of a discrete design or of a held input's grid, or else the given `dt`."""
     dt, own = None if dt is None else convert.positive("dt", dt), solution.problem.dt
     if solution.kind == "hold":
         own = float(solution.times[1])

@@ -70,6 +70,7 @@ def explicit(plant: Problem) -> tuple[Array, Array, Array, Array]:
 
 
 def _sampled(plant: Problem, D: Array, dt: float) -> tuple[Array, ...]:
+    """The matrices of a continuous plant whose input is held for the period dt."""
     if plant.n > LARGEST_SAMPLED:
         raise InputError(
             f"plant has {plant.n} states, over the limit of {LARGEST_SAMPLED} up to which it can be sampled. Take the "

@@ -15,7 +15,11 @@ FEWEST_STEPS = 20  # of the integrator, so that it does not pass over what a law
 
 
 class Law(NamedTuple):
-    """From t, the law's own state, the plant's state and its outputs: u, and the next own state or its derivative."""
+    """A control law that may have a state of its own.
+
+    `advance` takes t, that state, a function that gives the plant's state, and the plant's outputs. It returns u, and
+    the law's next state or its derivative.
+    """
 
     advance: Callable[[float, Array, Callable[[], Array], Array], tuple[Array, Array]]
     start: Array
@@ -34,6 +38,8 @@ class Matrices(NamedTuple):
 
 
 class Run(NamedTuple):
+    """The result of one integration, with a row for each time of the grid."""
+
     states: Array
     own_states: Array
     inputs: Array
@@ -42,7 +48,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SmallLoop:
-    """`matrices` gives those of the plant at a time, and `lifted` the state that the law is shown."""
+    """A small plant under a law. `matrices` gives the plant at a time, and `lifted` the state that the law sees."""
 
     matrices: Callable[[float], Matrices]
     constant: bool
@@ -51,7 +57,7 @@ class SmallLoop:
     times: Array
 
     def run(self, x0: Array, tolerance: float, size: float) -> Run:
-        """`size` is about that of the state, for the absolute tolerance."""
+        """Integrate from x0 to a relative `tolerance`. `size` is about that of the state, and sets the absolute one."""
         run = self._sampled if self.law.sampled else self._continuous
         return run(x0, tolerance, size or 1.0)
 
@@ -99,6 +105,8 @@ class SmallLoop:
         return Run(np.array(states), np.array(own_states), np.array([*inputs, inputs[-1]]), float(cost))
 
     def _held(self, span: Array, x: Array, u: Array, tolerance: float, size: float) -> tuple[Array, float]:
+        """The state at the end of a span over which the input u is held, and the cost of that span."""
+
         def slopes(t: float, state: Array) -> Array:
             at = self._at(t)
             return np.append(at.A @ state[:-1] + at.B @ u + at.source, _cost_rate(at, state[:-1], u))
@@ -108,6 +116,7 @@ class SmallLoop:
 
 
 def _cost_rate(at: Matrices, x: Array, u: Array) -> float:
+    """The running cost of the state x and the input u."""
     both = np.concatenate([x, u])
     return float(both @ at.weight @ both) / 2
 
@@ -115,7 +124,7 @@ def _cost_rate(at: Matrices, x: Array, u: Array) -> float:
 def _integrated(
     slopes: Callable[[float, Array], Array], times: Array, start: Array, tolerance: float, size: float, smooth: bool
 ) -> Array:
-    """By Radau IIA. The last entry of the state is the cost, which the steps for the others hold as accurately.
+    """The states at the `times`, by SciPy's Radau IIA. The last entry of each is the cost so far.
 
     Unless the plant is `smooth`, no step is longer than those of the grid, so that no pulse is missed.
     """

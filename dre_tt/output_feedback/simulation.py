@@ -17,7 +17,7 @@ from ..base import convert
 from ..base.arrays import TINY, Array, dense, norm, row_norms
 from ..base.errors import ConvergenceError, InputError
 from ..base.limits import require_memory
-from ..base.progress import ticking
+from ..base.progress import reporting_progress
 from ..base.report import Listener
 from ..base.threads import product, serial_blas
 from ..control.simulation.on_a_basis import reachable_bases
@@ -110,9 +110,13 @@ def simulate(
     if isinstance(given, Controller) and given.target.drift:
         pushes.append(given.target.drift)
     law = _law(given, plant, times, limits, noise, set_point)
-    with serial_blas(), np.errstate(all="ignore"), ticking(progress, "simulating", plant.n) as tick:
+    with (
+        serial_blas(),
+        np.errstate(all="ignore"),
+        reporting_progress(progress, "simulating", plant.n) as report_progress,
+    ):
         runner = _stepped if discrete else _converged
-        run = runner(plant, law, x0, times, pushes, rtol, solver or Automatic(), tick)
+        run = runner(plant, law, x0, times, pushes, rtol, solver or Automatic(), report_progress)
     return _trajectory(plant, run, times, pushes, given.model.n if isinstance(given, Compensator) else 0)
 
 
@@ -149,6 +153,7 @@ def _parts(given: Any, estimator: Any, plant: Any, limits: Any, t_final: Any, st
 
 
 def _with_limits(given: Compensator, limits: Any) -> Compensator:
+    """A copy of a compensator with other limits, in the same state."""
     other = replace(given, limits=checked_limits(limits, given.model.m))
     other.state, other.steps = given.state, given.steps
     return other
@@ -180,7 +185,14 @@ def _law(given: Any, plant: Problem, times: Array, limits: Any, noise: Any, set_
 
 
 def _stepped(
-    plant: Problem, law: Law, x0: Array, times: Array, pushes: list[Signal], _: float, solver: SparseSolver, tick: Any
+    plant: Problem,
+    law: Law,
+    x0: Array,
+    times: Array,
+    pushes: list[Signal],
+    _: float,
+    solver: SparseSolver,
+    report_progress: Any,
 ) -> Run:
     """A discrete plant of any size."""
     free = FreePart(plant.A, plant.E, plant.constraints)
@@ -202,7 +214,7 @@ def _stepped(
         inputs.append(u)
         if not np.isfinite(cost := cost + (y @ (at.Q @ y) + 2 * y @ (at.N @ u) + u @ (at.R @ u)) / 2):
             raise ConvergenceError(f"The state overflows at t = {t:g}; shorten the horizon.")
-        tick(f"t = {t:.3g}")
+        report_progress(f"t = {t:.3g}")
     return Run(np.array(states), np.array(own_states), np.array([*inputs, inputs[-1]]), float(cost))
 
 
@@ -214,7 +226,7 @@ def _converged(
     pushes: list[Signal],
     rtol: float,
     solver: SparseSolver,
-    tick: Any,
+    report_progress: Any,
 ) -> Run:
     """A continuous plant, in ever better coordinates and with ever tighter steps, until two runs agree."""
     last, change, size = None, np.inf, 0.0
@@ -234,7 +246,7 @@ def _converged(
         if last:
             in_states = row_norms(run.states - last.states).max() / (row_norms(run.states).max() + TINY)
             change = max(in_states, abs(run.cost - last.cost) / (abs(run.cost) + TINY))
-        tick(f"{len(left.T)} states, change {change:.0e}")
+        report_progress(f"{len(left.T)} states, change {change:.0e}")
         if change <= rtol:
             return run
         last = run
@@ -268,6 +280,7 @@ def _coordinates(
 
 
 def _small(plant: Problem, pushes: list[Signal], left: Array, right: Array, t: float) -> Matrices:
+    """The plant's matrices at the time t for the state z with x = right · z, tested with the columns of `left`."""
     at = plant.at(min(t, plant.t_final) * plant.varying)
     left = la.inv(dense(at.E)).T if callable(plant.E) else left
     C, N, source = dense(at.C @ right), dense(at.N), sum(push.at(t) for push in pushes)
@@ -287,11 +300,12 @@ def _feed_through(plant: Problem, t: float) -> Array:
 
 
 def _free(plant: Problem) -> int:
+    """The number of states that no constraint fixes."""
     return plant.constraints.free if plant.constraints else plant.n
 
 
 def _trajectory(plant: Problem, run: Run, times: Array, pushes: list[Signal], estimated: int) -> Trajectory:
-    """With the part of the state that constraints fix, the outputs, and at t_final the terminal cost."""
+    """A run as a `Trajectory`, with the part of the state that constraints fix, the outputs and the terminal cost."""
     states, cost = run.states, run.cost
     if np.isclose(times[-1], plant.t_final):
         z = plant.at(0.0).Cf @ states[-1]

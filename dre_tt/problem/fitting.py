@@ -13,16 +13,16 @@ from ..time.expansion import Expansion
 from ..time.piecewise import Piecewise, chebyshev_nodes, lagrange, series_matrix
 
 NODES = chebyshev_nodes(17)
-EDGE = 1e-12  # of the horizon: so close to its edge, a piece is looked at once more
+EDGE = 1e-12  # Each piece is also tested at this share of the horizon from its two edges.
 NARROWEST = 2e-14  # a piece that fails at this width holds a jump
 MOST_PIECES = 6000
 PROGRESS = 30.0  # halving a piece gains more than this unless noise or a corner is in the way
 SEARCHED = 64  # even steps in which a piece is searched for corners
-LAST_PIECE = 1e-6  # of a step: it holds a discrete problem's value at t_final
+LAST_PIECE = 1e-6  # A discrete problem's value at t_final is held on a piece that has this share of a step.
 
 
 class TooRough(Exception):
-    """At this time."""
+    """A function needs more pieces than are allowed. The argument is a time at which it is rough."""
 
 
 class Values(Protocol):
@@ -31,31 +31,37 @@ class Values(Protocol):
     tolerance: float  # relative to `units`
     aim: float  # a lower one, as far as shorter pieces reach it
 
-    def __call__(self, times: Array) -> Array: ...
+    def __call__(self, times: Array) -> Array:
+        """A row for each time."""
 
     def units(self, pieces: Array) -> Array:
-        """For rows by piece and node, what the errors of each piece and number are relative to."""
+        """What the error of each number is relative to on each piece, for rows by piece and node."""
 
-    def expansion(self, weights: Piecewise) -> Expansion: ...
+    def expansion(self, weights: Piecewise) -> Expansion:
+        """The matrix function for which these polynomials give the rows."""
 
 
-def smooth(values: Values, looks: Array, breaks: Array) -> Expansion:
-    """Between the `breaks`, in pieces that also fit at the `looks`, from 0 to t_final."""
-    t_final = float(looks[-1])
+def smooth(values: Values, test_times: Array, breaks: Array) -> Expansion:
+    """Fit a function that is smooth but for jumps and kinks, of which the `breaks` are known.
+
+    A piece that fails is halved, or cut at the corners that a search finds in it. Each piece must also fit at those of
+    the times `test_times` that it holds, so that a short pulse is not missed.
+    """
+    t_final = float(test_times[-1])
     edges = t_final - np.unique(t_final - np.union1d(breaks, [0, t_final]))[::-1]  # apart in time to go too
     starts, ends, before = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
-    seen = values(looks)
+    seen = values(test_times)
     kept: list[tuple[Array, ...]] = []
     while len(starts):
         if len(starts) + sum(len(part[0]) for part in kept) > MOST_PIECES + 2 * len(breaks):
             raise TooRough(starts[np.argmin(ends - starts)])
-        rows, errors = _tried(values, starts, ends, looks, seen)
+        rows, errors = _tried(values, starts, ends, test_times, seen)
         stuck = errors > before / PROGRESS
         fits = (errors <= values.aim) | (stuck & (errors <= values.tolerance)) | (ends - starts <= NARROWEST * t_final)
         kept.append((starts[fits], rows[fits]))
         parts = []
         for a, b, error, searched in zip(starts[~fits], ends[~fits], errors[~fits], stuck[~fits], strict=True):
-            corners = _corners(values, a, b, looks) if searched else []
+            corners = _corners(values, a, b, test_times) if searched else []
             cuts = np.unique(t_final - (t_final - np.array([a, *(corners or [(a + b) / 2]), b])))
             parts += [(start, end, np.inf if corners else error) for start, end in zip(cuts, cuts[1:], strict=False)]
         starts, ends, before = np.reshape(parts, (-1, 3)).T
@@ -66,20 +72,24 @@ def smooth(values: Values, looks: Array, breaks: Array) -> Expansion:
 
 
 def linear(values: Values, knots: Array) -> Expansion:
-    """Of a function that is linear between knots, from 0 to t_final."""
+    """The expansion of a function that is linear between knots, which run from 0 to t_final."""
     return values.expansion(Piecewise.linear(knots[-1] - knots[::-1], values(knots[::-1])))
 
 
 def stepwise(values: Values, times: Array) -> Expansion:
-    """Constant from each of the times to the next."""
+    """The expansion of a function that is constant from each of the times to the next."""
     to_go = times[-1] - times[::-1]
     return values.expansion(Piecewise.constant(np.insert(to_go, 1, LAST_PIECE * to_go[1]), values(times[::-1])))
 
 
-def _tried(values: Values, starts: Array, ends: Array, looks: Array, seen: Array) -> tuple[Array, Array]:
-    """The rows at each piece's nodes, which run backwards, and its error: by its series, its edges and its looks."""
+def _tried(values: Values, starts: Array, ends: Array, test_times: Array, seen: Array) -> tuple[Array, Array]:
+    """Sample each piece at its nodes, and estimate its error. Returns the rows, in time to go, and the errors.
+
+    The estimate is the largest of the last Chebyshev terms, and of the misfits near the edges and at the `test_times`,
+    whose values are `seen`.
+    """
     lengths = ends - starts
-    margins = np.minimum(EDGE * looks[-1] / lengths, NODES[0])[:, None]
+    margins = np.minimum(EDGE * test_times[-1] / lengths, NODES[0])[:, None]
     places = np.hstack([np.tile(NODES, (len(starts), 1)), margins, 1 - margins])
     rows = values((ends[:, None] - lengths[:, None] * places).ravel()).reshape(*places.shape, -1)
     rows, outer = rows[:, : len(NODES)], rows[:, len(NODES) :]
@@ -89,16 +99,19 @@ def _tried(values: Values, starts: Array, ends: Array, looks: Array, seen: Array
     )
     errors = (np.abs(residuals) / units).max(axis=(1, 2), initial=0)
     for i in np.flatnonzero(errors <= values.tolerance):
-        inside = slice(*looks.searchsorted([starts[i] + EDGE * looks[-1], ends[i] - EDGE * looks[-1]]))
-        missed = lagrange(NODES, (ends[i] - looks[inside]) / lengths[i]) @ rows[i] - _widened(
+        inside = slice(*test_times.searchsorted([starts[i] + EDGE * test_times[-1], ends[i] - EDGE * test_times[-1]]))
+        missed = lagrange(NODES, (ends[i] - test_times[inside]) / lengths[i]) @ rows[i] - _widened(
             seen[inside], rows.shape[2]
         )
         errors[i] = max(errors[i], (np.abs(missed) / units[i]).max(initial=0) / 3)
     return rows, errors
 
 
-def _corners(values: Values, start: float, end: float, looks: Array) -> list[float]:
-    """Jumps and kinks that stand alone. There, cubics through the samples on the left and on the right disagree."""
+def _corners(values: Values, start: float, end: float, test_times: Array) -> list[float]:
+    """The times of isolated jumps and kinks in a piece.
+
+    At such a time, the cubics through the samples on its left and on its right disagree.
+    """
     times = start + (end - start) * (np.arange(SEARCHED) + 0.5) / SEARCHED
     rows = values(times)
     units = values.units(rows[None])[0, 0]
@@ -120,18 +133,19 @@ def _corners(values: Values, start: float, end: float, looks: Array) -> list[flo
         ):
             high = low + share * (high - low)  # a kink, where they cross
         else:
-            while high - low > NARROWEST / 4 * looks[-1]:
+            while high - low > NARROWEST / 4 * test_times[-1]:
                 value = values(np.array([middle := (low + high) / 2]))[0, : len(units)] / units
                 left, right = (np.abs(value - cubic).max() for cubic in cubics(middle))
                 low, high = (middle, high) if left < right else (low, middle)
-        nearest = looks[np.argmin(np.abs(looks - high))]
-        high = nearest if abs(nearest - high) < EDGE / 4 * looks[-1] else high
+        nearest = test_times[np.argmin(np.abs(test_times - high))]
+        high = nearest if abs(nearest - high) < EDGE / 4 * test_times[-1] else high
         if not corners or high - corners[-1] > 1e-3 * (times[1] - times[0]):
             corners.append(high)
     return corners
 
 
 def _widened(rows: Array, width: int) -> Array:
+    """The rows with zeros appended up to this width."""
     return (
         rows if rows.shape[-1] == width else np.pad(rows, ((0, 0),) * (rows.ndim - 1) + ((0, width - rows.shape[-1]),))
     )

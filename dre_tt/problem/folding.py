@@ -13,10 +13,11 @@ from ..base.arrays import Array, Matrix, dense, largest, row_norms, transposed
 from ..base.errors import InputError
 from ..base.limits import require_memory
 from ..sparse.constraints import Constraints
-from ..time.expansion import generic, mapped, settled, stack_of, value_at
+from ..time.expansion import mapped, random_combination, simplified, stack_of, value_at
 
-NOISE = 1e-9  # of the largest response to a driver: a smaller term of an output is round-off
-ZERO = 1e-14  # the same for a term that is only set to zero, and not refused
+# A term of an output that is below this share of the largest response is round-off, and causes no refusal.
+NOISE = 1e-9
+ZERO = 1e-14  # A term that is below this share is set to zero.
 
 
 class FreePart:
@@ -27,16 +28,16 @@ class FreePart:
 
     def __init__(self, A: Any, E: Matrix, constraints: Constraints | None) -> None:
         self.A, self.E, self.constraints = A, E, constraints
-        self.change = A.change() if constraints and callable(A := settled(A)) else None
+        self.change = A.change() if constraints and callable(A := simplified(A)) else None
         if self.change:
             self._require_no_response(self._changes(), self._changes(1).T, 0, "A varies in its constraints")
 
     def driver(self, columns: Any, t: float | None = None) -> Any:
-        """With what the columns drive through the constraints and ΔA: at all times, or at the time t."""
+        """A right-hand side with what it adds through the constraints and ΔA: at all times, or at the time t."""
         if not self.change:
             return columns
         change = self.change if t is None else self.change(t)
-        return settled(columns + change @ self._term(columns, 1))
+        return simplified(columns + change @ self._term(columns, 1))
 
     def drivers_at(self, columns: Any, times: Array, t_final: float) -> Array:
         """A stack with the part of some columns that acts on the free part. They may be a stack themselves."""
@@ -67,24 +68,24 @@ class FreePart:
             return C
         if self.change:
             self._require_no_response(
-                generic(C, 0), self._changes(1).T, 1, "C holds a derivative of a part of A that varies"
+                random_combination(C, 0), self._changes(1).T, 1, "C holds a derivative of a part of A that varies"
             )
-            C = settled(C + self._passed(C) @ self.change)
+            C = simplified(C + self._passed(C) @ self.change)
 
         def free(rows: Matrix) -> Array:
             kept = (self.E.T @ self._term(rows.T, 0, transposed=True)).T
             sizes = (row_norms(dense(part) * constraints.units) for part in (kept, rows))
             return kept * (next(sizes) > ZERO * next(sizes))[:, None]
 
-        return settled(mapped(C, free))
+        return simplified(mapped(C, free))
 
     def feed_through(self, C: Any, drivers: Any, name: str) -> Any:
         """The D with which C x is outputs(C) · x + D w, where the system is driven by drivers · w."""
         if self.change:
             cause = f"the part of A that varies passes a derivative of the {name} to the state"
-            self._require_no_response(self._changes(), generic(drivers, 0), 1, cause)
+            self._require_no_response(self._changes(), random_combination(drivers, 0), 1, cause)
         drivers = self.driver(drivers)
-        shares = self._shares(generic(C, 0), generic(drivers, 1))
+        shares = self._shares(random_combination(C, 0), random_combination(drivers, 1))
         for order, share in enumerate(shares[1:], 1):
             if (share > NOISE).any():
                 output, driver = np.argwhere(share > NOISE)[0]
@@ -94,14 +95,15 @@ class FreePart:
                     "drives."
                 )
         passed = shares[0] > ZERO
-        return settled((C @ self._term(drivers, 1)) * passed) if passed.any() else np.zeros(passed.shape)
+        return simplified((C @ self._term(drivers, 1)) * passed) if passed.any() else np.zeros(passed.shape)
 
     def passing(self, C: Any) -> Any:
-        """The same for any right-hand side that does not change."""
+        """The matrix that takes a constant right-hand side, through the constraints, to the outputs C x."""
         passed = self._passed(C)
-        return settled(passed + self._passed(passed @ self.change)) if self.change else passed
+        return simplified(passed + self._passed(passed @ self.change)) if self.change else passed
 
     def _passed(self, C: Any) -> Any:
+        """C M₀."""
         return mapped(C, lambda rows: self._term(rows.T, 1, transposed=True).T)
 
     def _term(self, columns: Any, number: int, transposed: bool = False) -> Any:
@@ -111,7 +113,7 @@ class FreePart:
 
     def _changes(self, seed: int = 0) -> Array:
         """Random rows of ΔA, or for the seed 1 random columns as rows."""
-        change = generic(self.change, seed)
+        change = random_combination(self.change, seed)
         return ((change if seed else change.T) @ np.random.default_rng(seed).standard_normal((change.shape[0], 2))).T
 
     def _shares(self, rows: Matrix, columns: Matrix) -> list[Array]:
@@ -124,6 +126,7 @@ class FreePart:
         return [np.abs(rows @ response) / bounds for response in responses[1:]] or [0 * bounds]
 
     def _require_no_response(self, rows: Matrix, columns: Matrix, first: int, cause: str) -> None:
+        """Raise an InputError with the `cause` unless rows · Mⱼ · columns vanishes for all j from `first` on."""
         if any((share > NOISE).any() for share in self._shares(rows, columns)[first:]):
             raise InputError(f"E is singular and {cause}; keep the constraints constant, or eliminate them.")
 
@@ -133,7 +136,7 @@ def folded(given: dict[str, Any], constraints: Constraints, regular: bool) -> di
 
     R may have to stay `regular`.
     """
-    A, B, C, E, Q, R, N, Cf = (settled(given[name]) for name in ("A", "B", "C", "E", "Q", "R", "N", "Cf"))
+    A, B, C, E, Q, R, N, Cf = (simplified(given[name]) for name in ("A", "B", "C", "E", "Q", "R", "N", "Cf"))
     sizes = C.shape[0] + Cf.shape[0] + B.shape[1]
     require_memory(8 * E.shape[0] * sizes, f"A singular E with {C.shape[0]} outputs", "weigh fewer outputs")
     free = FreePart(A, E, constraints)
@@ -149,11 +152,12 @@ def folded(given: dict[str, Any], constraints: Constraints, regular: bool) -> di
 
 
 def _plus(first: Any, second: Any) -> Any:
-    return settled(first + (second if callable(second) else dense(second)))
+    """The sum of two matrices that may vary, as a constant one where the sum does not."""
+    return simplified(first + (second if callable(second) else dense(second)))
 
 
 def _require_regular(R: Any, given: Any) -> None:
-    """And of the inertia of the given R, which says who minimises."""
+    """Raise an InputError unless R is regular and has the inertia of the `given` R, which says who minimises."""
     to_go = R.weights.points if callable(R) else np.zeros(1)
     R, given = stack_of(R, to_go), stack_of(given, to_go)
     scales = np.sqrt(np.abs(given).max(axis=-1))[..., None]

@@ -20,11 +20,12 @@ from .stacks import WEIGHTS, at_time, checked_stack
 from .value_spaces import MOST_TERMS, OUT_OF_RANGE, Entries, OutOfRange, SpanOfValues, TooManyTerms
 from .weights import LARGEST_DENSE, stored
 
-FIT_SHARE = 1e-4  # of rtol
-FINEST = 3e-14
-LEAST_LOOKS = 1000
+FIT_SHARE = 1e-4  # A function is fitted to this share of rtol,
+FINEST = 3e-14  # but not beyond this relative error.
+LEAST_TEST_TIMES = 1000
 FIRST_SAMPLES = np.append(1.0, (np.arange(24) + 0.382) / 24)  # in horizons: off any round time
-RESTARTS = 6  # with further first samples, where a value is far larger than those
+# Where a value is far larger than the first samples, the fit starts again with more, so many times at most.
+RESTARTS = 6
 MOST_FIRST_SAMPLES = 200
 STRIDE = 0.3  # the change of E, relative to itself, over which it cannot have become singular
 
@@ -66,6 +67,7 @@ class Sampled:
         vars(self).update(times=convert.frozen(times), values=tuple(map(convert.frozen, values)))
 
     def __call__(self, t: float) -> Matrix:
+        """The value at the time t, which must lie within the samples."""
         first, last = self.times[[0, -1]]
         if not first - (margin := grid.SLACK * (last - first)) <= t <= last + margin:
             raise InputError(f"the samples run from {first:g} to {last:g} only; cover the whole horizon.")
@@ -97,8 +99,10 @@ def expanded(
         knots = knots[(knots > 1e-12 * t_final) & (knots < (1 - 1e-12) * t_final)]
         if isinstance(function, Sampled):
             return fitting.linear(values, np.concatenate([[0], knots, [t_final]]))
-        looks = np.union1d(times, np.linspace(0, t_final, LEAST_LOOKS + 1) if len(times) <= LEAST_LOOKS else [])
-        return fitting.smooth(values, looks, np.append(breaks, knots))
+        test_times = np.union1d(
+            times, np.linspace(0, t_final, LEAST_TEST_TIMES + 1) if len(times) <= LEAST_TEST_TIMES else []
+        )
+        return fitting.smooth(values, test_times, np.append(breaks, knots))
 
     try:
         if max(shape) <= LARGEST_DENSE:
@@ -158,7 +162,7 @@ def _in_span(
 
 
 def _knots(function: Any) -> Array:
-    """Those of `Sampled` and of SciPy's interpolants."""
+    """The times at which a `Sampled` or an interpolant of SciPy may have kinks. Of other functions none is known."""
     if isinstance(function, Sampled):
         return function.times
     known = type(function).__module__.startswith("scipy.interpolate")
@@ -166,7 +170,7 @@ def _knots(function: Any) -> Array:
 
 
 def _evaluated(name: str, function: Any, times: Array) -> Any:
-    """Its values at all times, in one call where it can do that."""
+    """The function's values at all times, in one call where it allows that. An error in it is told its time."""
     with suppress(ValueError):  # the loop finds the time
         if isinstance(function, Sampled) and len(times) > 1 and not sp.issparse(function.values[0]):
             function(times.min()), function(times.max())
@@ -186,7 +190,10 @@ def _evaluated(name: str, function: Any, times: Array) -> Any:
 
 
 def require_regular(E: Expansion, name: str = "E") -> None:
-    """March through each piece in steps over which E changes little beside itself. They cannot pass a singularity."""
+    """Raise an InputError if the matrix E turns singular at any time.
+
+    Each piece is crossed in steps over which E changes little beside itself, and such a step cannot pass a singularity.
+    """
     if E.core_slices is None and not E.pattern and _plainly_regular(E):
         return
     edges, random_block = E.weights.edges, np.random.default_rng(0).standard_normal((E.shape[0], 2))

@@ -17,16 +17,16 @@ from ..sparse.constraints import Constraints, constraints_of, described
 from ..sparse.definite import condition_number, is_mass_matrix
 from ..sparse.half_size import is_second_order
 from ..time import grid
-from ..time.expansion import Expansion, block, edges_of, mapped, settled, stack_of, value_at
+from ..time.expansion import Expansion, block, edges_of, mapped, simplified, stack_of, value_at
 from . import shapes, weights
+from .at_one_time import MATRICES, RUNNING, MatricesAtTime
 from .folding import folded
-from .frozen import MATRICES, RUNNING, Frozen
 from .functions import expanded, on_steps, require_regular
 from .stacks import at_time, is_stack, of_steps, refuse_stack, time_first
 from .systems import first_order, matrices_of
 
 SINGULAR = 1e15  # a condition number, after scaling rows and columns, at which no digit of a solve is left
-JOINT_LOOKS = 2000  # times at which varying weights are checked together
+JOINT_TEST_TIMES = 2000  # times at which varying weights are checked together
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -255,12 +255,12 @@ class Problem:
         other = type(self)(**given | changes)
         return with_feed_through(other, self.D if (other.p, other.m) == (self.p, self.m) else None)
 
-    def at(self, t: float) -> Frozen:
+    def at(self, t: float) -> MatricesAtTime:
         """The matrices at time t, as attributes."""
-        return Frozen(self._folded, t, self.indefinite)
+        return MatricesAtTime(self._folded, t, self.indefinite)
 
     def resolved(self, times: Array, rtol: float) -> "Problem":
-        """With each function replaced by an `Expansion`, which fits it far better than `rtol` on the whole grid."""
+        """The problem with each function replaced by an `Expansion`, which fits it far better than `rtol`."""
         functions = {name: value for name in RUNNING if callable(value := getattr(self, name))}
         if all(self._fits(value) for value in functions.values()):
             return self
@@ -273,22 +273,22 @@ class Problem:
         return other
 
     def _require_sound(self) -> None:
-        """What no single value of an expansion shows."""
+        """Check what no single value shows: that E and R stay regular, and that the cost stays bounded below."""
         if isinstance(self.E, Expansion):
             require_regular(self.E)
         if isinstance(self.R, Expansion) and self.indefinite:
             require_regular(self.R, "R")
         if callable(self.N) or largest(self.N):
             varying = [weight for weight in (self.Q, self.N, self.R) if callable(weight)]
-            looks = np.unique(np.concatenate([[], *(weight.samples[0] for weight in varying)]))
-            for t in self._unproven(looks):
+            test_times = np.unique(np.concatenate([[], *(weight.samples[0] for weight in varying)]))
+            for t in self._unproven(test_times):
                 with at_time("N", t):
                     self._require_bounded(*(value_at(getattr(self, name), t) for name in "QNR"))
 
     def _unproven(self, times: Array) -> Array:
-        """Those at which the running cost is not plainly positive, or for large weights some of all."""
+        """Those of the times at which the running cost is not plainly positive. For large weights, a sample of all."""
         if self.p + self.m > weights.LARGEST_DENSE:
-            return times[:: 1 + len(times) // JOINT_LOOKS]
+            return times[:: 1 + len(times) // JOINT_TEST_TIMES]
         joint = stack_of(block([[self.Q, self.N], [self.N.T, self.R]]), self.t_final - times)
         scales = np.sqrt(np.abs(np.diagonal(joint, axis1=-2, axis2=-1)).clip(1e-300))
         lowest = np.linalg.eigvalsh(joint / scales[..., None] / scales[..., None, :])[..., 0]
@@ -296,6 +296,7 @@ class Problem:
 
     @property
     def expansions(self) -> list[Expansion]:
+        """Those of its matrices that vary, once they have been fitted."""
         return [value for name in RUNNING if isinstance(value := getattr(self, name), Expansion)]
 
     @property
@@ -335,6 +336,7 @@ class Problem:
         return constraints
 
     def _fits(self, value: Any) -> bool:
+        """Whether the value is an expansion for this problem's horizon and kind of time."""
         return isinstance(value, Expansion) and value.t_final == self.t_final and value.stepwise == bool(self.dt)
 
     def _checked(self, name: str, value: Any) -> Matrix:
@@ -362,6 +364,7 @@ class Problem:
         )
 
     def _require_bounded(self, Q: Matrix, N: Matrix, R: Matrix) -> None:
+        """Raise an InputError if these weights let a cost that must be positive turn negative."""
         if not self.indefinite:
             weights.require_bounded(Q, N, R, max(self._round_off, 1e-8 * self.varying))
 
@@ -378,7 +381,7 @@ def _turned(given: dict[str, Any], stacks: list[str], t_final: Any, dt: float) -
 
 
 class DualProblem(Problem):
-    """That of a Kalman filter: the transposed system, backwards in time."""
+    """The control problem whose solution is a Kalman filter: that of the transposed system, backwards in time."""
 
     filtering = True
 
@@ -398,6 +401,7 @@ def with_outputs_left_out(problem: Problem, C: Any) -> Problem:
 
 
 def _notice_unused_weight(count: int, last: Matrix) -> None:
+    """Warn that the last of `count` state weights plays no part, unless it is zero."""
     if largest(last):
         message = (
             f"Q has {count} matrices for {count - 1} steps, and the last plays no part. If it weighs the final state, "
@@ -414,8 +418,8 @@ def _as_scalar(weight: Any) -> Any:
 
 
 def free_matrices(problem: Problem) -> dict[str, Any]:
-    """Those of `Problem.at`, for all times. An expansion that does not vary comes as its value."""
-    return {name: settled(matrix) for name, matrix in problem._folded.items()}
+    """The problem's matrices by name, on the free part of the state. One that does not vary comes as an array."""
+    return {name: simplified(matrix) for name, matrix in problem._folded.items()}
 
 
 def over(problem: Problem, t_final: float) -> Problem:

@@ -21,7 +21,7 @@ STATE_AXES = {"B": 0, "G": 0, "C": 1}  # the others, but for D and N, are square
 
 @contextmanager
 def at_time(name: str, t: float) -> Iterator[None]:
-    """Whatever goes wrong says when."""
+    """Add the name of the argument and the time t to any error that is raised within the block."""
     try:
         yield
     except InputError as error:
@@ -114,6 +114,7 @@ def of_steps(name: str, stack: Any, times: Array, checked: Callable[[Any], Matri
 
 
 def refuse_stack(name: str) -> InputError:
+    """The error for a stack of matrices in a continuous problem."""
     return InputError(
         f"{name} is a stack of matrices, whose times a continuous problem does not know; pass Sampled(times, {name}), "
         "or give dt for a discrete problem."

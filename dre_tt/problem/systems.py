@@ -13,6 +13,7 @@ from . import shapes
 
 
 def is_system(value: Any) -> bool:
+    """Whether the value looks like a model of python-control, scipy.signal or pyMOR."""
     marks = ("to_ss", "to_lti", "to_matrices", "ninputs")
     return any(hasattr(value, mark) for mark in marks) or (hasattr(value, "A") and hasattr(value, "B"))
 

@@ -10,24 +10,28 @@ from ..base.limits import require_memory
 from ..time.expansion import Expansion
 from ..time.piecewise import Piecewise
 
-TERM_SHARE = 0.05  # of the tolerance
+TERM_SHARE = 0.05  # A term that is below this share of the tolerance is left out.
 MOST_TERMS = 500
 FAINT = 1e-6  # an entry that varies by less than this share of the largest variation is measured against that share
-FAINTEST_WEIGHT = 1e-60  # of its largest value over the horizon
+FAINTEST_WEIGHT = 1e-60  # A weight is fitted down to this share of its largest value over the horizon.
 GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples, modulo one, fill an interval evenly from the start
 OUT_OF_RANGE = 1e3  # a value this far beyond the first samples calls for new units
 
 
 class OutOfRange(Exception):
-    """At this time."""
+    """A value is far larger than the first samples. The argument is its time."""
 
 
 class TooManyTerms(Exception):
-    """The values span more than MOST_FRAMES matrices."""
+    """The values span more than MOST_TERMS matrices."""
 
 
 class Entries:
-    """Each is fitted to nearly all its digits, on each piece by its size there, since weights may span many orders."""
+    """The values of a small matrix as rows of its entries.
+
+    Each entry is fitted to nearly all its digits, relative to its size on each piece, since weights may span many
+    orders of magnitude.
+    """
 
     aim = 3e-14
 
@@ -36,11 +40,13 @@ class Entries:
         self._greatest = 0.0
 
     def __call__(self, times: Array) -> Array:
+        """A row of entries for each time."""
         rows = self.stack(times).reshape(len(times), -1)
         self._greatest = max(self._greatest, largest(rows))
         return rows
 
     def units(self, pieces: Array) -> Array:
+        """The largest magnitude of each entry on each piece, but no less than a small share of the other entries."""
         sizes = np.abs(pieces).max(axis=1, keepdims=True)
         least = (
             FAINT * sizes.max(axis=2, keepdims=True) + (FAINTEST_WEIGHT if self.weight else FAINT**2) * self._greatest
@@ -52,7 +58,7 @@ class Entries:
 
 
 class SpanOfValues:
-    """Each value is the first one plus units · (a combination of orthonormal rows), within the tolerance.
+    """The values of a large matrix as coefficients: each is the first value plus a combination of orthonormal rows.
 
     Each entry has its own unit, so that a large constant part or a large entry does not hide what varies.
     """
@@ -86,11 +92,11 @@ class SpanOfValues:
         return table * self.peaks
 
     def units(self, pieces: Array) -> Array:
-        """The errors of all coefficients add up."""
+        """The unit of each coefficient's error. It shrinks with their number, since their errors add up."""
         return np.full((len(pieces), 1, pieces.shape[2]), 1 / max(pieces.shape[2], 1) ** 0.5)
 
     def expansion(self, weights: Piecewise) -> Expansion:
-        """With as few terms as serve."""
+        """The matrix function for these coefficients, with as few terms as the tolerance allows."""
         rows = weights.rows / self.peaks[: weights.values.shape[2]]
         _, values, vectors = np.linalg.svd(rows / np.sqrt(len(weights.nodes)), full_matrices=False)
         core_slices = vectors @ self.rows[: rows.shape[1]]

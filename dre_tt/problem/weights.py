@@ -20,6 +20,7 @@ LARGEST_DENSE = 100  # a sparse matrix with no more rows or columns than this is
 
 
 def stored(matrix: Matrix) -> Matrix:
+    """The matrix as a problem keeps it: dense, unless it came sparse and is large in both directions."""
     if not sp.issparse(matrix) or min(matrix.shape) > LARGEST_DENSE:
         return matrix
     require_memory(matrix.shape[0] * matrix.shape[1], f"A {convert.shape_of(matrix)} matrix", "use a smaller model")
@@ -27,6 +28,7 @@ def stored(matrix: Matrix) -> Matrix:
 
 
 def round_off(*values: Any) -> float:
+    """The relative error to be expected in weights that came as these values, by their precision."""
     single = any(getattr(value, "dtype", None) == np.float32 for value in values)
     return SINGLE_ROUND_OFF if single else ROUND_OFF
 
@@ -113,11 +115,13 @@ def with_feed_through(D: Any, Q: Any, R: Any, N: Any, signed: bool) -> dict[str,
 
 
 def _fed_through(name: str, D: Any, weights: tuple[Any, ...], signed: bool, t: float) -> Matrix:
+    """The weight `name` of `with_feed_through` at the time t, for matrices that may vary."""
     Q, R, N = (value_at(weight, t) for weight in weights)
     return with_feed_through(value_at(D, t), Q, R, N, signed)[name]
 
 
 def _is_definite(weight: Matrix, margin: float) -> bool:
+    """Whether the eigenvalues of the weight exceed the `margin`, once it is scaled to a unit diagonal."""
     if weight.diagonal().min() <= 0:
         return False
     if is_diagonal(weight):
@@ -127,6 +131,7 @@ def _is_definite(weight: Matrix, margin: float) -> bool:
 
 
 def _is_regular(weight: Matrix) -> bool:
+    """Whether the weight can be inverted in double precision."""
     if is_diagonal(weight):
         return bool(weight.diagonal().all())
     if not sp.issparse(weight) and np.linalg.cond(weight) < 1e12:
@@ -135,6 +140,7 @@ def _is_regular(weight: Matrix) -> bool:
 
 
 def _is_semidefinite(weight: Matrix, margin: float) -> bool:
+    """Whether no eigenvalue is below −margin times the largest entry."""
     shift = margin * largest(weight)
     if is_diagonal(weight):
         return bool(weight.diagonal().min() >= -shift)
@@ -142,10 +148,12 @@ def _is_semidefinite(weight: Matrix, margin: float) -> bool:
 
 
 def _unit(like: Matrix) -> Matrix:
+    """The identity matrix of the same size, dense or sparse alike."""
     return identity(like.shape[0]) if sp.issparse(like) else np.eye(len(like))
 
 
 def _lowest(weight: Matrix) -> str:
+    """Words for an error message, on why the weight is not positive definite."""
     if is_diagonal(weight):
         return f"its smallest eigenvalue is {weight.diagonal().min():.3g}"
     if sp.issparse(weight):

@@ -26,7 +26,7 @@ from .basis_loop import BasisLoop, Candidate, Stalled
 from .compression import history_of
 from .stability.hidden_modes import NOT_SHOWN, UnstableLoop
 
-LOOSEST = 1e-2  # tolerance of the last iterate that comes with an error
+LOOSEST = 1e-2  # The last iterate of a failed solve is completed to this tolerance at least.
 ILL_CONDITIONED = (
     "The problem may be ill-conditioned: look for an unstable mode that C barely sees or B barely drives, a nearly "
     "singular R, a large output that no input moves, or weights that span too many orders of magnitude."
@@ -34,6 +34,8 @@ ILL_CONDITIONED = (
 
 
 class Acceptance:
+    """Finishes each candidate of the basis loop, and accepts the first whose errors add up to within the contract."""
+
     def __init__(self, problem: Problem, times: Array, kind: str, rtol: float, solver: SparseSolver) -> None:
         self.problem, self.times, self.kind, self.rtol, self.solver = problem, times, kind, rtol, solver
         self.began = time.perf_counter()
@@ -42,7 +44,11 @@ class Acceptance:
         self.loop: BasisLoop | None = None
 
     def solution(self, forms: list[type[StandardForm]], loop_for: Callable[[StandardForm], BasisLoop]) -> Solution:
-        """Each of the `forms` is tried where P has too high a rank for the one before. There may be none."""
+        """The solution, or a ConvergenceError that explains the failure.
+
+        The `forms` are tried in turn, as long as P has too high a rank for them. `loop_for` gives the basis loop of
+        each.
+        """
         with np.errstate(all="ignore"):
             try:
                 if not forms:
@@ -59,6 +65,7 @@ class Acceptance:
         raise ConvergenceError(message, last.report if last else self._report(reason), last)
 
     def _solved(self, form: StandardForm, loop_for: Callable[[StandardForm], BasisLoop]) -> Solution:
+        """The solution of one standard form. It is zero if the cost sees nothing of the state."""
         if not form.has_cost:
             zero = SymmetricTucker.zero(len(self.times), self.problem.n)
             return Solution(self.problem, self.times, zero, self._report("no cost", 0, 0), kind=self.kind)
@@ -88,6 +95,7 @@ class Acceptance:
                 loop.reject()
 
     def _finished(self, candidate: Candidate, reason: str, round_off: float, verified: bool = True) -> Solution:
+        """A candidate as a solution: with its gain at all times, compressed, and with all its errors added up."""
         stepper = candidate.stepper
         iterate = (stepper.verified if verified else stepper.completed)(candidate.iterate)
         if iterate.escape:
@@ -97,7 +105,7 @@ class Acceptance:
         return Solution(self.problem, self.times, None, report, history, self.kind)
 
     def _last_iterate(self, reason: str) -> Solution | None:
-        """For a ConvergenceError: the last iterate as a solution, at the accuracy that it has reached."""
+        """The last iterate as a solution, at the accuracy that it has reached, to go with a ConvergenceError."""
         if self.loop and self.loop.latest:
             space, stepper, iterate = self.loop.latest
             accuracy = stepper.accuracy.at(min(max(self.rtol, iterate.error), LOOSEST))
@@ -110,6 +118,7 @@ class Acceptance:
         return None
 
     def _report(self, reason: str, error: float = np.inf, residual: float = np.inf) -> Report:
+        """The report of all bases so far."""
         steps, solver = (self.loop.steps, str(self.loop.systems or "")) if self.loop else ([], "")
         levels = (Level(self.problem.n, tuple(steps), reason, time.perf_counter() - self.began),)
         structure = self.problem.structure

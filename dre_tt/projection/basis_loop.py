@@ -34,21 +34,22 @@ from .stability.hidden_modes import UnstableLoop
 
 MAX_RANK = 1500
 SMALL = 100  # states up to which the dense path is the faster
-SMALL_IF_DENSE = 400  # the same where A has few zeros
+SMALL_IF_DENSE = 400  # The dense path is the faster up to so many states if A has few zeros.
 DENSE_SHARE = 0.65  # a basis that needs more than this share of the states gives way to the dense path
 BLOCKS_NEEDED = 8  # a basis seldom converges with fewer blocks
-ATTEMPTS = 4  # candidates on ever larger bases
+ATTEMPTS = 4  # At most so many candidates are offered, each on a larger basis than the one before.
 CONTRACTIONS = (0.03, 0.8)  # a round is taken to shrink the error by a factor within these bounds
 INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
 HOVERING = 2  # rounds without progress, after which round-off is measured
-ROUND_OFF_SHARE = 0.1  # of the change between bases: so much round-off explains it, as the model of it is mild
-STARTING_RTOL = 1e-3  # of time steps on a basis that is far from converged
-NOMINAL_RTOL = 3e-2  # of the nominal plant's basis; beyond that, the true residual gives better vectors
+ROUND_OFF_SHARE = 0.1  # Round-off explains the change between bases if a perturbed solve shows this share of it.
+STARTING_RTOL = 1e-3  # The tolerance of the time steps on a basis that is far from converged.
+# The nominal plant's basis is grown to this tolerance. Beyond it, the true residual gives better vectors.
+NOMINAL_RTOL = 3e-2
 NOMINAL_KEPT = 1e-5  # what the nominal P may lose with the vectors that are dropped from that basis
-MILD_GROWTH = 1.0  # rate times horizon
-AHEAD = 0.03  # of the last basis's error: the accuracy in time on the next
-SAME_ESCAPE = 1e-3  # the distance of two iterates that confirms their escape
+MILD_GROWTH = 1.0  # A mode whose rate times the horizon is below this does not count as growing.
+AHEAD = 0.03  # The tolerance of the time steps on a basis is this share of the last basis's error.
+SAME_ESCAPE = 1e-3  # Two iterates that are this close confirm each other's finite escape.
 
 
 class Stalled(Exception):
@@ -56,6 +57,8 @@ class Stalled(Exception):
 
 
 class Candidate(NamedTuple):
+    """An iterate, with the space on which it was found and the stepper that found it."""
+
     space: Space
     stepper: Stepper
     iterate: Iterate
@@ -80,6 +83,7 @@ class Search:
     began: float = field(default_factory=time.perf_counter)
 
     def raise_precision(self, least: Precision) -> None:
+        """Go up to the precision level `least`, unless the search is there already."""
         if PRECISIONS.index(least) > PRECISIONS.index(self.precision):
             log.info("The precision rises to level %d: %s.", PRECISIONS.index(least), least)
             self.precision = least
@@ -87,7 +91,10 @@ class Search:
 
 @dataclass(eq=False)
 class BasisLoop:
-    """For one problem and time scheme. `steps` records each basis, and `latest` is the last that gave an iterate."""
+    """Grows a basis for one problem and time scheme. `candidates` gives the iterates that seem to have converged.
+
+    `steps` records each basis, and `latest` is the last one that gave an iterate.
+    """
 
     form: StandardForm
     kind: str
@@ -159,13 +166,18 @@ class BasisLoop:
         self._rejected = True
 
     def _offered(self, candidate: Candidate) -> Generator[Candidate, None, None]:
+        """Hand the candidate to the caller. The loop goes on only if the caller rejects it."""
         self._rejected = False
         yield candidate
         assert self._rejected, "a candidate must be rejected before the next is asked for"
         log.info("The result on %d vectors was rejected.", len(candidate.iterate))
 
     def _projected(self, search: Search) -> Equation:
-        """After the first round it gets other rounding errors, so that round-off shows even if the basis stays."""
+        """The equation on the present basis.
+
+        After the first round it gets other rounding errors, so that round-off shows in the change even if the basis
+        stays.
+        """
         equation, search.retry, search.enough, search.accepted = (
             search.enrichment.space.equation(),
             False,
@@ -182,7 +194,7 @@ class BasisLoop:
         """Record the iterate, and say whether its error is small enough and the basis lacks no hidden mode."""
         enrichment = search.enrichment
         if search.last:
-            search.enough = needed(iterate, search.last, stepper.allowed, enrichment.caution)
+            search.enough = vectors_needed(iterate, search.last, stepper.allowed, enrichment.caution)
         converged = iterate.error <= stepper.allowed and not iterate.escape
         if converged and enrichment.finds_hidden_modes(iterate):
             log.info("Modes that do not decay have joined the basis.")
@@ -214,6 +226,7 @@ class BasisLoop:
         return bool(higher)
 
     def _short_cuts(self, search: Search) -> Generator[Candidate, None, None]:
+        """Offer the result of the Chandrasekhar equations, if the enrichment has found that they suit the plant."""
         search.began = time.perf_counter()
         for space, found in search.enrichment.shortcut(search.last, self.accuracy):
             log.info("The plant oscillates, so the Chandrasekhar equations have given its gain.")
@@ -232,7 +245,9 @@ class BasisLoop:
             size = len(search.last)
         search.solves = enrichment.extend(search.most - size, search.enough) if size < free else 0
         unchanged, rejected = len(enrichment.space.equation()) == size, search.accepted
-        stalled = (unchanged and (search.unchanged or rejected)) or _hovers(changes, stepper, search.last)
+        stalled = (unchanged and (search.unchanged or rejected)) or _stagnates_at_round_off(
+            changes, stepper, search.last
+        )
         if stalled or (rejected and not self.basis_only):
             if not (higher := more_precise(stepper, self.kind)) and stalled:
                 raise Stalled("round-off limits the accuracy")
@@ -245,12 +260,14 @@ class BasisLoop:
         search.unchanged = unchanged
 
     def _log_route(self, enrichment: Enrichment, stepper: Stepper) -> None:
+        """Log the kind of basis and the stepper, whenever they change."""
         basis = "whole space" if isinstance(enrichment.space, WholeSpace) else type(enrichment).__name__
         if (route := (basis, type(stepper).__name__)) != self._route:
             log.info("Route: %s, %s.", *route)
         self._route = route
 
     def _for_the_gain_alone(self, form: HighRankForm) -> Generator[Candidate, None, None]:
+        """The candidates on a basis of the closed loop's responses, which serves the gain and not P."""
         pencil = form.pencil
         with (
             pencil.shifted(self.solver, transposed=True) as self.systems,
@@ -280,7 +297,7 @@ class BasisLoop:
         return ResidualDirections(form, systems, krylov.basis)
 
     def _time_tolerance(self, search: Search) -> float:
-        """A basis that is far from converged needs no more accuracy in time than it has in space."""
+        """The tolerance of the time steps. A basis that is far from converged needs no more accuracy than it has."""
         rtol, last = self.accuracy.rtol, search.last
         if len(search.enrichment.space.equation()) == self.form.free:
             return rtol
@@ -290,7 +307,7 @@ class BasisLoop:
         return tolerance / 4 if self.form.plant.weights.signed and len(self.steps) % 2 else tolerance
 
     def _estimated(self, iterate: Iterate, last: Iterate | None, enrichment: Enrichment) -> Iterate:
-        """With the error of the basis added to that of the time steps."""
+        """The iterate with the error of its basis added, from its change since the `last` one and the residuals."""
         whole = len(iterate) == self.form.free
         change = iterate.distance(last) if last else float(bool(iterate.escape) or not whole)
         iterate = replace(iterate, change=change)
@@ -300,12 +317,12 @@ class BasisLoop:
         if len(last) == len(iterate):  # nothing was added: an invariant subspace, or a dead end
             error = max(2 * change, min(last.error, residual / INVARIANT * self.accuracy.rtol))
         else:
-            error = remaining(change, last.change, residual, last.residual, enrichment.caution)
+            error = remaining_error(change, last.change, residual, last.residual, enrichment.caution)
             if 3 * enrichment.error_of(residual) < change:  # that of the time steps then, which no basis shrinks
                 error = min(error, change) if enrichment.error_of(last.residual) < change else error
             if last.previous and last.residual < 2 * residual:  # nothing explains a smaller change, so it may be luck
                 error = max(error, last.change)
-        error = max(error, enrichment.unserved)
+        error = max(error, enrichment.untested_error)
         if iterate.equation.varying and iterate.equation.weights.signed:
             error = max(error, change)
         return replace(iterate, previous=last.equation, error=error + iterate.error, residual=residual)
@@ -324,16 +341,19 @@ class BasisLoop:
         self.listener(step)
 
 
-def remaining(change: float, last_change: float, residual: float, last_residual: float, caution: float) -> float:
-    """The error of a basis. The change since the last one is about that one's error, and this one's is smaller by a
-    factor for which there are two estimates: how the change shrank, and how the residual did."""
+def remaining_error(change: float, last_change: float, residual: float, last_residual: float, caution: float) -> float:
+    """An estimate of the error that remains on a basis, as the sum of a geometric series of later changes.
+
+    The change since the last basis is about that one's error. This one's is smaller by a factor for which there are two
+    estimates: how the change shrank, and how the residual did. The larger one counts, times the `caution`.
+    """
     estimates = change / (last_change + TINY), residual / (last_residual + TINY)
     contraction = float(np.clip(caution * max(estimates), *CONTRACTIONS))
     return change * contraction / (1 - contraction)
 
 
-def needed(last: Iterate, before: Iterate, allowed: float, caution: float) -> float:
-    """The vectors after which `remaining` will be within the allowed, if each gains as much as in the last round.
+def vectors_needed(last: Iterate, before: Iterate, allowed: float, caution: float) -> float:
+    """The vectors after which `remaining_error` will be within the allowed, if each gains as much as in the last round.
 
     The first round tells nothing, since it gains far more than the others.
     """
@@ -353,7 +373,7 @@ def is_small(form: StandardForm) -> bool:
     return form.free <= max(1.5 * BLOCKS_NEEDED * form.observed.shape[1], SMALL_IF_DENSE * form.pencil.full)
 
 
-def _hovers(changes: list[float], stepper: Stepper, iterate: Iterate | None) -> bool:
+def _stagnates_at_round_off(changes: list[float], stepper: Stepper, iterate: Iterate | None) -> bool:
     """Whether the change between bases has stopped falling because of round-off, at whatever level.
 
     A slow basis looks the same at first. So the equation is solved again on the same basis, with other rounding errors.

@@ -18,12 +18,16 @@ from ..time.expansion import Expansion
 from ..time.piecewise import Piecewise
 from .basis_loop import Candidate
 
-WORTH_TRUNCATING = 32  # on a smaller basis, P keeps all its digits
+WORTH_TRUNCATING = 32  # On a basis with no more vectors, P keeps all its digits.
 SMALL_HISTORY = 2e6  # numbers of P, up to which the dense path keeps them all
 
 
 def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, float]:
-    """For a completed iterate. Also gives the relative error that this adds to the gain."""
+    """What a solution keeps of a completed iterate, and the relative error that compressing it adds to the gain.
+
+    The basis is cut to the columns that P and the gain need. A constant equation is kept itself, and gives P at any
+    time. Otherwise P is kept as a function of time.
+    """
     space, stepper, iterate = candidate
     equation, accuracy, gains = iterate.equation, iterate.accuracy, iterate.dense or iterate.gains
     allowed = accuracy.rtol if iterate.flow else accuracy.truncation
@@ -32,8 +36,8 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
         gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
         return History(times, space.lifted(columns), gains, OutOfReach()), lost
     if kind == "euler" and not (equation.varying or iterate.square_roots):  # its gain came from P, and can again
-        view = gain_measure(equation, equation.constant, iterate.floor, iterate.sizes)
-        tensor, lost = _tensor(iterate.slices, accuracy.rtol, view)
+        measure = gain_measure(equation, equation.constant, iterate.floor, iterate.sizes)
+        tensor, lost = _tensor(iterate.slices, accuracy.rtol, measure)
         return History.of(times, tensor.mapped(space.lifted(tensor.basis))), lost
     small = (
         not equation.projected and iterate.slices and iterate.slices.nbytes <= 8 * SMALL_HISTORY and not iterate.flow
@@ -45,19 +49,18 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
         gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
     source: Checkpoints | Interpolant
     if isinstance(stepper, Doubling | PrefixScan) and not equation.varying:
-        view = gain_measure(
+        measure = gain_measure(
             equation,
             stepper.coefficients if isinstance(stepper, Doubling) else equation.constant,
             iterate.floor,
             iterate.sizes,
         )
-        view = replace(view, left=view.left @ columns, right=columns.T @ view.right)
-        exact = (
-            iterate.square_roots or equation.projected
-        )  # the whole P has small entries that only square roots resolve
+        measure = replace(measure, left=measure.left @ columns, right=columns.T @ measure.right)
+        # On the whole space, P has small entries that only square roots resolve.
+        exact = iterate.square_roots or equation.projected
         first = iterate.flow.factor(iterate.states[-1], equation.weights.signed) if iterate.flow and exact else None
         source = Checkpoints(
-            replace(equation, metric=np.zeros((0, 0)), part_metrics=()), kind, accuracy, columns, view, first
+            replace(equation, metric=np.zeros((0, 0)), part_metrics=()), kind, accuracy, columns, measure, first
         )
     else:
         source = _interpolant(iterate, columns, bool(small))
@@ -66,11 +69,12 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
     return History(times, space.lifted(columns), gains, source), lost
 
 
-def _tensor(slices: Expansion | None, rtol: float, view: GainMeasure) -> tuple[SymmetricTucker, float]:
+def _tensor(slices: Expansion | None, rtol: float, measure: GainMeasure) -> tuple[SymmetricTucker, float]:
+    """The values of P at all nodes as a truncated tensor, and the relative error of its gain."""
     assert slices
     if slices.core_slices is None:
-        return collect_slices(iter(slices.weights.rows.reshape(-1, *slices.shape)), rtol, view)
-    return collect([Piece(slices.weights.rows, slices.table, smooth=False)], rtol, view)
+        return collect_slices(iter(slices.weights.rows.reshape(-1, *slices.shape)), rtol, measure)
+    return collect([Piece(slices.weights.rows, slices.table, smooth=False)], rtol, measure)
 
 
 def _interpolant(iterate: Iterate, columns: Array, whole: bool) -> Interpolant:

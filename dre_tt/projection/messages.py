@@ -25,12 +25,14 @@ FOR_A_FILTER = {
 
 
 def no_steady_state(problem: Problem, cause: Cause, value: complex | None) -> str:
+    """The message for an algebraic equation without a stabilising solution. `value` is the mode to blame."""
     boundary = "the unit circle" if problem.dt else "the imaginary axis"
     words = FOR_CONTROL | FOR_A_FILTER if problem.filtering else FOR_CONTROL
     return "No stabilising solution was found: " + words[cause].format(mode=_mode(value or 0j), boundary=boundary)
 
 
 def unstable_loop(value: complex) -> str:
+    """The message for a closed loop that keeps a growing mode with this eigenvalue."""
     return (
         f"No stabilising gain was found: in the closed loop, {_mode(value)} does not decay, though the basis holds it. "
         "That mode is barely driven or seen, or the gain is too rough for it; use a smaller rtol."
@@ -38,5 +40,6 @@ def unstable_loop(value: complex) -> str:
 
 
 def _mode(value: complex) -> str:
+    """Words that name a mode by its eigenvalue."""
     name = f"{value.real + 0.0:.6g}" + (f" ± {abs(value.imag):.6g}i" if value.imag else "")
     return f"the mode with the eigenvalue {name}"

@@ -70,7 +70,7 @@ class Projection:
     def solve(
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener
     ) -> Solution:
-        """As `Method.solve`. It needs no guess."""
+        """The solution on the grid `times`, within the contract of `solve`. A guess is not used."""
         require_memory(60 * len(times), f"A solution on {len(times) - 1} steps", "use fewer steps")
         if self._has_many_outputs(problem, rtol) and (solution := self._gain_first(problem, times, rtol, listener)):
             return solution
@@ -137,7 +137,7 @@ class Projection:
         )
 
     def _forms(self, problem: Problem, rtol: float) -> Forms:
-        """P is found wherever the largest basis may hold it. Otherwise the gain is found alone."""
+        """The standard forms to try in turn: with P wherever a basis may hold it, and else for the gain alone."""
         if self.path == "dense" or (problem.constraints.free if problem.constraints else problem.n) <= self.max_rank:
             return [StandardForm]
         if not allows_high_rank(problem):

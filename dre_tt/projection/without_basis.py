@@ -27,18 +27,20 @@ from ..time.piecewise import Piecewise
 from .basis_loop import SMALL
 
 QUICK_STEPS = 1500
-QUICK_PRODUCTS = 8000  # of A with a vector, which take about as long as a projection
-QUICK_NUMBERS = 2.5e7  # in the gains of all steps
-COARSER = 100.0
+QUICK_PRODUCTS = 8000  # So many products of A with a vector take about as long as a projection.
+QUICK_NUMBERS = 2.5e7  # The gains of all steps may hold so many numbers.
+COARSER = 100.0  # The second run has rounding errors that are this many times the true ones.
 WINDOWS = 4096  # places in one table of random numbers, at which those for a matrix may start
 
 
 def applies(problem: Problem) -> bool:
+    """Whether the recursion can solve the problem: a large, constant and discrete one with a diagonal E."""
     plain = not (problem.steady or problem.varying or problem.indefinite or problem.constraints)
     return bool(problem.dt) and plain and problem.n > SMALL and is_diagonal(problem.E)
 
 
 def is_quick(problem: Problem, steps: int) -> bool:
+    """Whether the recursion is expected to be faster than a projection."""
     rank = int(np.count_nonzero(problem.Q.diagonal()) + 2 * np.count_nonzero(problem.Qf.diagonal()))
     small = steps * problem.m * problem.n <= QUICK_NUMBERS and 0 < 4 * rank <= problem.n
     return small and steps <= QUICK_STEPS and steps * rank <= QUICK_PRODUCTS
@@ -47,9 +49,10 @@ def is_quick(problem: Problem, steps: int) -> bool:
 def solve_without_basis(
     problem: Problem, times: Array, rtol: float, solver: SparseSolver, find_P: Callable[[], History]
 ) -> Solution | None:
-    """None where memory or round-off does not allow it. A second run, with larger rounding errors, shows the latter.
+    """The solution by the Chandrasekhar recursion, or None where memory or round-off does not allow it.
 
-    With errors of the usual size the two runs would often agree by chance, where a single rounding decides.
+    Round-off is measured by a second run with larger rounding errors. With errors of the usual size the two runs would
+    often agree by chance, where a single rounding decides.
     """
     began, accuracy = time.perf_counter(), Accuracy(rtol, times[-1] - times[::-1], between=False)
     if 40 * len(times) * problem.m * problem.n > memory():
@@ -85,7 +88,7 @@ def _gains(plant: Plant, count: int, rounded: Map) -> Array:
 
 
 def _coarse() -> Map:
-    """Random rounding errors that are COARSER times the true ones."""
+    """A function that adds random errors to a matrix, which are COARSER times its rounding errors."""
     random, factors = np.random.default_rng(0), np.zeros(0)
 
     def rounded(matrix: Array) -> Array:

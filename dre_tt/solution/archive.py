@@ -24,7 +24,7 @@ from ..dense.equation import Equation
 from ..dense.routes import KINDS, STEPWISE
 from ..dense.square_roots import Factor
 from ..dense.weights import Weights
-from ..problem.frozen import MATRICES
+from ..problem.at_one_time import MATRICES
 from ..problem.problem import DualProblem, Problem
 from ..tensor.truncate import GainMeasure
 from ..tensor.tucker import SymmetricTucker
@@ -43,7 +43,7 @@ Stored = Mapping[str, Any]
 
 
 def write(path: str | os.PathLike[str], solution: Any, compact: bool, known: tuple[Any, Any] | None = None) -> None:
-    """`known` has B and D of an estimator."""
+    """Write a solution to one file. For an estimator, `known` has the B and D of its known input."""
     problem, history = solution.problem, solution.history
     arrays = {"format_version": FORMAT_VERSION, "kind": solution.kind}
     arrays |= {"t_final": problem.t_final, "times": solution.times}
@@ -86,7 +86,9 @@ def _parts_of_P(history: History, compact: bool) -> dict[str, Any]:
         small |= {"columns": source.columns, "kind": source.kind, "original": source.original}
         for name, value in small.items():
             arrays |= _parts(f"small_{name}", value)
-        arrays |= {f"view_{field.name}": getattr(source.view, field.name) for field in dataclasses.fields(GainMeasure)}
+        arrays |= {
+            f"view_{field.name}": getattr(source.measure, field.name) for field in dataclasses.fields(GainMeasure)
+        }
     elif isinstance(source, OutOfReach):
         arrays["gain_only"] = True
     elif history.gains and isinstance(source, Interpolant):
@@ -117,6 +119,7 @@ def _parts(name: str, value: Any) -> dict[str, Any]:
 
 
 def is_solution(path: Path) -> bool:
+    """Whether the file is one that `write` made."""
     with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return "format_version.npy" in archive.namelist()
     return False
@@ -158,6 +161,7 @@ def problem_variables(arrays: Stored) -> dict[str, Callable[[], Any]]:
 
 
 def _current(arrays: Stored) -> Stored:
+    """The arrays of a file in the present format, upgraded if they are of an earlier one."""
     version = convert.count("format_version", arrays["format_version"])
     if version > FORMAT_VERSION:
         raise InputError(
@@ -215,14 +219,15 @@ def _checkpoints(arrays: Stored, problem: Problem, times: Array, rank: int, rtol
     offset, scales = checked("view_offset", m, right.shape[1]), checked("view_scales", None, m)
     if not (len(scales) and right.shape[1] % len(scales) == 0 and (scales > 0).all()):
         raise ValueError("view_scales and view_right do not fit together")
-    view = GainMeasure(checked("view_left", m, rank), right, offset, checked("view_floor", *scales.shape), scales)
+    measure = GainMeasure(checked("view_left", m, rank), right, offset, checked("view_floor", *scales.shape), scales)
     accuracy = Accuracy(rtol, times[-1] - times[::-1], between=kind not in STEPWISE)
     return Checkpoints(
-        equation, kind, accuracy, columns, view, factor("small_first", k), bool(arrays["small_original"])
+        equation, kind, accuracy, columns, measure, factor("small_first", k), bool(arrays["small_original"])
     )
 
 
 def _checked(arrays: Stored, name: str, *shape: int | None) -> Array:
+    """The stored array `name`, which must be finite and have this shape. None stands for any length."""
     array = convert.real_array(name, arrays[name])
     if array.ndim != len(shape) or any(size not in (None, own) for size, own in zip(shape, array.shape, strict=True)):
         raise ValueError(f"{name} of shape {array.shape} and the other arrays do not fit together")
@@ -230,6 +235,7 @@ def _checked(arrays: Stored, name: str, *shape: int | None) -> Array:
 
 
 def _piecewise(arrays: Stored, name: str, *shape: int | None) -> Piecewise:
+    """The piecewise polynomial that is stored under `name`, whose values must have this shape."""
     edges, nodes = _checked(arrays, f"{name}_edges", None), _checked(arrays, f"{name}_nodes", None)
     if len(edges) < 2 or edges[0] or edges[-1] != arrays["times"][-1] or not (np.diff(edges) > 0).all():
         raise ValueError(f"{name}_edges does not increase from 0 to t_final")

@@ -13,7 +13,9 @@ ON_A_BASIS = 10.0  # the error of a variance over rtol times the largest, as mea
 
 
 def forms(solution: Any, t: float, rows: Array, spreads: Array) -> tuple[Array, Array]:
-    """For the `rows` xᵀV on the basis V: each xᵀP x, and about its error.
+    """The quadratic form xᵀP(t) x for each of several x, and an estimate of its error.
+
+    `rows` has xᵀV for the solution's basis V.
 
     `spreads` has the rows (x²)ᵀV², which are the squares of the others if no terms cancel.
     """

@@ -10,7 +10,7 @@ from ..base.arrays import Array, Matrix, dense, flattened, largest
 from ..base.threads import product
 from ..dense.weights import cross_gain
 from ..problem.problem import Problem, free_matrices
-from ..time.expansion import settled, stack_of, value_at
+from ..time.expansion import simplified, stack_of, value_at
 from .history import GainFirst, History
 from .sources import Interpolant
 
@@ -18,12 +18,12 @@ SMALL_BASIS = 100_000  # numbers, up to which EᵀV is kept
 
 
 class Gain:
-    """After the time `latest` the matrices stay as they are then: a scheme with steps has no later ones."""
+    """Evaluates the gain of a history. After the time `latest`, the start of the last step, the matrices stay fixed."""
 
     def __init__(self, problem: Problem, history: History | GainFirst, latest: float) -> None:
         self.problem, self.history, self.latest = problem, history, latest
         self.t_final, self.matrices = float(history.times[-1]), free_matrices(problem)
-        self.E, N = settled(problem.E), self.matrices["N"]
+        self.E, N = simplified(problem.E), self.matrices["N"]
         self.crossed = callable(N) or largest(N) > 0
         constant = not any(callable(self.matrices[name]) for name in "RNC")
         self._cross = problem.at(0.0).cross_gain if self.crossed and constant else None
@@ -37,6 +37,7 @@ class Gain:
         self.coefficients: Callable[[float], Array] = history.gains or self._from_P()
 
     def at(self, t: float) -> Array:
+        """K(t)."""
         G = self.coefficients(self.t_final - t)
         K = (self.mass(t).T @ (self.basis @ G.T)).T if self._rows is None else G @ self._rows
         return K + self.cross(t) if self.crossed else K
@@ -61,7 +62,7 @@ class Gain:
         return u + self.cross(t) @ x if self.crossed else u
 
     def products(self, times: Array, states: Array) -> Array:
-        """The same with a row for each time."""
+        """K(t) x for each time and its row of `states`."""
         if callable(self.E) or (self.crossed and self._cross is None):
             return np.array([self.product(t, x) for t, x in zip(times, states, strict=True)])
         columns = self.E.T @ self.basis if self._rows is None else self._rows.T
@@ -69,25 +70,31 @@ class Gain:
         return inputs + states @ self.cross(0.0).T if self.crossed else inputs
 
     def mass(self, t: float) -> Matrix:
+        """E at the time t."""
         return value_at(self.E, min(t, self.latest))
 
     def cross(self, t: float) -> Array:
+        """R⁻¹NᵀC at the time t."""
         return self.problem.at(min(t, self.latest)).cross_gain if self._cross is None else self._cross
 
     def _crosses(self, times: Array) -> Array:
+        """R⁻¹NᵀC at each time, or once if it is constant."""
         if self._cross is not None:
             return self._cross
         R, N, C = (stack_of(self.matrices[name], self.t_final - np.minimum(times, self.latest)) for name in "RNC")
         return cross_gain(R, N, C, self.problem.indefinite)
 
     def _each(self, times: Array) -> Array:
+        """The rows G at each time."""
         gains, to_go = self.history.gains, self.t_final - times
         return gains.each(to_go) if gains else np.array([*map(self.coefficients, to_go)])
 
     def _new_rows(self) -> Array | None:
+        """VᵀE, or None if E varies."""
         return None if callable(self.E) else np.ascontiguousarray(dense(self.E.T @ self.basis).T)
 
     def _from_P(self) -> Callable[[float], Array]:
+        """The rows G = R⁻¹BᵀV X as a function of the time to go, for a history that holds only P."""
         source: Any = self.history.source
         assert isinstance(source, Interpolant)
         inputs = self.problem.inputs_on(self.basis)

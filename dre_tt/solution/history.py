@@ -65,7 +65,7 @@ class History:
 
     @property
     def nbytes(self) -> int:
-        """With all that has been built on demand so far."""
+        """The memory that it takes, with all that has been built on demand so far."""
         if self.gains is None:
             return self.tensor.nbytes
         built = [self.built.time, *([] if self.source.core is not None else [self.built.core])] if self.built else []
@@ -120,5 +120,6 @@ class GainFirst:
 
 
 def _read_only(tensor: SymmetricTucker) -> SymmetricTucker:
+    """The tensor, with its arrays protected against writing."""
     tensor.time.flags.writeable = tensor.core.flags.writeable = False
     return tensor

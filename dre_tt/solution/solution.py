@@ -31,6 +31,8 @@ GAIN_BLOCK = 4_000_000  # numbers of K that `gains` computes at once
 
 
 class Ranks(NamedTuple):
+    """The ranks of P in time and in space."""
+
     time: int
     space: int
 
@@ -91,12 +93,12 @@ class Solution:
 
     @property
     def ranks(self) -> Ranks:
-        """Those of `tensor`."""
+        """The ranks of `tensor` in time and in space."""
         return Ranks(*self.tensor.ranks)
 
     @property
     def nbytes(self) -> int:
-        """All that the solution holds of P and K. It grows when `tensor` is built."""
+        """The memory that the solution holds for P and K. It grows when `tensor` is built."""
         return self.history.nbytes + self.times.nbytes
 
     def gain(self, t: Any = None) -> Array:
@@ -125,6 +127,7 @@ class Solution:
         return dense(convert.real_array(name, grid.widened(self.times, times)))
 
     def _each_gain(self, times: Array) -> Iterator[Array]:
+        """K at each time, computed a block of times at once."""
         count, stack = (
             max(GAIN_BLOCK // (self.problem.m * self.problem.n), 1),
             self.stacker(self._worth_a_copy(len(times))),
@@ -194,7 +197,7 @@ class Solution:
         return self.tensor.to_tt()
 
     def to_ttpy(self) -> Any:
-        """The same as a `tt.vector` of ttpy."""
+        """P on the grid as a `tt.vector` of ttpy."""
         return as_vector(self.to_tt())
 
     def save(self, path: str | os.PathLike[str], *, compact: bool = False) -> None:
@@ -222,7 +225,7 @@ class Solution:
         return (grid.step_start if self.kind in STEPWISE else grid.within)(self.times, t)
 
     def __iter__(self) -> Iterator[Array]:
-        """On an infinite horizon: the gain, EᵀPE and the poles of the closed loop, as `lqr` gives them in MATLAB."""
+        """The gain, EᵀPE and the closed loop's poles of an infinite horizon, as `lqr` gives them in MATLAB."""
         if not self.problem.steady:
             raise InputError("A solution of a finite horizon does not unpack; use gain(t) and matrix(t).")
         poles, E = closed_loop_poles(self), self.problem.E
@@ -249,10 +252,12 @@ class Solution:
         return Gain(self.problem, self.history, float(self.times[-2 if self.kind in STEPWISE else -1]))
 
     def _starts_of(self, times: Any) -> Array:
+        """As `start_of`, for many times."""
         times = np.zeros(len(times)) if self.problem.steady else grid.all_within(self.times, times)
         return grid.step_starts(self.times, times) if self.kind in STEPWISE else times
 
     def _worth_a_copy(self, count: int) -> bool:
+        """Whether so many gains are found faster with a copy of VᵀE."""
         return self.problem.m * count > self._gain.rank / 4
 
 

@@ -15,7 +15,7 @@ from ..dense.maps.flow import Flow
 from ..dense.routes import discretise
 from ..dense.square_roots import Factor
 from ..dense.stepper import PRECISIONS
-from ..tensor.collect import bundled, collect, collect_slices
+from ..tensor.collect import collect, collect_slices, compressed_runs
 from ..tensor.truncate import GainMeasure
 from ..tensor.tucker import SymmetricTucker
 from ..time.expansion import Expansion
@@ -56,7 +56,7 @@ class Checkpoints:
     kind: str  # of its steps
     accuracy: Accuracy
     columns: Array
-    view: GainMeasure  # the gain, as the truncation of the tensor measures it
+    measure: GainMeasure  # the gain, as the truncation of the tensor measures it
     first: Factor | None  # X at t = 0, if it is at hand
     original: bool = True  # whether the equation has the user's inputs and outputs, which older files do not keep
     _states: dict[int, Factor] = field(default_factory=dict)  # by units of the flow
@@ -65,8 +65,8 @@ class Checkpoints:
 
     @property
     def nbytes(self) -> int:
-        equation, view = self.equation, self.view
-        parts = [equation.A, equation.B, equation.C, equation.Cf, self.columns, view.left, view.right, self.first]
+        equation, measure = self.equation, self.measure
+        parts = [equation.A, equation.B, equation.C, equation.Cf, self.columns, measure.left, measure.right, self.first]
         held = [*parts, *self._states.values(), vars(self).get("_flow")]
         return sum(part.nbytes for part in held if part is not None)
 
@@ -74,13 +74,14 @@ class Checkpoints:
         return self.factor(to_go).matrix()
 
     def errors(self, to_go: float, rows: Array) -> Array:
-        """Of the quadratic form of each row, from interpolation in time. Here there is none."""
+        """The errors from interpolation in time, which are zero, since the flow is exact."""
         return np.zeros(len(rows))
 
     def factor(self, to_go: float) -> Factor:
         return self.state(to_go).mapped(self.columns.T)
 
     def state(self, to_go: float) -> Factor:
+        """A factor of the equation's X at a time to go, by the flow from the nearest known state."""
         if not to_go or (self.first and to_go >= self.accuracy.horizon):
             return self.first if self.first and to_go else self.equation.terminal
         with serial_blas(), np.errstate(all="ignore"):
@@ -90,16 +91,23 @@ class Checkpoints:
             return flow.advance(X, rest) if rest > flow.resolution or not units else X
 
     def tensor(self, to_go: Array) -> SymmetricTucker:
+        """X on the `columns` at all these times, compressed."""
         flow, accuracy = self._new_flow(), self.accuracy
         if flow.discrete:
             states = flow.walk(self.equation.terminal, [0.0] + [flow.unit] * (len(to_go) - 1))
-            pieces = bundled((flow.matrix(X, self.columns) for X in states), accuracy.truncation, self.view, [])
+            pieces = compressed_runs(
+                (flow.matrix(X, self.columns) for X in states), accuracy.truncation, self.measure, []
+            )
         else:
-            pieces = on_grid(flow, self.equation.terminal, to_go, self.columns, self.view, accuracy.interpolation)
-        return collect(pieces, accuracy.truncation, self.view, space=False)[0]
+            pieces = on_grid(flow, self.equation.terminal, to_go, self.columns, self.measure, accuracy.interpolation)
+        return collect(pieces, accuracy.truncation, self.measure, space=False)[0]
 
     def _state(self, units: int) -> Factor:
-        """Each comes by one map from the one that lacks its last binary digit, so that neighbours share their work."""
+        """The state after so many units of the flow. The most recent ones are cached.
+
+        Each comes by one map from the state whose number lacks its last binary digit, so that neighbours share their
+        work.
+        """
         if not units:
             return self.equation.terminal
         if (X := self._states.pop(units, None)) is None:
@@ -119,7 +127,7 @@ class Checkpoints:
 
 @dataclass(frozen=True, eq=False)
 class Interpolant:
-    """Piecewise polynomials: those of a Tucker tensor's time factor, or for a small P those of its entries."""
+    """P as piecewise polynomials in time: the time factor of a Tucker tensor, or for a small P its entries."""
 
     slices: Expansion
     last: Array  # their weights at t_final, where a constant piece does not reach
@@ -141,6 +149,7 @@ class Interpolant:
         return self.slices.weights(to_go) if to_go else self.last
 
     def errors(self, to_go: float, rows: Array) -> Array:
+        """The error of r X rᵀ for each row r, from the last Chebyshev terms of the panel that holds the time."""
         weights = self.slices.weights
         if not to_go or self.core is not None or len(weights.nodes) < 3:
             return np.zeros(len(rows))
@@ -148,9 +157,10 @@ class Interpolant:
         return tail(np.abs(last_terms(weights.nodes, ((rows @ piece) * rows).sum(axis=2))))
 
     def factor(self, to_go: float) -> None:
-        """It has none that is more accurate than P itself."""
+        """None, since it holds no factor that is more accurate than P itself."""
 
     def tensor(self, to_go: Array) -> SymmetricTucker:
+        """X at all these times as a Tucker tensor."""
         size = self.slices.shape[0]
         if self.core is None:
             return collect_slices(map(self, to_go), self.rtol, GainMeasure.blind(size), space=False)[0]
@@ -165,6 +175,7 @@ class OutOfReach:
     core, nbytes = None, 0
 
     def __call__(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise an InputError that says why there is no P."""
         raise InputError(
             "P is not of low rank, because the weights are not, so only the gain was computed; use gain, cost or "
             "simulate. For P itself weigh fewer outputs, or if memory allows pass Projection(path='dense')."

@@ -14,11 +14,12 @@ PANEL_NODES = np.arange(11) / 10
 
 
 def upgraded(old: Mapping[str, Any], version: int) -> Mapping[str, Any]:
+    """The arrays of a file of an earlier version, as those of the present one."""
     return _from_version_3(old if version == 3 else _from_version_2(old))
 
 
 def _from_version_3(old: Mapping[str, Any]) -> Mapping[str, Any]:
-    """It measured all rows of the gain together, and in the user's units alone."""
+    """The arrays of version 3 as those of version 4. Its truncation measured all rows of the gain together."""
     new: dict[str, Any] = {"format_version": 4}
     if "view_left" in old:
         ones = np.ones((1, len(old["view_left"])))

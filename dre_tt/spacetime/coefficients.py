@@ -28,7 +28,7 @@ class Summand(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NodeCoefficients:
-    """Every P and every gain that its methods take or give is in the units of the standard `form`."""
+    """The matrices at every node of a scheme. Each P and gain that it takes or gives is in the standard `form`."""
 
     form: StandardForm
     scheme: TimeScheme
@@ -41,6 +41,7 @@ class NodeCoefficients:
 
     @classmethod
     def of(cls, form: StandardForm, scheme: TimeScheme) -> "NodeCoefficients":
+        """The coefficients of a standard form at the nodes of a scheme."""
         if form.plant.varying:
             return _of_varying_plant(form, scheme)
         ones = np.ones(len(scheme.steps))
@@ -95,7 +96,7 @@ class NodeCoefficients:
 
 
 def _of_varying_plant(form: StandardForm, scheme: TimeScheme) -> NodeCoefficients:
-    """Each matrix that varies is a short sum Σ fₖ(t) Mₖ already, whose functions are evaluated at the nodes."""
+    """The coefficients of a plant that varies. Each matrix is a short sum Σ fₖ(t) Mₖ, with the fₖ at the nodes."""
     problem, plant, pencil, to_go = form.problem, form.plant, form.pencil, scheme.to_go
     require_memory(4 * len(to_go) * problem.p**2, f"{problem.p} outputs that vary", "use Projection()")
 

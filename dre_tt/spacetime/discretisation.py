@@ -27,7 +27,7 @@ from .matrix_sequence import LOSSLESS, MatrixSequence
 from .time_scheme import TimeScheme
 from .trains import as_tucker
 
-FIRST_PANEL = 30.0  # times the fastest time scale; what is faster is seldom a hundredth of the gain
+FIRST_PANEL = 30.0  # The first panel is so many times the fastest time scale. What is faster is seldom 1 % of the gain.
 
 
 class Discretisation:
@@ -116,7 +116,7 @@ class Discretisation:
         return replace(scheme.graded(1 / (rate + 8 / accuracy.horizon)), jumps=jumps)
 
     def with_scheme(self, scheme: TimeScheme) -> "Discretisation":
-        """On other panels, with the same factorisations."""
+        """The same discretisation on other panels. It shares the factorisations."""
         other = copy.copy(self)
         other.coefficients = NodeCoefficients.of(self.form, scheme)
         return other
@@ -127,7 +127,7 @@ class Discretisation:
         return self.coefficients.feedback(self.form.balanced(P))
 
     def feedback_of_gain(self, gain: Any) -> MatrixSequence:
-        """The same for the user's constant gain. A sequence is taken to be in that form already."""
+        """The feedback in the standard form for a user's constant gain. A `MatrixSequence` is in that form already."""
         if isinstance(gain, MatrixSequence):
             return gain
         K, at, (m, n) = dense(convert.real_array("gain", gain)), self.coefficients, (self.problem.m, self.problem.n)

@@ -39,6 +39,7 @@ class Factorisations:
 
     @cached_property
     def _mass_solves(self) -> list[Array]:
+        """`observed` and `terminal_factor`, from one factorisation of E that is freed at once."""
         with self:
             solved = self.shifted.solve(MASS, np.hstack([self.form.observed, self.form.Cf.T]))
             self.shifted.release(MASS)

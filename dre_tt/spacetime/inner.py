@@ -20,6 +20,8 @@ class Workspace:
 
 @dataclass(frozen=True, eq=False)
 class InnerResult:
+    """What one solve of a Lyapunov system gave."""
+
     tensor: SymmetricTucker  # in the user's units
     error: float  # an estimate of the largest relative error of the gain
     residual: float
@@ -29,6 +31,8 @@ class InnerResult:
 
 @runtime_checkable
 class InnerSolver(Protocol):
+    """A solver of the Lyapunov system of a Newton step."""
+
     def check(self, n: int, steps: int) -> None:
         """Raise InputError, before any work is done, if a system of this size cannot be solved."""
 

@@ -59,13 +59,14 @@ class Progress:
     error: float = np.inf  # an estimate for the gain of that iterate
 
     def record(self, result: InnerResult, change: Change, seconds: float) -> None:
+        """Add a step to the report, and tell the listener."""
         P = result.tensor
         step = Step(len(P.basis), *change[:2], result.residual, P.ranks, result.sweeps, seconds, result.reason)
         self.steps.append(step)
         self.listener(step)
 
     def accept(self, discretisation: Discretisation, result: InnerResult, change: Change) -> None:
-        """A loose inner solve can fake a small change, so its own error counts too."""
+        """Keep an iterate as the latest sound one. Its error includes the inner solver's, which can hide a change."""
         self.latest, self.error = (discretisation, result), change.of_gain + result.error
 
 
@@ -110,7 +111,10 @@ def _change(
     new_P: SymmetricTucker,
     new_feedback: MatrixSequence,
 ) -> Change:
-    """The two iterates and their difference share one basis, which is factorised once for all three norms."""
+    """How far a step has moved P and the gain, and how much P has grown.
+
+    The two iterates and their difference share one basis, which is factorised once for all three norms.
+    """
     rtol, difference = discretisation.accuracy.rtol, new_P - P
     is_new = np.arange(difference.ranks[0]) < new_P.ranks[0]
     all_three = replace(difference, time=np.vstack([difference.time * part for part in (~is_new, is_new, True)]))

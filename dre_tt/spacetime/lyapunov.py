@@ -122,7 +122,10 @@ class LyapunovSystem:
         return as_ttpy(self._triples(units), self.rhs.tucker, time_modes)
 
     def lagged(self, P: SymmetricTucker) -> "LyapunovSystem":
-        """With the terms of G on the right, where they act on a known P. If P solves either system, it solves both."""
+        """The system with the terms of G moved to the right-hand side, where they act on a known P.
+
+        If P solves either system, it solves both.
+        """
         own = self.coefficients.feedback(self.form.balanced(P)).truncated(LAGGED_RTOL)
         sources = Source(self.steps, (self.feedback - own).truncated(LAGGED_RTOL)), Source(-self.steps, own)
         return replace(
@@ -139,12 +142,12 @@ class LyapunovSystem:
 
     @property
     def steps(self) -> Array:
-        """τ."""
+        """τ, the length or quadrature weight of each node's step."""
         return self.coefficients.scheme.steps
 
     @cached_property
     def gain(self) -> MatrixSequence:
-        """K."""
+        """K = G + F at each node."""
         return self.feedback + self.coefficients.F
 
     @cached_property
@@ -164,7 +167,7 @@ class LyapunovSystem:
         return f"LyapunovSystem(steps={len(self.steps)}, n={self.form.pencil.n}, gain of time rank {self.gain.rank})"
 
     def _triples(self, units: Array) -> list[tuple[Any, Any, Any]]:
-        """For an unknown which `units` times on both sides takes to the standard form."""
+        """The operator as Kronecker triples, for an unknown that `units` on both sides take to the standard form."""
         ones, triples = np.ones(len(units)), []
         masses = [scaled(E.T, ones, units) for _, E in self.coefficients.E]
         for number, (time, space, mass) in enumerate(self.open_loop_terms):
@@ -181,7 +184,7 @@ class LyapunovSystem:
 
 
 def _as_tucker(source: Source) -> SymmetricTucker:
-    """It has a time function for each pair of the factor's, which is the paper's Hadamard product."""
+    """A source as a tensor. It has a time function for each pair of the factor's: the paper's Hadamard product."""
     weights, factor = source
     rank, rows, n = factor.core.shape
     pairs = np.transpose(np.triu_indices(rank))
@@ -193,7 +196,7 @@ def _as_tucker(source: Source) -> SymmetricTucker:
 
 
 def _sketched_residual(system: LyapunovSystem, P: SymmetricTucker) -> float:
-    """Each slice R of the residual is replaced by UᵀR W, for two thin random matrices U and W."""
+    """‖f − A p‖ / ‖f‖, with each slice R of both replaced by UᵀR W, for two thin random matrices U and W."""
     at, n = system.coefficients, system.form.pencil.n
     sketches = np.hstack([*np.random.default_rng(0).standard_normal((2, n, SKETCH))] if n > SKETCH else [np.eye(n)] * 2)
     masses = [np.split((E @ sketches).T @ P.basis, 2) for _, E in at.E]

@@ -43,7 +43,7 @@ class MatrixSequence:
         return self + MatrixSequence(-other.time, other.core)
 
     def truncated(self, rtol: float) -> "MatrixSequence":
-        """With a lower rank, and each row within about `rtol` of its own size."""
+        """The sequence with the lowest rank in time that keeps each row within about `rtol` of its own size."""
         if not self.rank:
             return self
         sizes = np.array([combination_norms(self.time, row).max() for row in self.core.swapaxes(0, 1)])

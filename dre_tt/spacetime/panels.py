@@ -30,7 +30,7 @@ def refined_panels(
 
 
 def time_errors(discretisation: Discretisation, P: SymmetricTucker) -> Array:
-    """For each panel, by time to go, the relative error of its polynomial in the gain or in P.
+    """The relative error of each panel's polynomial, in the gain or in P, in the order of the time to go.
 
     It is estimated from the last three terms of the polynomial's Chebyshev series.
     """

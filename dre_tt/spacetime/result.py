@@ -64,7 +64,7 @@ def compressed(discretisation: Discretisation, P: SymmetricTucker) -> tuple[Symm
 
 
 def solution_of(discretisation: Discretisation, P: SymmetricTucker, report: Report) -> Solution:
-    """From P at the nodes and at t_final. The collocation scheme keeps its polynomials, and so is right at any time."""
+    """The `Solution` for P at the nodes and at t_final. Collocation keeps its polynomials for the times between."""
     problem, times, scheme = discretisation.problem, discretisation.times, discretisation.scheme
     if scheme.stages == 1:
         return Solution(problem, times, P, report)
@@ -77,7 +77,10 @@ def solution_of(discretisation: Discretisation, P: SymmetricTucker, report: Repo
 
 
 def _next_change(discretisation: Discretisation, P: SymmetricTucker) -> float:
-    """With the error of that step's own solve. It is infinite if the step breaks down."""
+    """The relative change of the gain in one more Newton step, plus the error of that step's own solve.
+
+    It is infinite if the step breaks down.
+    """
     feedback, guess = discretisation.feedback(P), P
     with suppress(OverflowError, np.linalg.LinAlgError, NotLowRank):
         for tol in MEASURING_TOLS:

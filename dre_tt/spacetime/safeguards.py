@@ -8,13 +8,14 @@ from ..tensor.tucker import SymmetricTucker
 from .discretisation import Discretisation
 from .settings import Settings
 
-FORCING = 0.3  # times the last change to the fourth power: about the error that an exact Newton step would leave
-LOOSEST = 1e-2  # the loosest inner tolerance from a cold start,
-CAUTIOUS = 1e-4  # from a guess,
-LAST_RESORT = 1e-6  # and from a start near the solution, after the others have failed
-GAIN_SHARE = 0.1  # of the square root of the inner tolerance, for compressing the gain
+# The inner tolerance is this times the fourth power of the last change: the error of the next exact step.
+FORCING = 0.3
+LOOSEST = 1e-2  # The loosest inner tolerance from a start at zero or from a constant gain.
+CAUTIOUS = 1e-4  # The loosest one from a guess.
+LAST_RESORT = 1e-6  # The loosest one from a start near the solution, after the other starts have failed.
+GAIN_SHARE = 0.1  # The gain is compressed to this share of the square root of the inner tolerance.
 STRENGTHS = (1e-2, 1e2)  # the bounds within which the strength of the feedback changes that share
-FIRST_GAIN = 0.01  # of the square root of the loosest tolerance, for compressing the first gain
+FIRST_GAIN = 0.01  # The first gain is compressed to this share of the square root of the loosest tolerance.
 USELESS = 0.3  # the relative error from which an inner solve has failed
 DIVERGING = 10.0  # the growth of P in one step that shows a loss of stability
 PATIENCE = 4  # steps without progress that count as stagnation near the solution,
@@ -35,11 +36,11 @@ class ForcingTerms:
         self._first = True
 
     def inner_tol(self) -> float:
-        """An inner solve need be no more accurate than the Newton step that it serves."""
+        """The tolerance of the next inner solve, which need be no more accurate than the Newton step that it serves."""
         return max(self.settings.amen_tol or min(FORCING * self.changes[-1] ** 4, self.loosest), self.tightest)
 
     def truncation_tol(self, discretisation: Discretisation, P: SymmetricTucker) -> float:
-        """For the gain, whose error enters the next iterate squared, and times the strength of the feedback.
+        """The tolerance for compressing the gain, whose error enters the next iterate squared.
 
         No later step would show that error, so the user's setting may tighten this tolerance but not loosen it.
         """
@@ -52,7 +53,7 @@ class ForcingTerms:
 
 
 def has_diverged(discretisation: Discretisation, P: SymmetricTucker, growth: float) -> bool:
-    """From a stabilising gain the iterates are semidefinite, and decrease from the first on.
+    """Whether P has grown or turned indefinite, neither of which happens from a stabilising gain.
 
     Steps that are too long for an unstable closed loop lead to another root of the equation, which is indefinite.
     """

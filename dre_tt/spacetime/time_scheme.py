@@ -16,7 +16,7 @@ from ..time.piecewise import Piecewise, lagrange, points_of
 from ..time.quadrature import radau
 from ..time.step_control import split
 
-FIRST_PANELS = 4  # in the horizon, before any refinement
+FIRST_PANELS = 4  # The horizon has so many panels before any refinement.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class TimeScheme:
         return self.accuracy.at(rtol).relaxation(self.to_go) if self.accuracy else np.ones(len(self.to_go))
 
     def graded(self, first: float) -> "TimeScheme":
-        """With panels that start no longer than `first`, and then double, or within the boundary layer quadruple."""
+        """The scheme with panels that start no longer than `first`, and then double, or in the layer quadruple."""
         edges, horizon = [*self.edges], self.edges[-1]
         if len(edges) == 2:
             edges = [*np.linspace(0, horizon, FIRST_PANELS + 1)]
@@ -79,7 +79,7 @@ class TimeScheme:
         return replace(self, edges=np.array(edges))
 
     def split(self, error_ratios: Array) -> "TimeScheme":
-        """With each panel cut into as many parts as the ratio of its error to the tolerance asks for."""
+        """The scheme with each panel cut into as many parts as its error over the tolerance asks for."""
         return replace(self, edges=split(self.edges, error_ratios, self.stages))
 
     def interpolant(self, values: Array) -> Piecewise:

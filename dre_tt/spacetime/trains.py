@@ -107,6 +107,7 @@ def as_tucker(name: str, train: Any, steps: int | None = None, n: int | None = N
 
 
 def _checked_cores(name: str, train: Any) -> list[Array]:
+    """The cores of a list or a `tt.vector` as arrays, or an InputError if their ranks do not fit together."""
     if hasattr(train, "to_list"):  # a tt.vector
         train = type(train).to_list(train)
     if not isinstance(train, Sequence) or len(train) < 3:

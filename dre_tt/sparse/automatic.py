@@ -12,10 +12,11 @@ from .dissection import dissection
 from .multigrid import Iteration, Multigrid
 from .solvers import BYTES_PER_ENTRY, Factorization, available, looks_definite
 
-MEMORY_SHARE = 0.2  # that one factorisation may fill; several are alive at once
-WIDEST = {False: 1900, True: 3500}  # separator of a 3D mesh up to which factorising is faster; more with CHOLMOD
-NARROWEST = 600  # the same, below which it is faster even than a few iterations
-FEW_ITERATIONS = 40  # of conjugate gradients, which in 3D cost about as much as a solve with factors
+MEMORY_SHARE = 0.2  # One factorisation may fill this share of the memory, since several are alive at once.
+# Up to this separator of a 3D mesh, without and with CHOLMOD, factorising is faster than multigrid.
+WIDEST = {False: 1900, True: 3500}
+NARROWEST = 600  # Below this separator, factorising is faster even than a few iterations of conjugate gradients.
+FEW_ITERATIONS = 40  # So many iterations of conjugate gradients cost about as much, in 3D, as a solve with factors.
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,18 @@ class Automatic:
     concurrent: ClassVar[bool] = True
 
     def factorize(self, matrix: Sparse) -> Factorization:
+        """Prepare the matrix by the solver that is expected to be the fastest for it.
+
+        That is SuperLU, unless the matrix is large and positive definite. Such a matrix gets conjugate gradients if it
+        is well conditioned, multigrid if its factors would be too large, and CHOLMOD if its mesh is in three
+        dimensions.
+        """
         if not (dissectable(matrix) and looks_definite(matrix)):
             return lu(matrix)
         plan, cholmod = dissection(matrix), has_cholmod()
-        if plan.solid and plan.separator > NARROWEST and is_mass_matrix(matrix, FEW_ITERATIONS):
+        if plan.three_dimensional and plan.separator > NARROWEST and is_mass_matrix(matrix, FEW_ITERATIONS):
             return Iteration(matrix, "conjugate gradients")
         large = BYTES_PER_ENTRY * plan.entries > MEMORY_SHARE * memory()
-        if (large or (plan.solid and plan.separator > WIDEST[cholmod])) and available("pyamg"):
+        if (large or (plan.three_dimensional and plan.separator > WIDEST[cholmod])) and available("pyamg"):
             return Multigrid().factorize(matrix)
-        return Cholmod().factorize(matrix) if cholmod and plan.solid else lu(matrix)
+        return Cholmod().factorize(matrix) if cholmod and plan.three_dimensional else lu(matrix)

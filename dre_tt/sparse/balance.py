@@ -27,12 +27,14 @@ def balancing_scales(A: Matrix, driven: Array, seen: Array, rate: float) -> Arra
         if max(ratios.max(), 1 / ratios.min()) <= BALANCED:
             break
         scales *= ratios**0.25  # half of the step that would suit a state on its own
-    return power_of_two(levelled(np.sqrt(scales) / np.sqrt(np.median(scales))))
+    return power_of_two(common_if_close(np.sqrt(scales) / np.sqrt(np.median(scales))))
 
 
-def levelled(scales: Array) -> Array:
+def common_if_close(scales: Array) -> Array:
+    """The scales, or one common value in their place if they span too little to be worth a scaling."""
     return scales if scales.max() >= WORTH_SCALING * scales.min() else np.full_like(scales, np.median(scales))
 
 
 def power_of_two(values: Array) -> Array:
+    """The nearest power of two to each value. Scaling by it causes no round-off."""
     return np.exp2(np.round(np.log2(values)))

@@ -8,8 +8,9 @@ from .pencil import Pencil
 
 DEFLATION = 1e-11  # a unit vector that adds less than this to the basis is dropped
 RESOLVED = 1e-12  # a Gram matrix resolves eigenvalues down to this share of its largest
-AT_ONCE = 15_000_000  # numbers of new vectors, whose work takes several times their memory
-WELL_CONDITIONED = 1e-3  # with no smaller share, one pass leaves a block orthonormal to working accuracy
+# At most so many numbers of new vectors are added at once, since that takes several times their memory.
+AT_ONCE = 15_000_000
+WELL_CONDITIONED = 1e-3  # If a block's Gram matrix has no eigenvalue below this share, one pass makes it orthonormal.
 
 
 class Basis:
@@ -99,7 +100,10 @@ class Basis:
         return np.hstack([self._append(piece, lengths) for piece in pieces])
 
     def _append(self, vectors: Array, lengths: Array | None = None) -> Array:
-        """What is new counts beside the `lengths`, which are by default the vectors' own."""
+        """Orthonormalise the vectors against the basis, add what is new, and extend the projected A.
+
+        What is new is measured against the `lengths`, which are by default the vectors' own.
+        """
         added = (
             self._new_directions(vectors, lengths) if vectors.size and len(self) < self.pencil.free else vectors[:, :0]
         )
@@ -124,6 +128,7 @@ class Basis:
 
     @staticmethod
     def _lengths(vectors: Array, weighted: Array) -> Array:
+        """The norm of each column in the inner product, given its `weighted` form."""
         return np.sqrt(np.einsum("ij,ij->j", vectors, weighted).clip(TINY))
 
     def _new_directions(self, vectors: Array, lengths: Array | None) -> Array:

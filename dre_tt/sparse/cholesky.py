@@ -30,11 +30,15 @@ class Cholmod:
 
 
 def has_cholmod() -> bool:
+    """Whether CVXOPT or scikit-sparse provides CHOLMOD here."""
     return available(IN_A_WHEEL) or available(ON_THE_SYSTEM)
 
 
 def _by_cvxopt(matrix: Sparse) -> Factors | None:
-    """None if the matrix is not positive definite. The wheel has no METIS of its own."""
+    """The Cholesky factors by CVXOPT, or None if the matrix is not positive definite.
+
+    Its wheel has no METIS, so it is handed our ordering.
+    """
     cvxopt, cholmod, lower = extra("cvxopt", "cholmod"), extra(IN_A_WHEEL, "cholmod"), sp.tril(matrix, format="coo")
     plan = dissection(matrix) if dissectable(matrix) else None
     order = {"p": cvxopt.matrix(plan.order.astype(np.intp))} if plan else {}
@@ -55,6 +59,7 @@ def _by_cvxopt(matrix: Sparse) -> Factors | None:
 
 
 def _by_scikit_sparse(matrix: Sparse) -> Factors | None:
+    """The Cholesky factors by scikit-sparse, or None if the matrix is not positive definite."""
     cholmod = extra(ON_THE_SYSTEM, "cholmod")
     try:
         if hasattr(cholmod, "cho_factor"):  # from version 0.5 on
@@ -68,5 +73,5 @@ def _by_scikit_sparse(matrix: Sparse) -> Factors | None:
 
 
 def _entries(matrix: Sparse) -> float:
-    """About those of the factor, which tells its size only by a copy."""
+    """An estimate of the entries of a Cholesky factor, which CHOLMOD tells only by making a copy."""
     return 20 * matrix.shape[0] ** 1.1

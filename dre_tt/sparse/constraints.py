@@ -20,11 +20,13 @@ from .staircase import Staircase
 
 NEARLY_SINGULAR = 1e14
 LARGEST_DENSE = 2000  # states, for which the staircase takes about a minute
-SLOWER = 1e3  # the margin of a rate that comes from unscaled entries
+SLOWER = 1e3  # A rate that is estimated from unscaled entries is divided by this, for safety.
 KINDS = {1: "index 1", 2: "index 2, as of incompressible flow", 3: "index 3, as of constrained mechanics"}
 
 
 class Constraints(Protocol):
+    """The algebraic constraints of a pencil with a singular E."""
+
     free: int  # the number of finite eigenvalues
     index: int
     units: Array  # of the states, in which round-off is alike in all
@@ -35,7 +37,7 @@ class Constraints(Protocol):
 
 
 def constraints_of(A: Sparse, E: Sparse) -> Constraints:
-    """From the pattern of zeros if that shows them, and otherwise by dense algebra."""
+    """The constraints of the pencil: from its pattern of zeros if that shows them, and otherwise by dense algebra."""
     if (maximum_bipartite_matching(narrow(sp.csc_array(abs(A) + abs(E))).tocsr()) >= 0).all():
         if condition_number((structured := Structured(A, E)).levels[0]) < NEARLY_SINGULAR:
             return structured
@@ -98,6 +100,7 @@ class Structured:
         return vars(self) | {"_factors": None}
 
     def terms(self, rhs: Array, transposed: bool = False, count: int | None = None) -> list[Array]:
+        """E⁺ rhs, M₀ rhs, M₁ rhs and so on, by inverting the scaled pencil as a power series in 1/σ."""
         factors: Any = self._factors or lu(self.levels[0])
         self._factors = factors
         rows, columns = (-self.columns, -self.rows) if transposed else (self.rows, self.columns)
@@ -115,6 +118,7 @@ class Structured:
 
 
 def described(constraints: Constraints) -> str:
+    """Words for a report: the index, what it is typical of, and the number of free states."""
     kind = KINDS.get(constraints.index) if isinstance(constraints, Structured) else None
     if isinstance(constraints, Structured) and constraints.pinned:
         kind = f"index {constraints.index}, from equations that each fix one state"

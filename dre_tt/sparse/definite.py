@@ -13,7 +13,7 @@ MASS_ITERATIONS = 300  # enough for a condition number of about 500; mass matric
 
 
 def is_positive_definite(matrix: Matrix) -> bool:
-    """For a symmetric matrix: whether elimination without pivoting meets only positive pivots."""
+    """Whether a symmetric matrix is positive definite, by the signs of the pivots of its elimination."""
     try:
         if not sp.issparse(matrix):
             np.linalg.cholesky(matrix)
@@ -67,6 +67,7 @@ def condition_number(matrix: Sparse) -> float:
 
 
 def _condition(matrix: Sparse) -> float:
+    """An estimate of the condition number in the 1-norm. It is infinite for a singular matrix."""
     try:
         factors = lu(matrix)
     except RuntimeError:

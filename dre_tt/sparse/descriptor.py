@@ -22,7 +22,10 @@ WORTH_THE_SYMMETRY = 64.0  # the ratio of the parts' units, from which a symmetr
 
 @dataclass(frozen=True, eq=False)
 class ConstrainedPencil(MatrixPencil):
-    """It acts on the free part only: a solve with E is one with E⁺, and an adjoint vector stays where that maps to."""
+    """A pencil with a singular E, which acts on the free part of the state only.
+
+    A solve with E is one with E⁺, and adjoint vectors are kept in the range of that.
+    """
 
     constraints: Constraints
 
@@ -47,6 +50,7 @@ class ConstrainedPencil(MatrixPencil):
 
     @cached_property
     def fastest(self) -> float:
+        """About the largest magnitude of a finite eigenvalue, by the power method."""
         vector, rate = self._inverse(np.random.default_rng(0).standard_normal((self.n, 1)), True), 0.0
         for _ in range(POWER_STEPS):
             vector = self._inverse(self.At @ vector / (norm(self.Et @ vector) or 1.0), True)
@@ -61,16 +65,19 @@ class ConstrainedPencil(MatrixPencil):
         return self._inverse(self.Et @ vectors, True)
 
     def shifted(self, solver: SparseSolver, *, transposed: bool) -> ShiftedSystems:
+        """Solves with σE − A or its transpose, in which E⁺ stands in for the inverse of E."""
         systems = super().shifted(solver, transposed=transposed)
         systems.mass = partial(self._inverse, transposed=transposed)
         return systems
 
     def coordinates(self) -> tuple[Array, Array]:
+        """Dense adjoint vectors that span the free part, and the states that serve as its coordinates."""
         sketch = self._inverse(np.random.default_rng(0).standard_normal((self.n, min(self.free + 10, self.n))), True)
         columns, chosen = unit_at_some_states(self.Et @ sketch, self.free)
         return self._inverse(columns, True), chosen
 
     def _inverse(self, rhs: Array, transposed: bool) -> Array:
+        """E⁺ rhs, or its transposed counterpart, in the scaling of this pencil."""
         before, after = (self.states, self.equations) if transposed else (self.equations, self.states)
         return self.constraints.terms(rhs / before[:, None], transposed, 1)[0] / after[:, None]
 
@@ -92,7 +99,10 @@ def pencil_of(
     rate: float,
     units: Units | None = None,
 ) -> MatrixPencil:
-    """As `MatrixPencil.balanced`, for any E. It starts from the balanced `units`, if those are given."""
+    """The scaled pencil for any E. Its scaling starts from the balanced `units`, if those are given.
+
+    `driven`, `seen` and `rate` are as for `MatrixPencil.balanced`.
+    """
     equations = states = np.ones(A.shape[0])
     spread = units.of_parts.max() / units.of_parts.min() if units else 1.0
     if units and spread > (WORTH_THE_SYMMETRY if spread > 1 and is_symmetric(A) else 1):

@@ -20,14 +20,18 @@ from .solvers import BYTES_PER_ENTRY, DENSE_FILL, Factorization, available, narr
 
 STRONG = 0.05  # a diagonal entry's share of its column, from which the pivots can stay on the diagonal
 SYMMETRIC_MODE = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
-WORTH_DISSECTING = (20_000, 3000)  # states; the second for a 3D mesh or a saddle point
+# From so many states on nested dissection pays: in general, and for a 3D mesh or a saddle point.
+WORTH_DISSECTING = (20_000, 3000)
 WIDE_SEPARATOR = 400  # vertices, from which a 2D mesh gains from wider panels of columns
-FEWEST_COLUMNS = 4  # of a solve; with fewer, reading the factors takes most of its time
+# A solve is not split into parts with fewer columns, since reading the factors would take most of its time.
+FEWEST_COLUMNS = 4
 REMEDY = "allow more memory, use a coarser mesh, or for a symmetric 3D model the solver Multigrid()"
 
 
 @dataclass(frozen=True)
 class Factors:
+    """A `Factorization`: its solve function, its number of stored entries, and the solver's name."""
+
     solve: Callable[..., Array]
     nnz: float
     name: str
@@ -67,8 +71,8 @@ def lu(matrix: Sparse) -> Any:
         raise out_of_memory(matrix)
     scales, order, back = None if matrix.diagonal().all() else saddle_scales(matrix), plan.order, np.argsort(plan.order)
     permuted = sp.csc_array((scaled(matrix, *scales) if scales else matrix)[order][:, order])
-    panel = 16 if plan.solid else 8 if plan.separator > WIDE_SEPARATOR else 4
-    factors = splu(permuted, "NATURAL", relax=8 if plan.solid else 4, panel_size=panel, **SYMMETRIC_MODE)
+    panel = 16 if plan.three_dimensional else 8 if plan.separator > WIDE_SEPARATOR else 4
+    factors = splu(permuted, "NATURAL", relax=8 if plan.three_dimensional else 4, panel_size=panel, **SYMMETRIC_MODE)
 
     def solve(rhs: Array, how: str = "N") -> Array:
         if not scales:
@@ -104,16 +108,18 @@ def splu(matrix: Sparse, *arguments: Any, **options: Any) -> Any:
 
 
 def _solved(factors: Any, rhs: Array, how: str = "N") -> Array:
-    """Many columns are solved in two halves, side by side."""
+    """Solve with SuperLU's factors. Many columns are solved in two halves, in parallel."""
     if rhs.ndim < 2 or rhs.shape[1] < 2 * FEWEST_COLUMNS or factors.nnz * rhs.shape[1] < WORTH_SHARING:
         return factors.solve(rhs, how)
     return np.hstack(together(*(partial(factors.solve, half, how) for half in np.array_split(rhs, 2, axis=1))))
 
 
 def _strong(matrix: Sparse) -> bool:
+    """Whether each diagonal entry is large enough in its column to serve as the pivot."""
     magnitudes = abs(matrix)
     return bool((magnitudes.diagonal() >= STRONG * magnitudes.sum(axis=0)).all())
 
 
 def out_of_memory(matrix: Sparse) -> OutOfMemory:
+    """The error for a matrix whose factors do not fit into memory."""
     return OutOfMemory(f"a sparse factorisation of {matrix.shape[0]:,} unknowns", REMEDY)

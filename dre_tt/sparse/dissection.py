@@ -20,8 +20,8 @@ from ..base.limits import OutOfMemory
 from .solvers import narrow
 
 METIS_OK = 1
-RESTORING = 1e-3  # seconds, for which METIS may hold SIGTERM
-REMEMBERED = 4  # patterns; all shifts of a pencil share one
+RESTORING = 1e-3  # METIS may hold the signal SIGTERM for so many seconds before it is taken back.
+REMEMBERED = 4  # The orderings of so many patterns are cached. All shifts of a pencil share one.
 
 _lock = threading.Lock()  # METIS keeps its random numbers in a global
 _known: dict[bytes, "Dissection"] = {}
@@ -29,22 +29,24 @@ _known: dict[bytes, "Dissection"] = {}
 
 @dataclass(frozen=True, eq=False)
 class Dissection:
+    """An ordering of the unknowns, and the size of the first separator, which predicts the fill."""
+
     order: Array
     separator: int  # the vertices that cut the graph in two, counted as √n at least
 
     @property
     def entries(self) -> float:
-        """Of both triangular factors: a fit to meshes in two and three dimensions, good to a factor of two."""
+        """The predicted entries of both triangular factors: a fit to 2D and 3D meshes, good to a factor of two."""
         return 13 * self.separator**2 + 1.15 * len(self.order) * np.log2(self.separator + 2) ** 2
 
     @property
-    def solid(self) -> bool:
+    def three_dimensional(self) -> bool:
         """Whether the graph is like a 3D mesh."""
         return self.separator**2 > 10 * len(self.order)
 
 
 def dissection(matrix: Sparse) -> Dissection:
-    """Of a CSC array with a nearly symmetric pattern."""
+    """The cached nested dissection of a CSC array with a nearly symmetric pattern."""
     key = hashlib.sha1(matrix.indptr.tobytes() + matrix.indices.tobytes()).digest()
     with _lock:
         if key not in _known:
@@ -55,7 +57,7 @@ def dissection(matrix: Sparse) -> Dissection:
 
 
 def _ordered(graph: Sparse) -> Array:
-    """PyMetis holds the interpreter's lock, which keeps Ctrl-C waiting. A call through ctypes does not."""
+    """The ordering of a graph by METIS. It is called through ctypes, since PyMetis would keep Ctrl-C waiting."""
     import pymetis
 
     parts = [np.array(part, pymetis.zero_copy_dtype()) for part in ([graph.shape[0]], graph.indptr, graph.indices)]
@@ -72,7 +74,7 @@ def _ordered(graph: Sparse) -> Array:
 
 @contextmanager
 def _keeping_sigterm() -> Iterator[None]:
-    """METIS takes that signal over as it starts, with a handler that crashes in other threads. This takes it back."""
+    """Keep the handler of SIGTERM in place. METIS installs one of its own, which crashes in other threads."""
     if os.name != "posix":
         yield
         return

@@ -20,6 +20,7 @@ def is_second_order(A: Sparse, E: Sparse) -> bool:
 
 
 def for_pencil(solver: SparseSolver, A: Sparse, E: Sparse) -> SparseSolver:
+    """The solver for σE − A: one of half the size if the system is of second order, and else the given one."""
     return Halved(solver) if is_second_order(A, E) else solver
 
 
@@ -38,6 +39,8 @@ class Halved:
 
 
 class _Eliminated:
+    """The factorisation of a matrix whose first diagonal block is diagonal, through its Schur complement."""
+
     def __init__(self, matrix: Sparse, solver: SparseSolver) -> None:
         half = matrix.shape[0] // 2
         self.inverse = diagonal(1 / matrix.diagonal()[:half])
@@ -46,6 +49,7 @@ class _Eliminated:
         self.nnz, self.name = getattr(self.rest, "nnz", 0), getattr(self.rest, "name", type(solver).__name__)
 
     def solve(self, rhs: Array) -> Array:
+        """Block elimination: solve for the second half, and substitute back for the first."""
         first, second = np.split(rhs, 2)
         second = self.rest.solve(second - self.lower @ (first := self.inverse @ first))
         return np.vstack([first - self.upper @ second, second])

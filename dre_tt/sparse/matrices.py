@@ -7,12 +7,12 @@ import numpy as np
 import scipy.linalg as la
 
 from ..base.arrays import Array, Sparse, is_diagonal, is_symmetric, largest
-from .balance import balancing_scales, levelled, power_of_two
+from .balance import balancing_scales, common_if_close, power_of_two
 from .scaling import scaled
 from .shifted import ShiftedSystems
 from .solvers import DENSE_FILL, SparseSolver
 
-MASS_CONDITION = 1e4
+MASS_CONDITION = 1e4  # A mass matrix with a unit diagonal is taken to have no eigenvalue below one over this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class MatrixPencil:
             equations, states = power_of_two(1 / abs(E).max(axis=1).toarray().ravel()), np.ones(len(sizes))
         else:
             # One common scale suits a mesh whose cells are alike, and keeps its norms Euclidean.
-            equations = states = power_of_two(levelled(sizes**-0.5))
+            equations = states = power_of_two(common_if_close(sizes**-0.5))
             if not (definite and is_symmetric(A) and not is_diagonal(A)):
                 natural = scaled(A, equations, states)
                 extra = balancing_scales(natural, driven * equations, seen * states, rate)
@@ -72,6 +72,7 @@ class MatrixPencil:
 
     @cached_property
     def growth(self) -> float:
+        """An upper bound on the real parts of the eigenvalues, or infinity if E is not a mass matrix."""
         if not self.definite:
             return np.inf
         # Gershgorin's bound on the symmetric part. A scaled mass matrix has no eigenvalue far below its diagonal.
@@ -84,6 +85,7 @@ class MatrixPencil:
         return bool(self.A.nnz > DENSE_FILL * self.n**2)
 
     def shifted(self, solver: SparseSolver, *, transposed: bool) -> ShiftedSystems:
+        """Solves with σE − A, or with its transpose."""
         if transposed and not self.symmetric:
             return ShiftedSystems(self.At, self.Et, solver)
         return ShiftedSystems(self.A, self.E, solver)

@@ -39,6 +39,7 @@ class Iteration:
         self._multigrid = available("pyamg")  # whether it is left to try
 
     def solve(self, rhs: Array) -> Array:
+        """Solve column by column. If the iteration fails, a sparse LU factorisation solves for all."""
         columns = [self._iterated(column) for column in rhs.T]
         # The factors are not kept, since they would be freed in another thread than made them.
         return np.column_stack(columns) if self._options else lu(self.matrix.tocsc()).solve(rhs)

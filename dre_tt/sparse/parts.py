@@ -110,4 +110,5 @@ def _within_rates(strong: Sparse, rates: Array) -> Sparse:
 
 
 def _row_maxima(matrix: Sparse) -> Array:
+    """The largest entry of each row."""
     return sp.csr_array(matrix).max(axis=1).toarray().ravel()

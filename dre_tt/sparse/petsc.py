@@ -42,7 +42,7 @@ class Petsc:
             )
         if not isinstance(options, str | None):
             raise InputError(f"options is {options!r:.60}; pass a string such as '-pc_type hypre', or a mapping.")
-        self.options, self._comm = options or DIRECT, _team(comm.py2f())
+        self.options, self._comm = options or DIRECT, _private_communicator(comm.py2f())
         self._prefixes = [self._registered(words) for words in dict.fromkeys([self.options, DIRECT])]
         ranks.become(comm.rank)
 
@@ -50,11 +50,13 @@ class Petsc:
         return f"Petsc({self._comm.size} ranks, {self.options!r})"
 
     def factorize(self, matrix: Sparse) -> Factorization:
+        """Distribute the matrix over the ranks, and set up PETSc's solver for it."""
         _agree(self._comm, f"factorises a {matrix.dtype} matrix of size {matrix.shape[0]}")
         self._petsc.garbage_cleanup(self._comm)
-        return _Spread(self._petsc, self._comm, self._prefixes, matrix)
+        return _DistributedMatrix(self._petsc, self._comm, self._prefixes, matrix)
 
     def _registered(self, words: str) -> str:
+        """Enter these options in PETSc's database under a new prefix, and return that prefix."""
         options = self._petsc.Options()
         options.prefixPush(prefix := next(_prefixes))
         try:
@@ -64,8 +66,8 @@ class Petsc:
         return prefix
 
 
-class _Spread:
-    """Each rank has some rows of the matrix, and gets the whole of every solution."""
+class _DistributedMatrix:
+    """A matrix whose rows are distributed over the ranks. Each rank gets the whole of every solution."""
 
     def __init__(self, petsc: Any, comm: Any, prefixes: list[str], matrix: Sparse) -> None:
         self.petsc, self.comm, self.prefixes = petsc, comm, [*prefixes]
@@ -112,7 +114,7 @@ class _Spread:
 
 
 @functools.cache
-def _team(handle: int) -> Any:
+def _private_communicator(handle: int) -> Any:
     """A private copy of a communicator, with the guards that keep its ranks from waiting for one that has gone."""
     comm, shown = extra("mpi4py.MPI", "petsc").Comm.f2py(handle).Dup(), sys.excepthook
 
@@ -126,11 +128,13 @@ def _team(handle: int) -> Any:
     return comm
 
 
-def _agree(comm: Any, deed: str) -> None:
-    if len(set(deeds := comm.allgather(deed))) > 1:
-        _abort(comm, "; ".join(f"rank {rank} {deed}" for rank, deed in enumerate(deeds)))
+def _agree(comm: Any, action: str) -> None:
+    """Abort the job unless all ranks are about to do the same thing. Otherwise some would wait for ever."""
+    if len(set(actions := comm.allgather(action))) > 1:
+        _abort(comm, "; ".join(f"rank {rank} {action}" for rank, action in enumerate(actions)))
 
 
 def _abort(comm: Any, cause: str) -> None:
+    """Print the cause, and end all ranks."""
     print(f"dre_tt ends all ranks: {cause}.", file=sys.stderr, flush=True)
     comm.Abort(1)

@@ -10,12 +10,12 @@ from ..base.errors import InputError
 from .solvers import Factorization, SparseSolver
 
 ACCURATE = 1e-12  # the backward error up to which a solve is taken as it is
-ACCEPTED = 1e-10  # the same after refinement
-RESTART, CYCLES = 40, 10  # of GMRES
+ACCEPTED = 1e-10  # The backward error up to which a solve is accepted after GMRES has refined it.
+RESTART, CYCLES = 40, 10  # GMRES is restarted after so many iterations, so many times at most.
 
 
 def guarded(solver: SparseSolver) -> SparseSolver:
-    """The solvers of this package control their own accuracy."""
+    """The solver with a check of its accuracy. The solvers of this package control theirs, and need none."""
     return solver if type(solver).__module__.startswith(f"{__package__}.") else Guarded(solver)
 
 
@@ -35,6 +35,8 @@ class Guarded:
 
 
 class _Refined:
+    """A user's factorisation, whose solves are refined by GMRES if a trial shows that they are inexact."""
+
     def __init__(self, matrix: Sparse, factors: Factorization, name: str) -> None:
         self.matrix, self.factors = matrix, factors
         self.nnz, self.name = getattr(factors, "nnz", 0), getattr(factors, "name", name)
@@ -63,4 +65,5 @@ class _Refined:
         return x
 
     def _backward_error(self, x: Array, rhs: Array) -> float:
+        """The residual over the size of the terms that it is the difference of."""
         return largest(self.matrix @ x - rhs) / (largest(self.matrix) * largest(x) + largest(rhs) + TINY)

@@ -10,6 +10,7 @@ EQUILIBRATIONS = 20
 
 
 def scaled(matrix: Sparse, rows: Array, columns: Array) -> Sparse:
+    """diag(rows) · matrix · diag(columns), as a new CSC array."""
     matrix = sp.csc_array(matrix)
     values = matrix.data * rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
     return sp.csc_array((values, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
@@ -41,7 +42,7 @@ def equilibrated(matrix: Sparse, by_logarithms: bool = False) -> tuple[Array, Ar
 
 
 def saddle_scales(matrix: Sparse) -> tuple[Array, Array]:
-    """For the rows and the columns: ones on the diagonal, and in each constraint as its largest entry.
+    """Scales for the rows and the columns that put ones on the diagonal, and make each constraint's largest entry one.
 
     A mass matrix is far smaller than its constraints, so that equilibration would drive the pivots off its diagonal.
     """

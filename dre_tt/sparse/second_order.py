@@ -7,16 +7,16 @@ Positions and velocities share one basis, as in the second-order Arnoldi method 
 import numpy as np
 
 from ..base.arrays import Array, Sparse, largest
-from .balance import levelled, power_of_two
+from .balance import common_if_close, power_of_two
 from .basis import Basis
 from .matrices import MatrixPencil
 from .scaling import scaled
 
 
 def second_order_pencil(A: Sparse, E: Sparse) -> MatrixPencil:
-    """Both halves of the state are scaled by the masses, and the positions by one further factor."""
+    """The scaled pencil. Both halves of the state are scaled by the masses, and the positions by one more factor."""
     half = A.shape[0] // 2
-    masses = power_of_two(levelled(E.diagonal()[half:] ** -0.5))
+    masses = power_of_two(common_if_close(E.diagonal()[half:] ** -0.5))
     common = np.append(power_of_two(E.diagonal()[:half] ** -0.5), masses)
     natural = scaled(A, common, common)
     # The geometric mean of the fastest frequency and the lowest that a mesh of this size suggests.
@@ -28,13 +28,14 @@ def second_order_pencil(A: Sparse, E: Sparse) -> MatrixPencil:
 
 
 class SecondOrderBasis(Basis):
-    """Each half of a new vector joins both the basis of the positions and that of the velocities."""
+    """A basis in which each half of a new vector joins both the positions and the velocities."""
 
     @property
     def structured(self) -> bool:
         return True
 
     def _append(self, vectors: Array, lengths: Array | None = None) -> Array:
+        """Add the two halves of the vectors as velocities, and what is new of those as positions too."""
         half, states = self.pencil.n // 2, self.pencil.states[:, None]
         to_velocity = states[:half] / states[half:]
         halves = np.hstack([to_velocity * vectors[:half], vectors[half:]])

@@ -19,23 +19,23 @@ Solve = Callable[[Array], Array]
 
 MASS = np.inf  # the "shift" that stands for E itself
 PARALLEL_SIZE = 2000  # for fewer states, handing a solve to a thread costs more than it saves
-CACHE_SHARE = 0.3  # of the machine's memory, but no more than
-CACHE_BYTES = 2.7e9  # this, or one for each lane: a large solve needs the rest for its basis
-CACHE_COUNT = 48
-LARGE = 20_000  # states, from which the first factorisation must tell how many fit
+CACHE_SHARE = 0.3  # The cached factorisations may fill this share of the machine's memory.
+CACHE_BYTES = 2.7e9  # They may take no more bytes than this either, since a large solve needs the rest for its basis.
+CACHE_COUNT = 48  # At most so many factorisations are cached.
+LARGE = 20_000  # From so many states on, the first factorisations are made alone, and tell how many more will fit.
 
 
 class ShiftedSystems:
     """The matrices σE − A. Use it as a context manager, which releases the factorisations.
 
-    SciPy leaks a SuperLU object that is freed in another thread than made it. So each worker thread is a lane
+    SciPy leaks a SuperLU object that is freed in another thread than made it. So each worker thread is a worker
     of its own, to which its factorisations return when they are dropped.
     """
 
     def __init__(self, A: Sparse, E: Sparse, solver: SparseSolver) -> None:
         self.A, self.E, self.solver = sp.csc_array(A), sp.csc_array(E), for_pencil(guarded(solver), A, E)
         parallel = getattr(solver, "concurrent", False) and A.shape[0] >= PARALLEL_SIZE and cores() > 1
-        self._lanes = [Workers(1) for _ in range(min(cores(), MOST_CORES) if parallel else 0)]
+        self._workers = [Workers(1) for _ in range(min(cores(), MOST_CORES) if parallel else 0)]
         self._factors: dict[complex, Factorization] = {}  # the least recently used first
         self.mass: Solve | None = None  # stands in for the solve with a singular E
         self._makers: dict[complex, Workers | None] = {}
@@ -47,8 +47,8 @@ class ShiftedSystems:
 
     def __exit__(self, *_: object) -> None:
         self.clear()
-        for lane in self._lanes:
-            lane.shutdown()
+        for worker in self._workers:
+            worker.shutdown()
 
     @property
     def shifts(self) -> list[complex]:
@@ -72,7 +72,7 @@ class ShiftedSystems:
         while waiting:
             # Where factorisations are large, those at hand serve first, and then make room for the next.
             known = sum(jobs[index][0] in self._factors for index in waiting)
-            count = self._room() if self._largest or self.A.shape[0] < LARGE else len(self._lanes) or 1
+            count = self._room() if self._largest or self.A.shape[0] < LARGE else len(self._workers) or 1
             count = max(len(waiting) % count or count, known)  # the last batches, which all factorise, are full
             batch, waiting = waiting[:count], waiting[count:]
             self._make_room([jobs[index][0] for index in batch])
@@ -80,6 +80,7 @@ class ShiftedSystems:
         return [results[index] for index in range(len(jobs))]
 
     def clear(self) -> None:
+        """Free all factorisations."""
         for shift in self.shifts:
             self.release(shift)
 
@@ -92,36 +93,37 @@ class ShiftedSystems:
             waiting.put(index)
         stopped = False
 
-        def work(lane: Workers | None) -> None:
+        def work(worker: Workers | None) -> None:
             while (index := waiting.get()) is not None and not stopped:
                 shift, job = jobs[index]
-                results[index] = job(self._solver_for(shift, lane))
+                results[index] = job(self._solver_for(shift, worker))
 
-        lanes = self._lanes if len(jobs) > 1 else []
-        for _ in range(len(lanes) or 1):
+        workers = self._workers if len(jobs) > 1 else []
+        for _ in range(len(workers) or 1):
             waiting.put(None)
         try:
-            if lanes:
-                for future in [lane.submit(work, lane) for lane in lanes]:
+            if workers:
+                for future in [worker.submit(work, worker) for worker in workers]:
                     future.result()
             else:
                 work(None)
         finally:
             stopped = True
-            for lane in lanes:
-                lane.submit(bool).result()  # waits for a job that is still running
+            for worker in workers:
+                worker.submit(bool).result()  # waits for a job that is still running
         return results
 
     def release(self, shift: complex) -> None:
+        """Free the factorisation of this shift, in the thread that made it."""
         if shift not in self._factors:
             return
-        lane = self._makers.pop(shift)
-        if lane is None:
+        worker = self._makers.pop(shift)
+        if worker is None:
             del self._factors[shift]
         else:
-            lane.submit(self._factors.__delitem__, shift).result()
+            worker.submit(self._factors.__delitem__, shift).result()
 
-    def _solver_for(self, shift: complex, lane: Workers | None) -> Solve:
+    def _solver_for(self, shift: complex, worker: Workers | None) -> Solve:
         """A function that solves with shift · E − A. Its factors are cached, with the most recently used last."""
         if shift == MASS and self.mass:
             return self.mass
@@ -131,7 +133,7 @@ class ShiftedSystems:
             self._factors[shift] = self._factors.pop(shift)
         else:
             matrix = self.E.copy() if shift == MASS else (shift if shift.imag else shift.real) * self.E - self.A
-            self._factors[shift], self._makers[shift] = self.solver.factorize(matrix), lane
+            self._factors[shift], self._makers[shift] = self.solver.factorize(matrix), worker
             entries = getattr(self._factors[shift], "nnz", 0)
             self._largest = max(self._largest, BYTES_PER_ENTRY * entries * matrix.dtype.itemsize / 8, 1)
             self.names.add(getattr(self._factors[shift], "name", type(self.solver).__name__))
@@ -139,11 +141,12 @@ class ShiftedSystems:
         return lambda rhs: self._factors[shift].solve(np.asarray(rhs, kind)) if rhs.size else rhs.astype(kind)
 
     def _room(self) -> int:
-        """For how many factorisations."""
+        """The number of factorisations that may be held at once."""
         fitting = CACHE_SHARE * memory() // max(self._largest, 1)
-        return int(np.clip(min(fitting, max(CACHE_BYTES // max(self._largest, 1), len(self._lanes))), 1, CACHE_COUNT))
+        return int(np.clip(min(fitting, max(CACHE_BYTES // max(self._largest, 1), len(self._workers))), 1, CACHE_COUNT))
 
     def _make_room(self, needed: list[complex]) -> None:
+        """Free the least recently used factorisations, until there is room for those of the `needed` shifts."""
         others = [shift for shift in self.shifts if shift not in needed]
         for shift in others[: max(len(others) + len(needed) - self._room(), 0)]:
             self.release(shift)

@@ -13,7 +13,7 @@ from ..base.arrays import Array, Sparse, is_symmetric
 from ..base.errors import InputError
 
 DENSE_FILL = 0.2  # LAPACK beats SuperLU on a matrix that is fuller than this
-BYTES_PER_ENTRY = 11  # of a real factorisation: a double and its share of the indices
+BYTES_PER_ENTRY = 11  # An entry of a real factorisation takes a double and its share of the indices.
 
 
 class Factorization(Protocol):
@@ -36,6 +36,7 @@ class SparseSolver(Protocol):
 
 
 def looks_definite(matrix: Sparse) -> bool:
+    """Whether the matrix is real and symmetric with a positive diagonal, as a positive definite one must be."""
     return matrix.dtype == float and matrix.diagonal().min() > 0 and is_symmetric(matrix)
 
 
@@ -55,6 +56,7 @@ def available(module: str) -> bool:
 
 
 def extra(module: str, name: str) -> ModuleType:
+    """Import an optional module, or raise an InputError that names the extra which installs it."""
     try:
         return importlib.import_module(module)
     except Exception as error:  # one that was built for another NumPy raises ValueError

@@ -9,13 +9,18 @@ from ..base.arrays import EPS, Array, Sparse, largest, row_norms
 from ..base.errors import InputError
 from .scaling import equilibrated
 
-LATER_RANKS = 1e-11  # relative: each step of a sequence inherits the round-off of those before
-GAP = 1e3  # between the singular values on either side of a clear rank
-SHARES_OF_A = (1.0, 1e-3, 1e-6)  # in the scaling. The entries of a circuit's E span too many orders for the first.
+# The relative tolerance of all ranks but that of E, since each inherits the round-off of those before.
+LATER_RANKS = 1e-11
+GAP = 1e3  # A rank is clear if the singular values on either side of it differ by this factor.
+# The weights of A in the scaling, in turn. The entries of a circuit's E span too many orders for the first.
+SHARES_OF_A = (1.0, 1e-3, 1e-6)
 
 
 class Staircase:
-    """`Constraints`, in the coordinates where σE − A is diag(σI − J, σN − I) with a nilpotent N."""
+    """The `Constraints` of a small pencil, from the coordinates in which σE − A is diag(σI − J, σN − I).
+
+    N is nilpotent there, and J has the finite eigenvalues.
+    """
 
     def __init__(self, A: Sparse, E: Sparse) -> None:
         for share in SHARES_OF_A:
@@ -28,6 +33,7 @@ class Staircase:
         raise InputError("E is so nearly singular that its rank is unclear; set its negligible entries to zero.")
 
     def terms(self, rhs: Array, transposed: bool = False, count: int | None = None) -> list[Array]:
+        """E⁺ rhs, M₀ rhs, M₁ rhs and so on, each from two stored factors."""
         factors = self.factors[:count]
         if transposed:
             return [self.equations[:, None] * (b.T @ (a.T @ (self.units[:, None] * rhs))) for a, b in factors]
@@ -51,7 +57,9 @@ class Staircase:
 
 
 def _infinite(A: Array, U: Array, values: Array, V: Array) -> tuple[Array, int]:
-    """Orthonormal columns for the limit of W ← {x: Ex ∈ AW}, and the steps to it. E is U diag(values) Vᵀ.
+    """The subspace of the infinite eigenvalues, as orthonormal columns, and the index. E is U diag(values) Vᵀ.
+
+    It is the limit of W ← {x: Ex ∈ AW}, and the index is the number of steps to it.
 
     The ranks are those of parts of A, so small entries of E do not blur them.
     """
@@ -68,6 +76,7 @@ def _infinite(A: Array, U: Array, values: Array, V: Array) -> tuple[Array, int]:
 
 
 def _rank(values: Array, noise: float) -> int:
+    """The number of singular values above the noise. Raises LinAlgError unless a clear gap follows them."""
     rank = int(np.count_nonzero(values > noise))
     if 0 < rank < len(values) and values[rank - 1] < GAP * values[rank]:
         raise np.linalg.LinAlgError

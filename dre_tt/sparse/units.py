@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 
 from ..base.arrays import TINY, Array, Sparse, dense, diagonal, is_diagonal, is_symmetric, row_norms
 from ..base.clock import Clock
-from .balance import levelled, power_of_two
+from .balance import common_if_close, power_of_two
 from .parts import MOST_PARTS, between_groups, find_parts, group_maxima, group_norms, local_rates, osborne_scales
 from .scaling import scaled
 from .shifted import ShiftedSystems
@@ -29,7 +29,7 @@ FAINTEST = 1e-12  # a part whose costate is a smaller share of the largest count
 LEAST_DRIVEN = 1e-2  # a part that may grow stays at least this strongly driven, beside the most important part
 DENSE_BLOCK = 100  # states of a part, up to which its eigenvalues are computed
 MOST_COSTATES = 8  # more outputs than this are mixed at random
-ENDLESS = 1e8  # times the nominal horizon of an infinite one: any growth matters there
+ENDLESS = 1e8  # An infinite horizon counts as so many times its nominal length, since any growth matters there.
 SMALL_RANGE = 1e3  # by which a small system's units may leave its coordinates, whose round-off they magnify
 
 
@@ -68,11 +68,14 @@ def balanced_units(
     solver: SparseSolver,
     steady: bool = False,
 ) -> Units:
-    """If A varies, it is a mean, and `magnitudes` is the mean of its absolute values. Otherwise that is A too."""
+    """The balanced units of a large system with the inputs B and the outputs C.
+
+    If A varies, it is passed as its mean, and `magnitudes` is the mean of its absolute values. Otherwise that is A too.
+    """
     order = _equation_of_each_state(E)
     A, E, magnitudes, B = (M if order is None else M[order] for M in (A, E, magnitudes, B))
     masses = np.abs(E.diagonal())
-    common = power_of_two(levelled(np.where(masses > 0, masses, np.median(masses[masses > 0])) ** -0.5))
+    common = power_of_two(common_if_close(np.where(masses > 0, masses, np.median(masses[masses > 0])) ** -0.5))
     units, labels = np.ones(len(common)), np.zeros(len(common), int)
     if not _is_one_mesh(E):
         A, E, magnitudes = (scaled(M, common, common) for M in (A, E, magnitudes))
@@ -83,7 +86,7 @@ def balanced_units(
 
 
 def small_balanced_units(A: Array, magnitudes: Array, C: Array, clock: Clock, horizon: float) -> Array:
-    """The same for a small dense system with E = I, in which each state is a part."""
+    """The balanced unit of each state of a small dense system with E = I, in which each state is a part."""
     unit, slowest = np.eye(len(A)), (clock.step or 1.0) / horizon
     links = np.abs(magnitudes - clock.discrete * unit)
     rates = np.maximum(np.sqrt((links * links.T).max(axis=1)), slowest)
@@ -139,7 +142,7 @@ def _of_parts(
 
 
 def _grouped(labels: Array, units: Array) -> Array:
-    """At most MOST_GROUPS groups of parts. Where there are more parts, those with the closest units share one."""
+    """The number of each state's group of parts. There are at most MOST_GROUPS, so parts with close units share one."""
     sizes = np.bincount(labels, np.log(units)) / np.bincount(labels)
     rising = np.argsort(sizes)
     cuts = np.sort(np.argsort(-np.diff(sizes[rising]))[: MOST_GROUPS - 1])
@@ -181,6 +184,7 @@ def _passed_on(sizes: Array, couplings: Array) -> Array:
 
 
 def _costates(A: Sparse, E: Sparse, C: Array, pole: float, solver: SparseSolver) -> Array:
+    """(σE − A)⁻ᵀCᵀ for the pole σ. Many outputs are first mixed at random into a few."""
     if len(C) > MOST_COSTATES:
         C = np.random.default_rng(0).standard_normal((MOST_COSTATES, len(C))) @ C
     with ShiftedSystems(A.T, E.T, solver) as systems, suppress(RuntimeError):  # the pole may hit an eigenvalue
@@ -206,6 +210,7 @@ def _may_grow(A: Sparse, E: Sparse, clock: Clock, horizon: float) -> bool:
 
 
 def _slow_pole(clock: Clock, horizon: float) -> float:
+    """The pole for the slowest rate that matters over the horizon."""
     return clock.pole(OFF_ROUND / horizon)
 
 

@@ -20,11 +20,11 @@ from ..sparse.second_order import SecondOrderBasis, second_order_pencil
 from ..sparse.solvers import SparseSolver
 from ..sparse.units import Units, balanced_units
 from ..tensor.tucker import SymmetricTucker
-from .nominal import EVEN_TIMES, nominal, telling_times
+from .nominal import EVEN_TIMES, nominal, peak_times
 from .plant import Plant
 
 LONG = 1e4  # an infinite horizon counts as so many of the fastest time scale, or so many steps
-FEW_STATES = 100  # which the dense path solves
+FEW_STATES = 100  # Up to so many states the dense path is taken, which keeps any structure.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,7 @@ class StandardForm:
 
     @cached_property
     def nominal(self) -> Plant:
+        """The constant plant that gives the scaling and the shifted systems. It is the plant, unless that varies."""
         problem = self.problem
         return nominal(self.plant, problem.t_final, bool(problem.constraints)) if self.plant.varying else self.plant
 
@@ -54,7 +55,7 @@ class StandardForm:
 
     @cached_property
     def horizon(self) -> float:
-        """For an infinite one, a time that is long beside the plant's fastest."""
+        """t_final, or for an infinite horizon a time that is long beside the plant's fastest."""
         problem = self.problem
         if not problem.steady:
             return problem.t_final
@@ -62,7 +63,7 @@ class StandardForm:
 
     @property
     def rate(self) -> float:
-        """The slowest that matters."""
+        """The slowest rate that matters over the horizon. In discrete time it is a rate for each step."""
         return (self.problem.dt or 1.0) / self.horizon
 
     @property
@@ -83,7 +84,7 @@ class StandardForm:
     def round_off(self) -> float:
         """The relative error that inverting R, and cutting off penalised nodes, leave in the gain."""
         t_final, weights = self.horizon, self.plant.weights
-        times = np.append(EVEN_TIMES * t_final, telling_times(self.plant) if callable(weights.R) else [])
+        times = np.append(EVEN_TIMES * t_final, peak_times(self.plant) if callable(weights.R) else [])
         return weights.at(t_final - times[:100]).round_off + self.plant.error
 
     @cached_property
@@ -96,10 +97,11 @@ class StandardForm:
         return balanced_units(A, E, magnitudes, B, outputs, self.clock, self.horizon, self.solver, self.problem.steady)
 
     def balanced(self, P: SymmetricTucker) -> SymmetricTucker:
-        """From the user's units to those of this form. Both conversions are exact, being by powers of two."""
+        """P in the units of this form, from the user's. The conversion is exact, since the scales are powers of two."""
         return P.mapped(P.basis / self.pencil.equations[:, None])
 
     def in_users_units(self, P: SymmetricTucker) -> SymmetricTucker:
+        """The inverse of `balanced`."""
         return P.mapped(P.basis * self.pencil.equations[:, None])
 
     def gain_norms(self, gains: Array) -> Array:
@@ -116,6 +118,7 @@ class StandardForm:
 
     @cached_property
     def pencil(self) -> Pencil:
+        """The nominal A and E, scaled, as the operator that both methods use."""
         (B, C, F, Cf), problem = self._unscaled, self.problem
         A, E = sp.csc_array(self.nominal.A), sp.csc_array(self.nominal.E)
         sizes = row_norms(B), row_norms(np.vstack([C, F, np.sqrt(self.rate) * Cf]).T), self.rate
@@ -129,13 +132,17 @@ class StandardForm:
 
     @cached_property
     def _keeps_second_order(self) -> bool:
-        """Another projection of a damped structure may have unstable modes, which only an infinite horizon minds."""
+        """Whether the projection must keep the form of a second-order system.
+
+        Another projection of a damped structure may have unstable modes, which matters only on an infinite horizon.
+        """
         problem = self.problem
         plain = problem.steady and problem.definite and not (problem.dt or problem.constraints)
         return bool(plain and problem.n > FEW_STATES and is_second_order(problem.A, problem.E))
 
     @property
     def input_map(self) -> Array:
+        """The factor of R⁻¹ that takes this form's input to the user's."""
         return self.nominal.weights.at(np.zeros(1)).inputs.columns
 
     @cached_property

@@ -24,16 +24,17 @@ EACH_STATE_A_PART = 40  # states, up to which the dense path needs no sparse alg
 
 
 class Space(Protocol):
-    """Columns V for the adjoint and U for the state, with VᵀEU = I at t_final."""
+    """What the equation is projected on: columns V for the adjoint and U for the state, with VᵀEU = I at t_final."""
 
-    def equation(self) -> Equation: ...
+    def equation(self) -> Equation:
+        """The projected equation."""
 
     def lifted(self, columns: Array) -> Array:
         """V · columns, in the user's units. There may be rows for a leading part of V only."""
 
 
 class Subspace:
-    """That of a basis. Each projection reuses the work on the columns that the last one had."""
+    """The space of a basis. Each projection reuses the work on the columns that the last one had."""
 
     def __init__(self, form: StandardForm, basis: Basis, plant: Plant | None = None) -> None:
         self.form, self.basis, self.plant = form, basis, plant or form.plant
@@ -74,6 +75,7 @@ class Subspace:
         self.basis.restrict(columns)
 
     def lifted(self, columns: Array) -> Array:
+        """V · columns, in the user's units."""
         vectors = product(self.basis.V[:, : len(columns)], columns)
         vectors *= self.form.pencil.equations[:, None]
         return vectors
@@ -94,7 +96,7 @@ class Subspace:
         return metric
 
     def _projected(self, matrix: Expansion, known: Expansion | None) -> Expansion:
-        """VᵀMU for each of its matrices M."""
+        """VᵀMU for each matrix M of an expansion. Those for the leading columns of the basis are `known`."""
         pencil, V, old = self.form.pencil, self.basis.V, known.shape[0] if known else 0
         equations, states, U = pencil.equations[:, None], pencil.states[:, None], self.basis.trial(V)
         if self.form.problem.constraints:
@@ -161,7 +163,7 @@ class WholeSpace:
 
     @staticmethod
     def _on(form: StandardForm, V: Array, U: Array, rows: Array) -> Equation:
-        """`rows` is EᵀV."""
+        """The equation in the coordinates with the columns V and U, where `rows` is EᵀV."""
         plant, plain = form.plant, V.shape[0] == V.shape[1] and (U == V).all() and np.trace(V) == V.sum() == len(V)
 
         def projected(matrix: Any, left: bool, right: bool) -> Any:

@@ -27,11 +27,14 @@ from .penalty import without_penalty
 from .plant import FEW_OUTPUTS, Plant
 
 SPARE_SAMPLES = 200  # states beyond the rank in question, since many share their outputs
-MOST_SAMPLED = 5e7  # numbers of the random states
+MOST_SAMPLED = 5e7  # The random states that test a rank may hold so many numbers.
 
 
 def allows_high_rank(problem: Problem) -> bool:
-    """An escape of an indefinite P can lie in states that B does not reach."""
+    """Whether the gain may be sought without P: for many outputs, constant matrices and a regular E.
+
+    The cost must not be indefinite, since its P can escape along states that B does not reach.
+    """
     many = problem.p + problem.Cf.shape[0] > FEW_OUTPUTS
     return many and not (problem.varying or problem.indefinite or problem.constraints)
 
@@ -61,18 +64,19 @@ def observes_over(problem: Problem, rank: int) -> bool:
 
 
 def _weights_of_states(C: Any, Q: Any) -> Array:
-    """About the diagonal of CᵀQC."""
+    """The diagonal of CᵀQC, where Q is taken to be diagonal: how strongly the cost weighs each state."""
     return (C * C).T @ Q.diagonal()
 
 
 @dataclass(frozen=True, eq=False)
 class HighRankForm(StandardForm):
-    """Its plant has all outputs, and weights that are not factored. `Qf` is the terminal one."""
+    """The standard form for the gain alone. Its plant has all outputs, and weights that are not factored."""
 
     Qf: Any
 
     @classmethod
     def of(cls, problem: Problem, solver: SparseSolver | None = None) -> "HighRankForm":
+        """The form of a problem. Only R and N become dense."""
         given, error = (free_matrices(problem), 0.0) if problem.dt else without_penalty(free_matrices(problem))
         weights = Weights(given["Q"], dense(given["R"]), dense(given["N"]), Factor(np.zeros((0, 0))), False)
         matrices = (given[name] for name in ("A", "E", "B", "C", "Cf"))
@@ -81,7 +85,7 @@ class HighRankForm(StandardForm):
 
     @cached_property
     def unweighted(self) -> StandardForm:
-        """The same plant without outputs."""
+        """The standard form of the same plant without outputs."""
         none, m = np.zeros((0, self.problem.n)), self.problem.m
         weights = replace(self.plant.weights, Q=np.zeros((0, 0)), N=np.zeros((0, m)))
         return StandardForm(self.problem, replace(self.plant, C=none, Cf=none, weights=weights))
@@ -106,29 +110,35 @@ class HighRankForm(StandardForm):
         return self.plant.C.T @ (weights.Q @ outputs - (weights.N @ (self.cross @ outputs) if weights.N.any() else 0))
 
     def terminal(self, outputs: Array) -> Array:
+        """CfᵀQf times columns of terminal outputs."""
         return self.plant.Cf.T @ (self.Qf @ outputs)
 
     @property
     def _unscaled(self) -> tuple[Array, ...]:
-        """For the scaling, one row stands for all of C and one for Cf."""
+        """B, C, F and Cf as the scaling needs them. One row stands for all of C, and one for Cf."""
         B, _, F, _ = self.unweighted._unscaled
         C, Cf = _weights_of_states(self.plant.C, self.plant.weights.Q), _weights_of_states(self.plant.Cf, self.Qf)
         return B, np.sqrt(C)[None], F, np.sqrt(Cf)[None]
 
 
 class Compression(NamedTuple):
-    """From the user's outputs to those of a projected equation, with the same terms of the cost that hold the state."""
+    """The map from the user's outputs to the few of a projected equation.
+
+    It keeps all terms of the cost that hold the state, so that a target can be tracked on that equation.
+    """
 
     space: "HighRankSubspace"
     root: Array
     terminal_root: Array
 
     def running(self, outputs: Array) -> Array:
+        """The projected equation's outputs for columns of the user's running outputs."""
         form = self.space.form
         own = self._solved(self.root, form.running(outputs))
         return np.vstack([own, form.cross @ outputs]) if form.plant.weights.N.any() else own
 
     def terminal(self, outputs: Array) -> Array:
+        """The projected equation's terminal outputs for columns of the user's."""
         return self._solved(self.terminal_root, self.space.form.terminal(outputs))
 
     def _solved(self, root: Array, columns: Array) -> Array:

@@ -13,10 +13,10 @@ from .plant import Plant
 
 EVEN_TIMES = (np.arange(8) + 0.5) / 8
 MOST_TIMES = 32
-LEADING = 0.03  # of the largest singular value
+LEADING = 0.03  # The nominal B and C keep the directions whose singular values exceed this share of the largest.
 
 
-def telling_times(plant: Plant) -> Array:
+def peak_times(plant: Plant) -> Array:
     """Times at which each term of each expansion shows, the most important first."""
     parts = plant.A, plant.B, plant.C, plant.E, plant.weights.Q, plant.weights.R, plant.weights.N
     peaks = [(rank, t) for part in parts if isinstance(part, Expansion) for rank, t in enumerate(part.peaks)]
@@ -24,8 +24,12 @@ def telling_times(plant: Plant) -> Array:
 
 
 def nominal(plant: Plant, t_final: float, constrained: bool) -> Plant:
-    """A is a mean, but under constraints it is that of t_final, as they are."""
-    times, A = np.append(EVEN_TIMES * t_final, telling_times(plant))[:MOST_TIMES], plant.A
+    """The constant plant that stands for one that varies.
+
+    Its A is the mean over the horizon, or under constraints that of t_final. Its B and C span the leading directions of
+    all times.
+    """
+    times, A = np.append(EVEN_TIMES * t_final, peak_times(plant))[:MOST_TIMES], plant.A
     if isinstance(A, Expansion):
         A = A(t_final) if constrained else A.combined(A.weights.each(EVEN_TIMES * t_final).mean(axis=0))
     inputs, outputs = [], []
@@ -41,6 +45,7 @@ def nominal(plant: Plant, t_final: float, constrained: bool) -> Plant:
 
 
 def _single(matrix: Array) -> Array:
+    """The matrix itself, or the only one of a stack."""
     return matrix[0] if matrix.ndim > 2 else matrix
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, dense, diagonal
-from ..time.expansion import generic, mapped
+from ..time.expansion import mapped, random_combination
 
 FEWEST_STATES = 100  # of a mesh; on fewer, a penalty costs little
 LEAST_PENALTY = 1e9  # times the largest other entry of A
@@ -26,7 +26,7 @@ def without_penalty(given: dict[str, Any]) -> tuple[dict[str, Any], float]:
     if not held.any():
         return given, 0.0
     others = abs(A - diagonal(A.diagonal() * held)).max()
-    ports = [generic(given["B"], 0), generic(given["C"], 0).T, given["Cf"].T, E]
+    ports = [random_combination(given["B"], 0), random_combination(given["C"], 0).T, given["Cf"].T, E]
     error = others / decay[held].min() * max(_share(port, held) for port in ports)
     if not 0 < error <= 1 / LEAST_PENALTY:
         return given, 0.0

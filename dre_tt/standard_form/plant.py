@@ -10,7 +10,7 @@ from ..base.arrays import Array, dense, is_diagonal
 from ..base.limits import memory, require_memory
 from ..dense.weights import Weights, weight_factor
 from ..problem.problem import Problem, free_matrices
-from ..time.expansion import generic, mapped
+from ..time.expansion import mapped, random_combination
 from .penalty import without_penalty
 
 LARGEST_WEIGHT = 6000  # a full weight on more outputs than this takes over a minute to factor
@@ -31,7 +31,10 @@ class NotLowRank(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """In the user's units. C and Cf have only the rows `outputs` and `terminal_outputs`, which have a weight."""
+    """The matrices of a problem in the user's units, without the outputs that have no weight.
+
+    C and Cf have only the rows `outputs` and `terminal_outputs`.
+    """
 
     A: Any
     E: Any
@@ -67,8 +70,8 @@ class Plant:
 
 def _weighted(name: str, weight: Any, cross: Any, n: int) -> tuple[Array | slice, Any]:
     """The outputs that count, and the weight on them alone."""
-    pattern = generic(weight, 0)
-    used = np.flatnonzero(abs(pattern).sum(axis=1) + abs(generic(cross, 0)).sum(axis=1))
+    pattern = random_combination(weight, 0)
+    used = np.flatnonzero(abs(pattern).sum(axis=1) + abs(random_combination(cross, 0)).sum(axis=1))
     if len(used) > FEW_OUTPUTS:
         _require_few(name, len(used) * (len(used) > LARGEST_WEIGHT or is_diagonal(pattern)), len(used), n)
     if len(used) == weight.shape[0]:
@@ -77,11 +80,13 @@ def _weighted(name: str, weight: Any, cross: Any, n: int) -> tuple[Array | slice
 
 
 def _rows(matrix: Any, used: Array | slice) -> Any:
+    """The `used` rows of a matrix that may be sparse or vary."""
     if isinstance(used, slice):
         return matrix
     return mapped(matrix, lambda whole: (sp.csr_array(whole) if sp.issparse(whole) else whole)[used])
 
 
 def _require_few(name: str, rank: int, outputs: int, n: int) -> None:
+    """Raise NotLowRank if the weight `name` has a rank that no basis could hold."""
     if rank > FEW_OUTPUTS and rank > min(MANY_OUTPUTS, memory() / (200 * n)):
         raise NotLowRank(f"{name} weighs {outputs} outputs of a system with {n} states")

@@ -49,6 +49,7 @@ def joined(cores: list[Array]) -> Array:
 
 
 def _factors(matrix: Array) -> tuple[Array, Array]:
+    """Two thin factors whose product is the matrix to round-off. The first has orthonormal columns."""
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     rank = max(rank_within(values, EXACTLY * norm(values)), 1)
     return left[:, :rank], values[:rank, None] * right[:rank]

@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from ..base.arrays import EPS, Array
 
-GRAM_ACCURACY = 1e-7
+GRAM_ACCURACY = 1e-7  # The best relative accuracy that a Gram matrix can give, since it squares the condition number.
 
 
 def triangular_factor(matrix: Array) -> Array:
@@ -17,7 +17,7 @@ def triangular_factor(matrix: Array) -> Array:
 
 
 def gram_factor(matrix: Array, accuracy: float) -> Array:
-    """Some F with |F x| = |matrix x|, to an `accuracy` relative to the columns that x combines.
+    """A small matrix F with |F x| = |matrix x| for all x, to an `accuracy` relative to the columns that x combines.
 
     Where half of the digits are enough it comes from the Gram matrix, five times faster than by QR.
     """

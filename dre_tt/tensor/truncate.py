@@ -12,13 +12,14 @@ from ..base.arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
 from .svd import gram_factor, rank_within, right_singular, triangular_factor
 from .tucker import SymmetricTucker
 
-SLICE_FACTOR = 3.0  # a slice may be this much less accurate than its view
-SAMPLED = 12  # rows of each spacing; slices vary slowly enough in size and accuracy for that
+SLICE_FACTOR = 3.0  # A slice of P may be this many times less accurate than its gain.
+# So many rows are sampled with each of two spacings. Slices vary slowly enough in size and accuracy for that.
+SAMPLED = 12
 
 
 @dataclass(frozen=True, eq=False)
 class GainMeasure:
-    """An affine image left · X · right + offset of a slice X, each of whose rows must be accurate too.
+    """The gain as an affine image left · X · right + offset of a slice X, each of whose rows must stay accurate.
 
     The columns of the image form equal blocks, and each row counts once in each block. `scales` has the typical size
     of each, by block and row. A row that is smaller than its `floor` is measured against that.
@@ -32,7 +33,7 @@ class GainMeasure:
 
     @classmethod
     def blind(cls, size: int) -> "GainMeasure":
-        """For slices of this size, of which nothing else is asked."""
+        """A measure with no rows, for slices of this size whose gain does not matter."""
         return cls(np.zeros((0, size)), np.zeros((size, 0)), np.zeros((0, 0)), 1.0)
 
     def linear(self, slices: Array, rotation: Array | None = None) -> Array:
@@ -58,13 +59,13 @@ class GainMeasure:
         return self.left * (stretch[:, None] / self.scales).max(axis=0)[:, None]
 
     def _stacked(self, images: Array) -> Array:
-        """With the blocks below each other, and each row divided by its scale."""
+        """The images with their blocks of columns below each other, and each row divided by its scale."""
         blocks = np.split(images, len(self.scales), axis=-1)
         return np.concatenate([block / scales[:, None] for block, scales in zip(blocks, self.scales, strict=True)], -2)
 
 
 def row_errors(time: Matrix, images: Array, sizes: Array) -> Array:
-    """For each j, the largest norm of a row of Σₛ time[j, s] · images[s], relative to its entry of sizes[j]."""
+    """For each time j, the largest norm of a row of Σₛ time[j, s] · images[s], relative to its entry of sizes[j]."""
     errors = np.zeros(time.shape[0])
     for factor, size in zip(_row_factors(images), sizes.T, strict=True):
         errors = np.maximum(errors, row_norms(time @ factor) / size)
@@ -72,7 +73,7 @@ def row_errors(time: Matrix, images: Array, sizes: Array) -> Array:
 
 
 def _row_factors(images: Array) -> Array:
-    """For each row of the images, a matrix with a row for each image that gives any combination the same norm."""
+    """For each row i, a narrow matrix M with |w M| = |Σₛ w[s] · images[s, i]| for all weights w."""
     rows = images.swapaxes(0, 1)
     if len(rows) and images.shape[2] > 2 * len(images) > 0:
         return np.array([triangular_factor(row.T).T for row in rows])
@@ -89,40 +90,42 @@ def truncate(
     time: Matrix,
     core: Array,
     rtol: float,
-    view: GainMeasure,
-    witnesses: Array | slice = slice(None),
+    measure: GainMeasure,
+    examined: Array | slice = slice(None),
     space: bool = True,
     relaxation: Array | float = 1.0,
 ) -> tuple[SymmetricTucker, float]:
-    """Lower the ranks of the slices Σₛ time[j, s] · core[s], and return them with the view's largest relative error.
+    """Lower the ranks of the slices Σₛ time[j, s] · core[s], and return them with the gain's largest relative error.
 
-    The `view` of each slice stays within `rtol`, and the slice itself within SLICE_FACTOR · rtol. The result's basis is
-    the orthonormal map from the new coordinates to the old. Only the rows `witnesses` of `time`, which may be
-    sparse, are examined. Each may exceed these bounds by its `relaxation`. If round-off forbids any truncation, there
-    is none.
+    The gain that `measure` takes from each slice stays within `rtol`, and the slice itself within SLICE_FACTOR · rtol.
+    Each time may exceed these bounds by its `relaxation`. Only the rows `examined` of `time`, which may be sparse, are
+    checked.
+
+    The result's basis is the orthonormal map from the new coordinates to the old. Without `space`, only the rank in
+    time is lowered. If round-off forbids any truncation, there is none.
     """
-    rows, k = time[witnesses], core.shape[1]
-    images = view.linear(core)
+    rows, k = time[examined], core.shape[1]
+    images = measure.linear(core)
     # Small stand-ins for the core slices and their images, which give any combination the right norm.
-    plain, (directions, viewed) = (
+    plain, (directions, in_gain) = (
         gram_factor(flattened(core).T, SLICE_FACTOR * rtol / 10).T,
         np.linalg.qr(flattened(images).T),
     )
     sizes = relaxation * SLICE_FACTOR * slice_sizes(row_norms(rows @ plain))
-    view_sizes = np.reshape(relaxation, (-1, 1)) * view.sizes(rows, images)
+    gain_sizes = np.reshape(relaxation, (-1, 1)) * measure.sizes(rows, images)
 
     # One decomposition orders the core slices for both purposes, with every slice scaled by the error it may have.
-    least = view_sizes.min(axis=1) * np.sqrt(len(view.left)) if len(view.left) else np.ones(len(sizes))
+    least = gain_sizes.min(axis=1) * np.sqrt(len(measure.left)) if len(measure.left) else np.ones(len(sizes))
     emphasis = float(np.median(sizes / least.clip(1e-150)))
     scales = np.minimum(sizes, emphasis * least).clip(1e-150)[:, None]
-    features = np.hstack([plain, emphasis * viewed.T])
+    features = np.hstack([plain, emphasis * in_gain.T])
     left, values, right = np.linalg.svd(rows @ features / scales, full_matrices=False)
-    ordered, (in_plain, in_viewed) = left * values * scales, np.split(right, [plain.shape[1]], axis=1)
-    ordered_images = (in_viewed / emphasis @ directions.T).reshape(len(values), *images.shape[1:])
+    ordered, (in_plain, of_gain) = left * values * scales, np.split(right, [plain.shape[1]], axis=1)
+    ordered_images = (of_gain / emphasis @ directions.T).reshape(len(values), *images.shape[1:])
 
     def time_error(rank: int) -> float:
         in_slice = row_norms(ordered[:, rank:] @ in_plain[rank:]) / sizes
-        return float(np.maximum(in_slice, row_errors(ordered[:, rank:], ordered_images[rank:], view_sizes)).max())
+        return float(np.maximum(in_slice, row_errors(ordered[:, rank:], ordered_images[rank:], gain_sizes)).max())
 
     rank = _lowest(time_error, rank_within(values, 1e-16 * values.max(initial=0)), rtol / 2)
     core_slices = np.tensordot((rows.T @ (left[:, :rank] / scales / values[:rank])).T, core, 1)
@@ -130,12 +133,12 @@ def truncate(
     new_rows = rows @ time_map
     if space:
         allowed = rtol - min(time_error(rank), rtol / 2)
-        rotation = _space_basis(new_rows, core_slices, values[:rank], emphasis, view, sizes, view_sizes, allowed)
+        rotation = _space_basis(new_rows, core_slices, values[:rank], emphasis, measure, sizes, gain_sizes, allowed)
         core_slices = rotation.T @ core_slices @ rotation
 
     # Measured against the original, the error includes round-off.
-    both, error = _row_factors(np.concatenate([images, view.linear(core_slices, rotation)])), 0.0
-    for factor, size in zip(both, view_sizes.T, strict=True):
+    both, error = _row_factors(np.concatenate([images, measure.linear(core_slices, rotation)])), 0.0
+    for factor, size in zip(both, gain_sizes.T, strict=True):
         error = np.maximum(error, (row_norms(rows @ factor[: len(core)] - new_rows @ factor[len(core) :]) / size).max())
     if not error <= 2 * rtol:
         return SymmetricTucker(time @ np.eye(len(core)), core, np.eye(k)), 0.0
@@ -147,9 +150,9 @@ def _space_basis(
     core_slices: Array,
     importance: Array,
     emphasis: float,
-    view: GainMeasure,
+    measure: GainMeasure,
     sizes: Array,
-    view_sizes: Array,
+    gain_sizes: Array,
     rtol: float,
 ) -> Array:
     """The fewest orthonormal columns Q for which QQᵀ · slice · QQᵀ is within rtol of the given sizes."""
@@ -157,9 +160,9 @@ def _space_basis(
     if not len(core_slices):
         return np.zeros((k, 0))
     weighted = core_slices * importance[:, None, None]
-    # With the rows of view.left in the basis, the view errs on one side only, which the other rows then control.
-    left_rows = view.left / row_norms(view.left).clip(TINY)[:, None]
-    seen = (view.reach @ weighted).reshape(-1, k) * emphasis
+    # With the rows of measure.left in the basis, the gain errs on one side only, which the other rows then control.
+    left_rows = measure.left / row_norms(measure.left).clip(TINY)[:, None]
+    seen = (measure.reach @ weighted).reshape(-1, k) * emphasis
     rotation = right_singular(np.vstack([left_rows, seen, gram_factor(weighted.reshape(-1, k), rtol)]))[1]
 
     # The slices' own errors, for all ranks at once.
@@ -173,16 +176,17 @@ def _space_basis(
     tails = np.sqrt(np.cumsum(shells[:, ::-1], axis=1))
     least = int(np.count_nonzero((tails > rtol * sizes[sampled, None]).any(axis=0)))
 
-    images = view.linear(core_slices)
+    images = measure.linear(core_slices)
 
-    def view_error(extra: int) -> float:
+    def gain_error(extra: int) -> float:
         kept = rotation[:, : least + extra]
-        projected = replace(view, left=view.left @ kept @ kept.T, right=kept @ (kept.T @ view.right))
+        projected = replace(measure, left=measure.left @ kept @ kept.T, right=kept @ (kept.T @ measure.right))
         lost = images - projected.linear(core_slices)
-        return float(row_errors(rows, lost, view_sizes).max())
+        return float(row_errors(rows, lost, gain_sizes).max())
 
-    return rotation[:, : least + _lowest(view_error, size - least, rtol)]
+    return rotation[:, : least + _lowest(gain_error, size - least, rtol)]
 
 
 def _lowest(error: Callable[[int], float], full: int, allowed: float) -> int:
+    """The lowest rank whose `error` is within the `allowed`, by bisection. It is `full` if no lower one is."""
     return bisect.bisect_left(range(full), True, key=lambda rank: error(rank) <= allowed)

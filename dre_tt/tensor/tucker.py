@@ -68,7 +68,7 @@ class SymmetricTucker:
         return combination_norms(self.time, factor @ self.core @ factor.T)
 
     def singular_values(self) -> tuple[Array, Array]:
-        """Those of the unfolding with a row for each time, and of that with a column for each state."""
+        """The singular values of the unfolding with a row for each time, and of that with one for each state."""
         factor = triangular_factor(self.basis)
         core = np.tensordot(triangular_factor(self.time), factor @ self.core @ factor.T, 1)
         unfoldings = flattened(core).T, flattened(core.T).T

@@ -15,7 +15,7 @@ from . import grid
 from .piecewise import Piecewise, chebyshev_nodes, lagrange, points_of
 
 SMALL = 64  # rows and columns, up to which the values at all nodes take little room
-SKETCH = 8  # combinations of the entries that stand for all, where there are no core slices
+SKETCH = 8  # So many random combinations of the entries stand for all, where there are no core slices.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Expansion:
 
     @classmethod
     def through(cls, matrices: Piecewise) -> "Expansion":
-        """From dense matrices at the nodes."""
+        """The expansion that takes these dense matrices at the nodes."""
         values = matrices.values
         entries = values.reshape(*values.shape[:2], values.shape[2] * values.shape[3])
         return cls(matrices.with_values(entries), None, values.shape[2:])
@@ -43,7 +43,7 @@ class Expansion:
         return self.combined(self.at(t))
 
     def at(self, t: float) -> Array:
-        """The weights."""
+        """The weights of the core slices at the time t."""
         return self.weights(self.t_final - grid.within(self.weights.edges, t))
 
     @property
@@ -52,6 +52,7 @@ class Expansion:
 
     @property
     def stepwise(self) -> bool:
+        """Whether it is constant on each piece, as the matrices of a discrete problem are."""
         return len(self.weights.nodes) == 1
 
     @property
@@ -59,16 +60,20 @@ class Expansion:
         return self.weights.nbytes + (0 if self.core_slices is None else self.core_slices.nbytes)
 
     def combined(self, weights: Array) -> Matrix:
+        """The matrix that has these weights."""
         return self._matrix(weights if self.core_slices is None else weights @ self.core_slices)
 
     @property
     def table(self) -> Any:
-        """Its core slices, or else its values at all nodes: a stack of matrices, or a list if they are sparse."""
+        """The matrices that it is made of: its core slices, or else its values at all nodes.
+
+        They come as a stack, or as a list if they are sparse.
+        """
         rows = self._all_weights if self.core_slices is None else self.core_slices
         return [*map(self._matrix, rows)] if self.pattern else rows.reshape(len(rows), *self.shape)
 
     def with_table(self, table: Array) -> "Expansion":
-        """With other dense matrices in the place of `table`."""
+        """The expansion with the same functions of time, and other dense matrices in the place of `table`."""
         if self.core_slices is not None:
             return Expansion(self.weights, flattened(table), table.shape[1:])
         values = table.reshape(*self.weights.values.shape[:2], *table.shape[1:])
@@ -82,7 +87,7 @@ class Expansion:
 
     @cached_property
     def samples(self) -> tuple[Array, Array]:
-        """Times that show all that it does, in order, and the weights at each."""
+        """The times of all nodes, in rising order, and the weights at each. These values determine it."""
         edges, nodes = self.weights.edges, self.weights.nodes
         inside = np.array([0.5]) if self.stepwise else nodes.clip(1e-9, 1 - 1e-9)
         to_go = (edges[:-1, None] + np.outer(np.diff(edges), inside)).ravel()
@@ -100,21 +105,21 @@ class Expansion:
 
     @property
     def jumps(self) -> Array:
-        """The times to go at which it does."""
+        """The times to go at which its value jumps."""
         values = self.weights.values
         starts, ends = (lagrange(self.weights.nodes, place) @ values for place in (0.0, 1.0))
         sizes = np.ptp(self._all_weights, axis=0).max()
         return self.weights.edges[1:-1][np.abs(ends[:-1] - starts[1:]).max(axis=1) > 1e-7 * sizes]
 
     def mirrored(self) -> "Expansion":
-        """Backwards in time. Steps keep their values, and the first one's holds at t_final too."""
+        """The expansion backwards in time. Steps keep their values, and the first step's value holds at t_final too."""
         edges, nodes, values = self.weights.edges, self.weights.nodes, self.weights.values
         if self.stepwise:
             return replace(self, weights=self.weights.with_values(np.concatenate([values[-1:], values[:0:-1]])))
         return replace(self, weights=Piecewise(edges[-1] - edges[::-1], 1 - nodes[::-1], values[::-1, ::-1]))
 
     def separated(self) -> "Expansion":
-        """With core slices."""
+        """The same function as a short sum with core slices, which a singular value decomposition finds."""
         if self.core_slices is not None:
             return self
         weights, core_slices = _factors(self.weights.rows)
@@ -153,7 +158,7 @@ class Expansion:
     __radd__ = __add__
 
     def __mul__(self, factors: Any) -> "Expansion":
-        """Entry by entry."""
+        """The product with a number or an array, entry by entry."""
         return self.mapped(lambda matrix: matrix * factors, stacks=True)
 
     @property
@@ -162,18 +167,21 @@ class Expansion:
         return self.weights.values.reshape(pieces * nodes, count)
 
     def _matrix(self, entries: Array) -> Matrix:
+        """The dense or sparse matrix with these stored entries."""
         return sp.csc_array((entries, *self.pattern), shape=self.shape) if self.pattern else entries.reshape(self.shape)
 
 
 def value_at(matrix: Matrix | Callable[[float], Matrix], t: float) -> Matrix:
+    """The value at the time t of a matrix that may be constant or a function of t."""
     return matrix(t) if callable(matrix) else matrix
 
 
 def mapped(matrix: Matrix | Expansion, linear: Callable[[Matrix], Array], stacks: bool = False) -> Any:
+    """The image of an array or an expansion under a linear map. If that takes `stacks`, it is called only once."""
     return matrix.mapped(linear, stacks) if isinstance(matrix, Expansion) else linear(matrix)
 
 
-def settled(matrix: Matrix | Expansion) -> Matrix | Expansion:
+def simplified(matrix: Matrix | Expansion) -> Matrix | Expansion:
     """The constant matrix in the place of an expansion that does not vary."""
     if isinstance(matrix, Expansion):
         values = matrix.weights.values
@@ -182,7 +190,7 @@ def settled(matrix: Matrix | Expansion) -> Matrix | Expansion:
     return matrix
 
 
-def generic(matrix: Matrix | Expansion, seed: int) -> Matrix:
+def random_combination(matrix: Matrix | Expansion, seed: int) -> Matrix:
     """A random combination of its values. What is linear in the matrix vanishes for this only if it always does."""
     if not isinstance(matrix, Expansion):
         return matrix
@@ -222,7 +230,7 @@ def each_times(matrix: Matrix | Expansion, rows: Array, to_go: Array) -> Array:
 
 
 def edges_of(t_final: float, *matrices: Any) -> Array:
-    """The times to go between which all are smooth."""
+    """The times to go between which all of the matrices are smooth, from 0 to t_final."""
     edges = [matrix.weights.edges for matrix in matrices if isinstance(matrix, Expansion)]
     if edges and edges[0][-1] == t_final and all(np.array_equal(edges[0], other) for other in edges[1:]):
         return edges[0]
@@ -230,7 +238,7 @@ def edges_of(t_final: float, *matrices: Any) -> Array:
 
 
 def block(rows: list[list[Any]]) -> Any:
-    """As `numpy.block`, for blocks that may vary."""
+    """The block matrix of arrays and expansions, as `numpy.block` joins arrays."""
     heights = [*accumulate((row[0].shape[0] for row in rows), initial=0)]
     widths = [*accumulate((part.shape[1] for part in rows[0]), initial=0)]
     shape = heights[-1], widths[-1]

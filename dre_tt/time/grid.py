@@ -14,7 +14,7 @@ SLACK = 1e-9  # a time within this fraction of the horizon beyond either end is 
 
 
 def time_grid(t_final: float, steps: Any, times: Any = None) -> Array:
-    """`steps` equal intervals, or the checked grid `times`."""
+    """The grid from 0 to t_final: the checked `times` if they are given, and otherwise `steps` equal intervals."""
     if times is None:
         return np.linspace(0.0, t_final, convert.count("steps", steps, most=MAX_STEPS) + 1)
     grid = dense(convert.real_array("times", times)).squeeze()
@@ -54,7 +54,7 @@ def step_start(times: Array, t: float) -> float:
 
 
 def within(times: Array, t: Any) -> float:
-    """The checked time t."""
+    """The time t as a float on the grid's horizon, or an InputError. Round-off beyond an end is taken back."""
     t, t_final = t if isinstance(t, float) else convert.number("t", widened(times, t)), float(times[-1])
     if not -SLACK * t_final <= t <= (1 + SLACK) * t_final:
         raise InputError(f"t = {t} is outside the horizon; give a time from 0 to t_final = {t_final}.")
@@ -83,7 +83,7 @@ def interpolate(times: Array, rows: Array, t: Any) -> Array:
 
 
 def all_within(times: Array, many: Any) -> Array:
-    """As `within`, for a vector."""
+    """A vector of times as floats on the grid's horizon, or an InputError."""
     many, t_final = np.asarray(widened(times, many), float), float(times[-1])
     if len(many):
         within(times, float(many.min()))
@@ -92,5 +92,8 @@ def all_within(times: Array, many: Any) -> Array:
 
 
 def step_starts(times: Array, checked: Any) -> Any:
-    """Of the steps that hold the checked times. Round-off does not take a grid time for the step before."""
+    """The start of the step that holds each of the `checked` times.
+
+    A time that round-off has put just before a grid time counts as that grid time.
+    """
     return times[times.searchsorted(checked + SNAP * times[-1], "right") - 1]

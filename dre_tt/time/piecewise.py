@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base.arrays import EPS, TINY, Array, flattened, row_norms
 
-SNAP = 1e-12  # of the whole range: this close after an edge, a constant piece is still the one before
+SNAP = 1e-12  # A place that lies within this share of the whole range after an edge still belongs to the piece before.
 GATHERED = 10_000  # numbers that can be copied in the time of one pass of a loop over the pieces
 ON_NODE = 1e-100  # stands in for the distance of a place from its own node
 
@@ -29,23 +29,23 @@ class Piecewise:
 
     @classmethod
     def constant(cls, edges: Array, values: Array) -> "Piecewise":
-        """From one value for each piece."""
+        """A step function, from one value for each piece."""
         return cls(edges, np.ones(1), values[:, None])
 
     @classmethod
     def continuous(cls, edges: Array, nodes: Array, values: Array) -> "Piecewise":
-        """From the values at all nodes in turn, where neighbouring pieces share the one at their edge."""
+        """Polynomials that meet, from the values at all nodes in turn. The value at a shared edge comes once."""
         windows = sliding_window_view(values, len(nodes), axis=0)[:: len(nodes) - 1]
         return cls(edges, nodes, np.moveaxis(windows, -1, 1))
 
     @classmethod
     def linear(cls, edges: Array, values: Array) -> "Piecewise":
-        """From one value for each edge."""
+        """The broken line through one value for each edge."""
         return cls.continuous(edges, np.array([0.0, 1.0]), values)
 
     @classmethod
     def from_series(cls, edges: Array, series: Array) -> "Piecewise":
-        """From Chebyshev coefficients of shape (pieces, degree + 1, …)."""
+        """Polynomials from their Chebyshev coefficients, of the shape (pieces, degree + 1, …)."""
         count = series.shape[1]
         nodes = chebyshev_nodes(count) if count > 2 else np.array([0.0, 1.0])[-count:]
         return cls(edges, nodes, np.einsum("ij,pj...->pi...", chebyshev(nodes, count), series))
@@ -73,12 +73,15 @@ class Piecewise:
         return self._in_turn(points_of(self.edges, self.nodes))
 
     def with_rows(self, rows: Array) -> "Piecewise":
+        """The same pieces and nodes with other values, which are given like `rows`."""
         return self.from_rows(self.edges, self.nodes, rows)
 
     def with_values(self, values: Array) -> "Piecewise":
+        """The same pieces and nodes with other values."""
         return Piecewise(self.edges, self.nodes, values)
 
     def __call__(self, s: float) -> Array:
+        """The value at one place. This is written for speed, since a control loop calls it in every step."""
         s, edges, count = float(s), self._edges, len(self.nodes)
         i = bisect_left(edges, s - self._snap, 1, len(edges) - 1) - 1
         if count == 1:
@@ -121,10 +124,12 @@ class Piecewise:
 
     @property
     def _shared(self) -> bool:
+        """Whether neighbouring pieces share the memory of the value at their edge, as `continuous` arranges."""
         count, strides = len(self.nodes), self.values.strides
         return count > 1 and self.values.size > 0 and strides[0] == (count - 1) * strides[1]
 
     def _in_turn(self, values: Array) -> Array:
+        """An array by piece and node as one row for each node, with shared nodes only once."""
         kept = values[:, 1:] if self._shared else values
         rows = kept.reshape(kept.shape[0] * kept.shape[1], *kept.shape[2:])
         return np.concatenate([values[0, :1], rows]) if self._shared else rows
@@ -135,12 +140,15 @@ class Piecewise:
 
     @cached_property
     def _barycentric(self) -> list[tuple[float, float]]:
-        """Nodes and their weights. For a single place, Python's numbers are faster than NumPy's."""
+        """Pairs of a node and its weight in the barycentric formula, as floats, which are faster than NumPy's."""
         return [*zip(self.nodes.tolist(), _barycentric(tuple(self.nodes)).tolist(), strict=True)]
 
     @cached_property
     def _snap(self) -> float:
-        """Steps and the lines between them belong to a grid, whose times come with round-off."""
+        """How far beyond an edge a place still counts as on it.
+
+        Steps and broken lines belong to a grid, whose times come with round-off. Higher degrees need no such margin.
+        """
         share = {1: SNAP, 2: 4 * EPS}.get(len(self.nodes), 0.0)
         return share and min(share * float(self.edges[-1]), float((self.edges[1:] - self.edges[:-1]).min()) / 10)
 
@@ -162,7 +170,7 @@ class LazyStack:
         return self.function.each(self.places[rows])
 
     def mapped(self, affine: Callable[[Array], Array]) -> "LazyStack":
-        """With an affine map applied to each matrix. It must act on the last two axes of an array."""
+        """The stack with an affine map applied to each matrix. The map must act on the last two axes of an array."""
         return replace(self, function=self.function.with_values(np.ascontiguousarray(affine(self.function.values))))
 
 
@@ -172,7 +180,7 @@ def points_of(edges: Array, nodes: Array) -> Array:
 
 
 def lagrange(nodes: Array, places: Array | float) -> Array:
-    """The weights of the nodes in the value at each place."""
+    """The Lagrange polynomials of the nodes at each place: the weights of the nodes in the value there."""
     weights = _barycentric(tuple(nodes)) / (np.subtract.outer(places, nodes) + ON_NODE)
     weights /= weights.sum(axis=-1, keepdims=True)
     weights[np.abs(weights) < ON_NODE**0.7] = 0
@@ -180,17 +188,17 @@ def lagrange(nodes: Array, places: Array | float) -> Array:
 
 
 def chebyshev(places: Array | float, count: int) -> Array:
-    """The first polynomials, at places in [0, 1]."""
+    """The first `count` Chebyshev polynomials, at places in [0, 1]."""
     return np.cos(np.multiply.outer(np.arccos(np.minimum(np.maximum(2 * places - 1, -1), 1)), np.arange(count)))
 
 
 def chebyshev_nodes(count: int) -> Array:
-    """Inside (0, 1), so that none falls on a jump."""
+    """The Chebyshev points of the first kind. They lie inside (0, 1), so that none falls on a jump."""
     return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
 
 def series_matrix(nodes: Array) -> Array:
-    """From values at the nodes to Chebyshev coefficients."""
+    """The matrix that takes a polynomial's values at the nodes to its Chebyshev coefficients."""
     return _series_matrix(tuple(nodes))
 
 
@@ -200,7 +208,10 @@ def last_terms(nodes: Array, values: Array) -> Array:
 
 
 def tail(sizes: Array) -> Array:
-    """About the error of a series whose last three terms have these sizes. The very last can vanish by chance."""
+    """An estimate of the error of a Chebyshev series, from the sizes of its last three terms.
+
+    It is the last term, or what the two before predict for it, since that one can vanish by chance.
+    """
     lowest, lower, last = sizes
     return np.maximum(last, lower * np.minimum(lower / np.maximum(lowest, TINY), 1) / 2)
 
@@ -212,6 +223,7 @@ def interpolation_error(nodes: Array, values: Array) -> float:
 
 @lru_cache(64)
 def _barycentric(nodes: tuple[float, ...]) -> Array:
+    """The weights of the nodes in the barycentric formula."""
     return 1 / (np.subtract.outer(nodes, nodes) + np.eye(len(nodes))).prod(axis=1)
 
 

@@ -9,7 +9,7 @@ from ..base.arrays import Array
 
 
 def integration_matrix(nodes: Array) -> Array:
-    """From a polynomial's values at nodes in [0, 1] to its integrals from 0 to each node."""
+    """The matrix that takes a polynomial's values at nodes in [0, 1] to its integrals from 0 to each node."""
     legendre = np.polynomial.legendre
     integrals = legendre.legval(2 * nodes - 1, legendre.legint(np.eye(len(nodes)), lbnd=-1)).T / 2
     return integrals @ np.linalg.inv(legendre.legvander(2 * nodes - 1, len(nodes) - 1))
@@ -30,5 +30,5 @@ def gauss(stages: int) -> tuple[Array, Array, Array]:
 
 
 def stages_for(rtol: float) -> int:
-    """With these, a panel can about double the time to go in the layer at t_final."""
+    """The number of Radau stages with which, at this tolerance, each panel near t_final can double the time to go."""
     return int(np.clip(round(1.5 - 0.9 * np.log10(rtol)), 4, 9))

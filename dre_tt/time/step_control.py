@@ -13,7 +13,7 @@ import numpy as np
 from ..base.arrays import TINY, Array
 
 T = TypeVar("T")
-DEEPEST = 512  # the most by which one failure divides a first step
+DEEPEST = 512  # One rejection divides the first step by this much at most.
 
 
 class Unresolved(Exception):
@@ -25,14 +25,18 @@ class Unresolved(Exception):
 
 
 class Control(Protocol):
+    """A rule for the length of the next time step, on the way to `end`."""
+
     end: float
 
     def proposal(self, position: float) -> Array:
         """The edges of the next steps to try, from `position` on."""
 
-    def can_shorten(self, edges: Array, error_ratio: Any) -> bool: ...
+    def can_shorten(self, edges: Array, error_ratio: Any) -> bool:
+        """Whether the steps that failed are still long enough to be shortened."""
 
-    def adapt(self, edges: Array, error_ratio: Any, accepted: bool) -> None: ...
+    def adapt(self, edges: Array, error_ratio: Any, accepted: bool) -> None:
+        """Choose the next try, from the error over the tolerance of the steps between these `edges`."""
 
 
 def march(
@@ -62,7 +66,10 @@ def march(
 
 @dataclass(eq=False)
 class Proportional:
-    """One step at a time, whose error grows with the power `order` of its length. Steps end at all `stops`."""
+    """The classical rule, for a step whose error grows with the power `order` of its length.
+
+    Steps end at each of the `stops`.
+    """
 
     stops: Array
     length: float
@@ -76,6 +83,7 @@ class Proportional:
         self._stop = self.end
 
     def proposal(self, position: float) -> Array:
+        """One step of the present length. Near a stop it is stretched to reach it, or cut so that two steps do."""
         self._stop = float(self.stops[self.stops.searchsorted(position, "right")])
         if position + 1.05 * self.length >= self._stop:
             return np.array([position, self._stop])
@@ -99,7 +107,7 @@ class Proportional:
 
 @dataclass(eq=False)
 class Dyadic:
-    """One step at a time, of `size` units. That is a power of two, so steps share their maps and factorisations."""
+    """Steps whose `size` in units is a power of two, so that they share their maps and factorisations."""
 
     start: float
     end: float
@@ -109,7 +117,9 @@ class Dyadic:
     shortest: float  # as a share of the way so far
     longest: float = math.inf
     least: float = 0.0
-    plunges: bool = False  # whether a first size that fails is cut in proportion to its error, as in a boundary layer
+    has_boundary_layer: bool = (
+        False  # whether a first size that fails is cut in proportion to its error, as in a boundary layer
+    )
 
     def __post_init__(self) -> None:
         self.unit = (self.end - self.start) / self.units
@@ -122,6 +132,7 @@ class Dyadic:
         return self.size * self.unit
 
     def proposal(self, position: float) -> Array:
+        """One step of the present size, which is halved until the step ends within the range."""
         while self.done + self.size > self.units:
             self.size /= 2
         reached = self.done + self.size
@@ -136,12 +147,12 @@ class Dyadic:
             if self.done:
                 self._failed = self.size, self.done + 3 * self.size
             divisor = 2 if error_ratio < self.margin**2 else 4
-            if self.plunges and not self.done:
+            if self.has_boundary_layer and not self.done:
                 divisor = 2 ** round(math.log2(np.fmin(max(error_ratio / 8, 8), DEEPEST)))
             self.size = max(self.size / divisor, self.least)
             return
         # After a step that doubled the way, the next such step is much like it where the solution is a power of time.
-        margin = 2 if self.plunges and self.size == self.done else self.margin
+        margin = 2 if self.has_boundary_layer and self.size == self.done else self.margin
         self.done += self.size
         doubled = 2 * self.size
         tried = doubled >= self._failed[0] and self.done < self._failed[1]
@@ -166,6 +177,7 @@ class Splitting:
         return self.stops[first : first + self.batch + 1]
 
     def can_shorten(self, edges: Array, error_ratio: Any) -> bool:
+        """Whether all errors are finite, and each step that failed is longer than the shortest allowed."""
         return bool(
             np.isfinite(error_ratio).all() and (np.diff(edges) > self.shortest * edges[:-1])[error_ratio > 1].all()
         )
@@ -176,7 +188,10 @@ class Splitting:
 
 
 def split(edges: Array, error_ratio: Array, order: int) -> Array:
-    """With as many parts of each step as its error over the allowed asks for. Those of a step from 0 are graded."""
+    """The edges with each step cut into as many parts as its error over the tolerance asks for.
+
+    The parts are equal, except that those of a step from zero shrink towards zero, where a boundary layer lies.
+    """
     parts = np.where(error_ratio > 1, np.ceil((2 * error_ratio) ** (1 / order)).clip(2, 8), 1).astype(int)
     steps = np.repeat(np.arange(len(parts)), parts)
     left = np.cumsum(parts)[steps] - np.arange(len(steps)) - 1  # parts of the same step that follow

@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import dre_tt as dre
-from dre_tt.projection.basis_loop import needed, remaining
+from dre_tt.projection.basis_loop import remaining_error, vectors_needed
 from dre_tt.standard_form.form import StandardForm
 
 from references import distance, gains, ode_solution, random_problem
@@ -45,11 +45,11 @@ def test_the_vectors_that_are_needed_just_satisfy_the_estimate_where_the_error_f
 
     before = Round(size=70, residual=error(70), previous=True)
     last = Round(size=110, residual=error(110), change=error(70))
-    more = needed(last, before, 2e-6, 3.0)
+    more = vectors_needed(last, before, 2e-6, 3.0)
     assert 0 < more < 40
-    assert remaining(error(110), last.change, error(110 + more), last.residual, 3.0) == pytest.approx(2e-6)
+    assert remaining_error(error(110), last.change, error(110 + more), last.residual, 3.0) == pytest.approx(2e-6)
     for change in (np.inf, np.nan, 1.0):
-        assert needed(Round(**vars(last) | {"change": change}), before, 2e-6, 3.0) == np.inf
+        assert vectors_needed(Round(**vars(last) | {"change": change}), before, 2e-6, 3.0) == np.inf
 
 
 def test_a_short_last_round_still_meets_the_tolerance():

@@ -48,10 +48,10 @@ def test_tensor_train_round_trip():
 def test_truncation_bounds_every_slice_and_each_row_of_its_view(rtol, order):
     """A second difference is up to 440,000 times smaller than its slice, so forming a slice rounds it by 1e-10."""
     slices = gramians(80)
-    view = GainMeasure(np.diff(np.eye(40), order, axis=0)[[5, 20]], np.eye(40), np.zeros((2, 40)))
-    tensor, reported = truncate(np.eye(80), slices, rtol, view)
+    measure = GainMeasure(np.diff(np.eye(40), order, axis=0)[[5, 20]], np.eye(40), np.zeros((2, 40)))
+    tensor, reported = truncate(np.eye(80), slices, rtol, measure)
     errors = slices_of(tensor) - slices
-    actual = relative(*(view.linear(stack).reshape(160, 1, 40) for stack in (errors, slices)))
+    actual = relative(*(measure.linear(stack).reshape(160, 1, 40) for stack in (errors, slices)))
     assert actual <= rtol and reported <= rtol
     assert actual == pytest.approx(reported, rel=0.01)
     assert relative(errors, slices) <= SLICE_FACTOR * rtol
@@ -59,19 +59,19 @@ def test_truncation_bounds_every_slice_and_each_row_of_its_view(rtol, order):
 
 
 def test_folding_a_long_sequence_keeps_the_tolerance(monkeypatch):
-    monkeypatch.setattr(collect, "FOLD_SLICES", 30)
+    monkeypatch.setattr(collect, "MOST_SLICES", 30)
     slices = gramians(200)
     pieces = (collect.Piece(np.ones((1, 1)), X[None]) for X in slices[::-1])
     tensor, _ = collect.collect(pieces, 1e-7, GainMeasure(np.eye(40)[:1], np.eye(40), np.zeros((1, 40))))
     assert relative(slices_of(tensor) - slices, slices) <= SLICE_FACTOR * 1e-7
 
 
-@pytest.mark.parametrize("count", [1, collect.BUNDLE, 2 * collect.BUNDLE + 7])
+@pytest.mark.parametrize("count", [1, collect.LONGEST_RUN, 2 * collect.LONGEST_RUN + 7])
 def test_single_slices_are_collected_in_order_and_within_the_reported_error(count):
-    slices, view = gramians(count), GainMeasure(np.eye(40)[:1], np.eye(40), np.zeros((1, 40)))
-    tensor, reported = collect.collect_slices(iter(slices[::-1]), 1e-7, view)
+    slices, measure = gramians(count), GainMeasure(np.eye(40)[:1], np.eye(40), np.zeros((1, 40)))
+    tensor, reported = collect.collect_slices(iter(slices[::-1]), 1e-7, measure)
     errors = slices_of(tensor) - slices
-    assert relative(view.linear(errors), view.linear(slices)) <= reported <= 1.1e-7
+    assert relative(measure.linear(errors), measure.linear(slices)) <= reported <= 1.1e-7
     assert relative(errors, slices) <= SLICE_FACTOR * 1e-7
 
 

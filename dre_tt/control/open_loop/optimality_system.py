@@ -33,8 +33,11 @@ from ..target import Target
 from ..trajectory import Trajectory
 
 
-class Projected(NamedTuple):
-    """One step on a basis. With z = [x; the target's functions], e = seen · z and −u = driven · p + crossed · z."""
+class ProjectedStep(NamedTuple):
+    """The matrices of one step on a basis.
+
+    With z = [x; the target's functions of time], the output error is e = seen · z, and −u = driven · p + crossed · z.
+    """
 
     mass: Array
     hamiltonian: Array  # on [x; p], with
@@ -53,14 +56,14 @@ class Projected(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
-    """Rows j = 1 … steps, in the pencil's scaling."""
+class OpenLoopIterate:
+    """An approximate solution, with the rows j = 1 … steps, in the pencil's scaling."""
 
     states: LowRank
     adjoint: LowRank
     inputs: LowRank
     errors: LowRank  # e
-    first: tuple[Projected, Array, Array]  # the first step, with the terminal weight and x0 on the basis
+    first: tuple[ProjectedStep, Array, Array]  # the first step, with the terminal weight and x0 on the basis
 
     def free_cost(self, horizon: float, steps: int) -> float:
         """The scheme's optimal cost without the target, in logarithmically many doublings of the first step."""
@@ -73,7 +76,10 @@ class Iterate:
 
 
 class OptimalitySystem:
-    """`weight` solves with a constant R. Where E is singular, the states are the free part."""
+    """The equations of all steps, for one start and target. Where E is singular, the states are the free part.
+
+    `weight` solves with R if that is constant.
+    """
 
     def __init__(
         self,
@@ -102,7 +108,7 @@ class OptimalitySystem:
         return self.free.kept((scales * states).T).T / scales if self.problem.constraints else states
 
     def refined(self) -> "OptimalitySystem":
-        """The same with twice the steps, and a target that is linear in between."""
+        """The system with twice the steps, and a target that is linear between the old ones."""
         finer, desired = copy(self), self.desired.time
         finer.times, finer.tau = np.linspace(0, self.times[-1], 2 * len(self.times) - 1), self.tau / 2
         time = np.repeat(desired, 2, axis=0)
@@ -110,7 +116,7 @@ class OptimalitySystem:
         finer.desired = LowRank(time, self.desired.space)
         return finer
 
-    def galerkin(self, basis: Basis, known: Iterate | None = None) -> Iterate:
+    def galerkin(self, basis: Basis, known: OpenLoopIterate | None = None) -> OpenLoopIterate:
         """The solution of the system projected on a basis. A `known` one on the same basis is refined."""
         k, V, Qf = len(basis), basis.V.copy(), self.problem.Qf
         U, ends = self.kept(basis.trial(V)), self.times[1:] if self.varying else self.times[1:2]
@@ -137,17 +143,17 @@ class OptimalitySystem:
             inputs.append(LowRank(np.hstack([p[rows], z]), -np.hstack([projected.driven, projected.crossed])))
             errors.append(LowRank(z, projected.seen))
         u, e = (low_rank(np.vstack(parts)) if self.varying else parts[0] for parts in (inputs, errors))
-        return Iterate(LowRank(x, U), LowRank(p, V), u, e, (at(ends[0]), terminal, x0))
+        return OpenLoopIterate(LowRank(x, U), LowRank(p, V), u, e, (at(ends[0]), terminal, x0))
 
     def _projector(self, V: Array, U: Array) -> Any:
-        """The function of t that gives a `Projected` step."""
+        """The function of t that gives a `ProjectedStep` step."""
         given, k = self.matrices, V.shape[1]
         left, right = self.pencil.equations[:, None] * V, self.pencil.states[:, None] * U
         A = mapped(given["A"], lambda M: left.T @ (M @ right))
         E = mapped(given["E"], lambda M: left.T @ (M @ right)) if callable(given["E"]) else np.eye(k)
         Bt, C = mapped(given["B"], lambda B: B.T @ left), mapped(given["C"], lambda C: C @ right)
 
-        def at(t: float) -> Projected:
+        def at(t: float) -> ProjectedStep:
             inputs, (Q, R, N) = value_at(Bt, t), (value_at(given[name], t) for name in "QRN")
             seen = np.hstack([value_at(C, t), -self.desired.space])
             sides = np.hstack([inputs, cross := N.T @ seen])
@@ -159,14 +165,14 @@ class OptimalitySystem:
             cost, coupling = seen[:, :k].T @ (Q @ seen) - cross[:, :k].T @ crossed, inputs.T @ crossed
             loop = value_at(A, t) - coupling[:, :k]
             hamiltonian = np.vstack([np.hstack([loop, -inputs.T @ driven]), np.hstack([cost[:, :k], loop.T])])
-            return Projected(
+            return ProjectedStep(
                 value_at(E, t), hamiltonian, np.vstack([-coupling[:, k:], cost[:, k:]]), seen, driven, crossed
             )
 
         return at
 
-    def residuals(self, iterate: Iterate) -> tuple[LowRank, LowRank]:
-        """Of the state equation and of the adjoint equation."""
+    def residuals(self, iterate: OpenLoopIterate) -> tuple[LowRank, LowRank]:
+        """The residuals of the state equation and of the adjoint equation, with a row for each step."""
         problem, applied, tau = self.problem, self.applied, self.tau
         states, equations = diagonal(self.pencil.states), diagonal(self.pencil.equations)
         x, p = iterate.states.mapped(states), iterate.adjoint.mapped(equations)
@@ -183,16 +189,17 @@ class OptimalitySystem:
         return in_state, in_adjoint
 
     def applied(self, name: str, rows: LowRank, transposed: bool = False) -> LowRank:
-        """One of the matrices times each row, at the end of each step."""
+        """The product of each row with the problem's matrix `name`, taken at the end of that row's step."""
         return applied(self.matrices[name], rows, self.times[-1] - self.times[1:], transposed)
 
-    def cost(self, iterate: Iterate) -> float:
+    def cost(self, iterate: OpenLoopIterate) -> float:
+        """The cost of an iterate, by the rectangle rule."""
         problem, u, e = self.problem, iterate.inputs.truncated(1e-14), iterate.errors.truncated(1e-14)
-        miss = self.Cf @ iterate.states[-1] - self.terminal
+        deviation = self.Cf @ iterate.states[-1] - self.terminal
         running = e.inner(self.applied("Q", e)) + 2 * e.inner(self.applied("N", u)) + u.inner(self.applied("R", u))
-        return float(self.tau * running + miss @ (problem.Qf @ miss)) / 2
+        return float(self.tau * running + deviation @ (problem.Qf @ deviation)) / 2
 
-    def trajectory(self, iterate: Iterate, rtol: float) -> Trajectory:
+    def trajectory(self, iterate: OpenLoopIterate, rtol: float) -> Trajectory:
         """The iterate in the user's units, with the row for t = 0 added and the ranks truncated to rtol."""
         problem, pencil, u = self.problem, self.pencil, iterate.inputs.truncated(1e-14)
 

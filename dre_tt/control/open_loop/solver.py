@@ -16,7 +16,7 @@ from ...base import convert
 from ...base.arrays import TINY, Array, Matrix, dense, largest, norm
 from ...base.errors import ConvergenceError, Notice
 from ...base.limits import require_memory
-from ...base.progress import Tick, ticking
+from ...base.progress import ProgressReporter, reporting_progress
 from ...base.report import Listener
 from ...base.threads import serial_blas
 from ...problem.problem import Problem
@@ -29,13 +29,13 @@ from ...tensor.lowrank import LowRank
 from ...time import grid
 from ..target import Target
 from ..trajectory import Trajectory
-from .optimality_system import Iterate, OptimalitySystem
+from .optimality_system import OpenLoopIterate, OptimalitySystem
 
 MAX_RANK = 1000
 MAX_ITERATIONS = 100
-DIRECTIONS = 16  # of each residual, preconditioned in one iteration; more once the basis is large
-SHIFT_RATIO = 6.0  # between the preconditioner's factorised shifts
-TIME_ERROR = 1e-2  # of the cost, above which there is a notice
+DIRECTIONS = 16  # So many directions of each residual are added in one iteration, and more once the basis is large.
+SHIFT_RATIO = 6.0  # The ratio between the shifts that the preconditioner factorises.
+TIME_ERROR = 1e-2  # If the scheme is likely to deviation the cost by more than this share, there is a notice.
 FINEST = 14  # doublings of the steps that the estimate of that error looks ahead
 
 
@@ -62,7 +62,7 @@ def open_loop(
     x0 : array
     state, output : signal, optional
     steps : int
-        Where so few are likely to miss the cost by over 1 %, a `Notice` says how many would do.
+        Where so few are likely to deviation the cost by over 1 %, a `Notice` says how many would do.
     rtol : float
         Of the states, the adjoint and the inputs, in the Frobenius norm.
     solver, progress : optional
@@ -90,7 +90,7 @@ def open_loop(
         pencil.shifted(solver, transposed=False) as forward,
         pencil.shifted(solver, transposed=True) as backward,
         ShiftedSystems(last.R, last.R, solver) as weight,
-        ticking(progress, "iterating", problem.n) as tick,
+        reporting_progress(progress, "iterating", problem.n) as report_progress,
     ):
         system = OptimalitySystem(problem, pencil, times, x0, target, weight, rtol)
         try:
@@ -101,7 +101,7 @@ def open_loop(
                 forward,
                 forward if pencil.symmetric and not problem.constraints else backward,
                 rtol,
-                tick,
+                report_progress,
             )
             if error <= rtol:
                 _check_steps(system, iterate, basis)
@@ -118,8 +118,13 @@ def open_loop(
 
 
 def _iterate(
-    system: OptimalitySystem, basis: Basis, forward: ShiftedSystems, backward: ShiftedSystems, rtol: float, tick: Tick
-) -> tuple[Iterate, float]:
+    system: OptimalitySystem,
+    basis: Basis,
+    forward: ShiftedSystems,
+    backward: ShiftedSystems,
+    rtol: float,
+    report_progress: ProgressReporter,
+) -> tuple[OpenLoopIterate, float]:
     """Solve on the basis, and enlarge it by the preconditioned residuals, until the error is within rtol."""
     pencil = system.pencil
 
@@ -134,7 +139,7 @@ def _iterate(
         states, state_error = _preconditioned(in_state, forward, system.kept, system.tau, count)
         adjoints, adjoint_error = _preconditioned(in_adjoint, backward, pencil.kept, system.tau, count)
         left = max(state_error / (_size(iterate.states) + TINY), adjoint_error / (_size(iterate.adjoint) + TINY))
-        tick(f"rank {size}, error {max(error, left):.1e}")
+        report_progress(f"rank {size}, error {max(error, left):.1e}")
         # The change alone could stall, and the preconditioned residual alone ignores the feedback's coupling.
         if max(error, left) <= rtol or size > MAX_RANK:
             break
@@ -152,7 +157,7 @@ def _iterate(
     return iterate, max(error, left)
 
 
-def _check_steps(system: OptimalitySystem, iterate: Iterate, basis: Basis) -> None:
+def _check_steps(system: OptimalitySystem, iterate: OpenLoopIterate, basis: Basis) -> None:
     """Estimate the scheme's error from twice the steps, on the same basis.
 
     That misses an oscillation which both grids damp away, so the cost without the target looks much further ahead.
@@ -198,12 +203,15 @@ def _preconditioned(
 
 
 def _row_sizes(matrix: Matrix) -> Array:
+    """The largest magnitude in each row."""
     return np.ravel(dense(abs(matrix).max(axis=1)))
 
 
 def _size(matrix: LowRank) -> float:
+    """The Frobenius norm."""
     return norm(matrix.singular_values())
 
 
 def _change(new: LowRank, old: LowRank) -> float:
+    """The relative change from the old rows to the new, in the Frobenius norm."""
     return _size(new - old) / (_size(new) + TINY) if np.isfinite(new.time).all() else np.inf

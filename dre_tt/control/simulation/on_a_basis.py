@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.arrays import TINY, Array, dense, row_norms
 from ...base.errors import ConvergenceError
-from ...base.progress import Tick
+from ...base.progress import ProgressReporter
 from ...base.threads import product
 from ...dense.failures import BREAKDOWNS
 from ...integration.integrator import integrated
@@ -29,15 +29,18 @@ from ..closed_loop import ClosedLoop
 WORTH_A_BASIS = 4000  # states
 MOST_INPUTS = 20
 MOST_VECTORS = 300
-CONTRACTION = 0.3  # of the change from one basis to the next, below which it bounds the error of the larger one
+CONTRACTION = 0.3  # A change that is below this share of the one before bounds the error of the larger basis.
 SURELY = 0.03  # a change that is this share of the allowed needs no such evidence
 
 
 def on_a_basis(
-    loop: ClosedLoop, x0: Array, rtol: float, substeps: int, solver: SparseSolver, tick: Tick
+    loop: ClosedLoop, x0: Array, rtol: float, substeps: int, solver: SparseSolver, report_progress: ProgressReporter
 ) -> tuple[Array, float, float] | None:
-    """As `integrated`, or None where a small basis does not serve."""
-    problem, pushes = loop.problem, [*filter(None, [loop.push, loop.controller.target.drift])]
+    """The states, the cost and their error, from runs on ever larger bases of the states that can be reached.
+
+    It is None for a kind of loop that a small basis does not serve, or if no basis converges.
+    """
+    problem, pushes = loop.problem, [*filter(None, [loop.disturbance, loop.controller.target.drift])]
     special = loop.observer or problem.varying or problem.constraints or problem.dt
     if special or problem.n < WORTH_A_BASIS or problem.m > MOST_INPUTS or any(push.degree for push in pushes):
         return None
@@ -54,7 +57,9 @@ def on_a_basis(
                 break
             small = _projected(loop, A, left, right)
             try:
-                z, cost, in_time = integrated(small, left.T @ (problem.E @ x0), rtol / 2, substeps, solver, tick)
+                z, cost, in_time = integrated(
+                    small, left.T @ (problem.E @ x0), rtol / 2, substeps, solver, report_progress
+                )
             except ConvergenceError:  # a basis that is too small may have an unstable loop
                 last = None
                 continue
@@ -90,7 +95,7 @@ def reachable_bases(
 
 
 def _projected(loop: ClosedLoop, A: Array, left: Array, right: Array) -> ClosedLoop:
-    """For the state z with x = right · z, and the equations that the columns of `left` test."""
+    """The closed loop for the state z with x = right · z, whose equations are tested with the columns of `left`."""
     controller, problem, solution = loop.controller, loop.problem, loop.controller.solution
     matrices = {"A": A, "E": None, "B": (problem.B.T @ left).T, "C": problem.C @ right, "Cf": problem.Cf @ right}
     basis, history = product((problem.E @ right).T, solution.history.gain_basis), solution.history
@@ -104,4 +109,6 @@ def _projected(loop: ClosedLoop, A: Array, left: Array, right: Array) -> ClosedL
         return Signal.of("push", push.at(0.0) @ left, loop.times, len(A), "state")
 
     target = replace(controller.target, drift=controller.target.drift and tested(controller.target.drift))
-    return ClosedLoop(replace(controller, solution=small, target=target), tested(loop.push), None, loop.measuring)
+    return ClosedLoop(
+        replace(controller, solution=small, target=target), tested(loop.disturbance), None, loop.measuring
+    )

@@ -10,7 +10,7 @@ from ...base.accuracy import EACH_VALUE
 from ...base.arrays import Array, largest, norm
 from ...base.errors import ConvergenceError, InputError, Notice
 from ...base.limits import require_memory
-from ...base.progress import ticking
+from ...base.progress import reporting_progress
 from ...base.report import Listener
 from ...base.threads import serial_blas
 from ...dense.routes import STEPWISE
@@ -50,7 +50,7 @@ def simulate_regulator(
     t_final: float | None = None,
     steps: int = DEFAULT_STEPS,
 ) -> Trajectory:
-    """`dre_tt.simulate` for a solution or a controller on its own plant, without limits. That has the arguments."""
+    """Simulate a solution or a controller on its own plant, without limits. `simulate` describes the arguments."""
     controller = controller_or_solution
     solution = controller.solution if isinstance(controller, Controller) else controller
     convert.instance("controller_or_solution", solution, Solution, "pass the result of solve or track")
@@ -82,9 +82,13 @@ def simulate_regulator(
         raise InputError("noise acts on what an estimator measures; pass estimator too, or use disturbance.")
     measuring = Signal.of("noise", 0.0 if noise is None else noise, times, own.m if estimator else 1, "measured output")
 
-    with serial_blas(), np.errstate(all="ignore"), ticking(progress, "simulating", problem.n) as tick:
+    with (
+        serial_blas(),
+        np.errstate(all="ignore"),
+        reporting_progress(progress, "simulating", problem.n) as report_progress,
+    ):
         loop = ClosedLoop(controller, push, estimator, measuring)
-        run = loop, loop.kept(x0[None])[0], rtol, substeps, solver or Automatic(), tick
+        run = loop, loop.kept(x0[None])[0], rtol, substeps, solver or Automatic(), report_progress
         both, cost, change = on_a_basis(*run) or integrated(*run)
         feedback = solution.inputs(both[:, -problem.n :])
         inputs = feedback + controller.ahead_at(times)
@@ -104,7 +108,7 @@ def simulate_regulator(
 
 
 def _notice_cancellation(solution: Solution, states: Array, feedback: Array, inputs: Array) -> None:
-    """Under a heavy weight an input is the difference of huge terms, and has few correct digits.
+    """Warn of inputs that have few correct digits, because a heavy weight makes them differences of huge terms.
 
     The terms are the feedback and the feed-forward, or at t_final those of K x itself, where x has all but vanished.
     """
@@ -122,7 +126,7 @@ def _notice_cancellation(solution: Solution, states: Array, feedback: Array, inp
 
 
 def _running(controller: Controller, t_final: float | None, steps: int) -> Controller:
-    """One of the infinite horizon, on a grid."""
+    """A controller of the infinite horizon as one on a grid from 0 to t_final."""
     if t_final is None:
         raise InputError("t_final is missing; the solution's horizon is infinite, so say how long to run.")
     times = grid_of(over(controller.solution.problem, convert.positive("t_final", t_final)), steps, None)

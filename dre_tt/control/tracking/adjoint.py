@@ -16,11 +16,14 @@ from ...sparse.shifted import woodbury
 from ...time.piecewise import Piecewise, interpolation_error
 
 STAGES = 7
-LEAST_STEPS = 16  # of the sweep
+LEAST_STEPS = 16  # The integrator takes at least so many steps over the horizon.
 
 
 class Adjoint(AffineSystem):
-    """`signals` gives a row of desired outputs and nominal inputs for each time to go, and `gains` the rows G."""
+    """The linear equation for r, on the closed loop of a small equation whose gain has the rows `gains`.
+
+    `signals` gives a row of desired outputs and nominal inputs for each time to go.
+    """
 
     def __init__(self, signals: Callable[[Array], Array], equation: Equation, gains: Piecewise) -> None:
         self.signals, self.equation, self.gains = signals, equation, gains
@@ -64,36 +67,39 @@ class Adjoint(AffineSystem):
             states.append(woodbury(solved[:, 0], solved[:, 1:], at.right))
         return Piecewise.linear(to_go, self.inputs(to_go, np.array(states)))
 
-    def swept(self, watch: SignalMonitor, accuracy: Accuracy) -> Piecewise:
-        """The feed-forward from r = 0. It may be a thousandth of its largest, so a step gets little of rtol."""
+    def integrated(self, monitor: SignalMonitor, accuracy: Accuracy) -> Piecewise:
+        """The feed-forward from r = 0, by Radau collocation.
+
+        It must be accurate where it is only a thousandth of its largest value, so each step gets a small share of rtol.
+        """
         sizes, tolerance = np.full(2, TINY), max(3 * accuracy.negligible, 1e-11)
         at = self.equation.at(np.linspace(0, accuracy.horizon, 9))
         least = 1e-6 * np.array([1, largest(at.input_map @ at.signed_Bt)])
 
-        def measured(stride: TimeStep, states: Array) -> Array:
-            return np.array([row_norms(states).max(), row_norms(self.inputs(stride.times, states)).max()])
+        def measured(step: TimeStep, states: Array) -> Array:
+            return np.array([row_norms(states).max(), row_norms(self.inputs(step.times, states)).max()])
 
-        def error_ratio_of(stride: TimeStep) -> float:
-            reached, errors = np.maximum(sizes, measured(stride, stride.states)), measured(stride, stride.error[None])
+        def error_ratio_of(step: TimeStep) -> float:
+            reached, errors = np.maximum(sizes, measured(step, step.states)), measured(step, step.error[None])
             if self.varying:
-                errors[1] += interpolation_error(sweep.nodes, self.inputs(stride.times, stride.states))
-            return float(np.max([*errors / np.maximum(reached, reached[0] * least), watch.miss(stride)])) / tolerance
+                errors[1] += interpolation_error(integrator.nodes, self.inputs(step.times, step.states))
+            return float(np.max([*errors / np.maximum(reached, reached[0] * least), monitor.misfit(step)])) / tolerance
 
-        with AffineIntegrator(self, STAGES, None) as sweep:
+        with AffineIntegrator(self, STAGES, None) as integrator:
             for checked in (False, True):  # the first run gives only the sizes
                 r, edges, values = np.zeros(len(self.unit)), [0.0], []
-                sweep.tolerance = tolerance / 10 if checked else 1e-2
+                integrator.tolerance = tolerance / 10 if checked else 1e-2
                 for span in pairwise(self.equation.edges(accuracy.horizon)):
                     share = (span[1] - span[0]) / accuracy.horizon
                     units = max(round(share * (len(accuracy.to_go) - 1)), 1)
                     longest = 2.0 ** np.floor(np.log2(units / max(LEAST_STEPS * share, 1)))
-                    for stride in sweep.strides(
+                    for step in integrator.accepted_steps(
                         r, span, units, longest, longest, error_ratio_of if checked else lambda _: 0.0
                     ):
                         r, sizes = (
-                            stride.states[-1],
-                            np.fmax(sizes, measured(stride, stride.states) / (1 if checked else 10)),
+                            step.states[-1],
+                            np.fmax(sizes, measured(step, step.states) / (1 if checked else 10)),
                         )
-                        edges.append(stride.times[-1])
-                        values.append(self.inputs(stride.times, stride.states))
-        return Piecewise(np.array(edges), sweep.nodes, np.array(values))
+                        edges.append(step.times[-1])
+                        values.append(self.inputs(step.times, step.states))
+        return Piecewise(np.array(edges), integrator.nodes, np.array(values))

@@ -14,7 +14,7 @@ from ...base import convert
 from ...base.accuracy import LAYER, SMALL_GAIN, floor_of, gain_error
 from ...base.arrays import Array, row_norms
 from ...base.errors import ConvergenceError, InputError, Notice
-from ...base.progress import listening, ticking
+from ...base.progress import listening, reporting_progress
 from ...base.report import Listener
 from ...base.threads import serial_blas
 from ...dense.equation import Equation
@@ -40,15 +40,16 @@ from ..target import Target
 from .feedforward import FeedForward, FeedForwardFunction
 
 SMALLER = 0.8  # the share of the solution's basis on which the feed-forward is solved again, as a check
-LOOSER = 3.0  # the tolerance of that check, over the first
-TIGHTER = 30.0  # the tolerance of one attempt, over that of the next,
+LOOSER = 3.0  # That check has a tolerance this many times looser.
+TIGHTER = 30.0  # Each further attempt has a tolerance this many times tighter,
 FINEST = 1e-10  # down to this
-AS_ERROR = 0.5  # of the gain's estimated error; added at all times alike, it does over four times the true one's harm
-CHECKED_TIMES = 1000  # besides the grid
+# The check for implicit Euler perturbs the gain by this share of its estimated error, at all times alike.
+AS_ERROR = 0.5
+CHECKED_TIMES = 1000  # Besides the grid, two feed-forwards are compared at so many times.
 
-Pair = tuple[
-    Equation, Equation, Callable[[Array], Array], Precision
-]  # the second checks the first; see `FeedForward.on`
+
+# An equation, a second one that checks it, the function that projects a right-hand side, and the precision for both.
+Pair = tuple[Equation, Equation, Callable[[Array], Array], Precision]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,7 +174,7 @@ def _is_of_high_rank(solution: Solution) -> bool:
 
 
 def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Controller:
-    """From the first pair of equations on which the feed-forward agrees."""
+    """Solve for the feed-forward on one pair of equations after another, until the two of a pair agree."""
     times, accuracy, cause = solution.times, loop.accuracy, "a larger basis does not help"
     checked = times[:-1] if solution.kind in STEPWISE else times
     if solution.kind == "exact":
@@ -193,8 +194,8 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
         return accepted(signals.ahead)
     try:
         with (
-            closing(_pairs(solution, loop, signals.drift is None)) as pairs,
-            ticking(loop.listener, "", solution.problem.n) as tick,
+            closing(_equation_pairs(solution, loop, signals.drift is None)) as pairs,
+            reporting_progress(loop.listener, "", solution.problem.n) as report_progress,
         ):
             for attempt, (equation, other, coordinates, precision) in enumerate(pairs):
                 # Where a moving feed-forward passes through zero, it needs more digits than the gain that it rests on.
@@ -204,12 +205,12 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
                 if solution.kind == "euler" and not (attempt or equation.varying or signals.drift is not None):
                     with suppress(*BREAKDOWNS):  # the check shows what the error of the gain does too
                         error = AS_ERROR * max(solution.report.error_estimate, rtol)
-                        ahead = signals.by_own_gain(equation, coordinates, 0.0)
-                        if agree(ahead, signals.by_own_gain(other, leading, error)):
+                        ahead = signals.from_known_gain(equation, coordinates, 0.0)
+                        if agree(ahead, signals.from_known_gain(other, leading, error)):
                             return accepted(ahead)
                 with suppress(*BREAKDOWNS):
                     ahead = signals.on(equation, coordinates, accuracy.at(rtol / LOOSER), precision)
-                    tick("feed-forward")
+                    report_progress("feed-forward")
                     if agree(ahead, signals.on(other, leading, accuracy.at(rtol), precision)):
                         return accepted(ahead)
     except (Stalled, NotLowRank, *BREAKDOWNS) as failure:
@@ -219,19 +220,27 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
 
 
 def _leading(coordinates: Callable[[Array], Array], count: int, rhs: Array) -> Array:
+    """The `coordinates` of a right-hand side on the first `count` vectors of the basis."""
     return coordinates(rhs)[..., :count, :]
 
 
 def _difference(check: FeedForwardFunction, ahead: FeedForwardFunction, times: Array) -> float:
-    """By the gain's measure. One that is zero until t_final is held against that for the target's last value."""
+    """The largest relative difference of two feed-forwards, with the floor that a gain has.
+
+    One that is zero until t_final is measured against the feed-forward for the target's last value.
+    """
     values, last = ahead.each(times), ahead.parts[0].each(times[-1] - times[:-1])
     floor = float(floor_of(row_norms(last)))
     vanishes = len(ahead.parts) > 1 and floor_of(row_norms(values[:-1])) < SMALL_GAIN * floor
     return gain_error(check.each(times), values, floor if vanishes else 0.0)
 
 
-def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair, None, None]:
-    """First the solution's own equation, if a `narrow` basis will do, then ever larger ones: r may need more than K."""
+def _equation_pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair, None, None]:
+    """Pairs of equations on which to solve for the feed-forward. The second of each checks the first.
+
+    The solution's own equation comes first, if it was kept and its `narrow` basis will do. Ever larger bases follow,
+    since the feed-forward may need more vectors than the gain.
+    """
     source = None if _is_of_high_rank(solution) else solution.history.source
     if (
         isinstance(source, Checkpoints)
@@ -239,7 +248,7 @@ def _pairs(solution: Solution, loop: BasisLoop, narrow: bool) -> Generator[Pair,
         and (narrow or len(source.columns) == source.columns.shape[1])
     ):
         basis = solution.history.basis
-        norm_factor = source.columns @ np.hsplit(source.view.right, len(source.view.scales))[0]
+        norm_factor = source.columns @ np.hsplit(source.measure.right, len(source.measure.scales))[0]
         own = replace(source.equation, metric=norm_factor @ norm_factor.T)
         whole = len(own) == loop.form.free
         other = own.perturbed(0) if whole else own.restricted(np.eye(len(own), math.ceil(SMALLER * len(own))))

@@ -30,7 +30,7 @@ from ...problem.folding import FreePart
 from ...solution.gain import Gain
 from ...solution.solution import Solution
 from ...standard_form.plant import Plant
-from ...time.expansion import block, each_times, generic, mapped, settled, stack_of
+from ...time.expansion import block, each_times, mapped, random_combination, simplified, stack_of
 from ...time.piecewise import Piecewise
 from ..target import Target
 from .adjoint import Adjoint
@@ -53,7 +53,7 @@ class FeedForwardFunction:
         return self.each(np.array([self.solution.start_of(t)]))[0]
 
     def each(self, times: Array) -> Array:
-        """At checked times, which for a scheme with steps are their starts."""
+        """The feed-forward at each of the checked times. For a scheme with steps they must be starts of steps."""
         problem, nominal = self.solution.problem, self.target.input
         to_go = self.solution.times[-1] - times
         total = np.zeros((len(times), problem.m))
@@ -67,7 +67,7 @@ class FeedForwardFunction:
         return total
 
     def desired(self, times: Array) -> Array:
-        """Of the outputs of the free part of the state."""
+        """The target for the weighted outputs of the free part of the state, with a row for each time."""
         desired, to_go = self.target.output.each(times), self.solution.times[-1] - times
         if self.solution.problem.constraints:
             desired = desired - stack_of(self.offset, to_go)[..., 0]
@@ -75,7 +75,7 @@ class FeedForwardFunction:
         return desired[:, self.outputs]
 
 
-class Carried(NamedTuple):
+class BorderColumns(NamedTuple):
     """The columns of the constant state, as arrays or expansions."""
 
     input: Any
@@ -103,21 +103,23 @@ class FeedForward:
         self.moving = self.kind == "exact" and target.moves
 
     @cached_property
-    def whole(self) -> Carried:
+    def whole(self) -> BorderColumns:
+        """The columns of the constant state when it carries the whole of each signal."""
         return self._carried(lambda name, signal: signal.column(name, self.ahead.solution))
 
     @cached_property
-    def last(self) -> Carried:
+    def last(self) -> BorderColumns:
+        """The columns of the constant state when it carries only the values at t_final."""
         return self._carried(lambda _, signal: signal.at(self.ahead.solution.times[-1])[:, None])
 
     @cached_property
-    def watch(self) -> SignalMonitor:
+    def monitor(self) -> SignalMonitor:
         return SignalMonitor(self.rest, self.ahead.solution.times[-1] - self.ahead.solution.times[::-1])
 
     def on(
         self, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy, precision: Precision
     ) -> FeedForwardFunction:
-        """`coordinates` projects a right-hand side."""
+        """The feed-forward on one small equation. `coordinates` projects a right-hand side on its basis."""
         scans = len(equation) < SCANNED and isinstance(discretise(equation, self.kind, accuracy, precision), PrefixScan)
         if self.moving and scans:
             with suppress(InputError, *BREAKDOWNS):  # a signal that is too rough to expand, or a stiff equation
@@ -126,23 +128,26 @@ class FeedForward:
         if not self.moving:
             return ahead
         adjoint = Adjoint(self.rest, equation, gains.with_rows(gains.rows[:, :, :-1]))
-        return replace(ahead, parts=(*ahead.parts, adjoint.swept(self.watch, accuracy)))
+        return replace(ahead, parts=(*ahead.parts, adjoint.integrated(self.monitor, accuracy)))
 
-    def by_own_gain(
+    def from_known_gain(
         self, equation: Equation, coordinates: Callable[[Array], Array], error: float
     ) -> FeedForwardFunction:
-        """For implicit Euler on a constant equation with no drift, from the solution's gain with this `error` added."""
+        """The feed-forward by the linear equation alone, from the solution's gain with a relative `error` added.
+
+        This serves implicit Euler on a constant equation with no drift.
+        """
         solution = self.ahead.solution
         E, to_go = self.plant.E, solution.times[-1] - solution.times[::-1]
         nearest = np.linalg.solve(equation.metric, coordinates(E @ (E.T @ solution.history.basis)))
         own = Gain(solution.problem, solution.history, to_go[-1]).coefficients
         rows = np.array([*map(own, to_go)]) @ nearest.T
         sizes = equation.norms(equation.constant, rows, whole=True)
-        askew = np.random.default_rng(0).standard_normal(rows.shape[1:])
-        askew = (
-            askew * (np.maximum(sizes, equation.floor(sizes[1:])) / equation.norms(None, askew)).min(axis=1)[..., None]
+        noise = np.random.default_rng(0).standard_normal(rows.shape[1:])
+        noise = (
+            noise * (np.maximum(sizes, equation.floor(sizes[1:])) / equation.norms(None, noise)).min(axis=1)[..., None]
         )
-        gains = Piecewise.linear(to_go, rows + error * (rows + askew))
+        gains = Piecewise.linear(to_go, rows + error * (rows + noise))
         last = -equation.terminal.signed @ (equation.weights.terminal.columns.T @ self.terminal[:, 0])
         return replace(self.ahead, parts=(Adjoint(self.values, equation, gains).stepped(last),))
 
@@ -154,27 +159,30 @@ class FeedForward:
         return np.hstack([self.ahead.desired(times), inputs])
 
     def rest(self, to_go: Array) -> Array:
-        """The same beyond their last values."""
+        """The desired outputs and the nominal input, less their values at t_final."""
         desired, inputs = np.hsplit(self.values(to_go), [self.last.desired.shape[0]])
         return np.hstack([desired - stack_of(self.last.desired, to_go)[..., 0], inputs - self.last.input[:, 0]])
 
-    def _carried(self, column: Callable[[str, Signal], Any]) -> Carried:
+    def _carried(self, column: Callable[[str, Signal], Any]) -> BorderColumns:
+        """The nominal input and the desired outputs as columns, each made from its signal by `column`."""
         ahead, target = self.ahead, self.ahead.target
         nominal = column("input", target.input) if target.input else np.zeros((ahead.solution.problem.m, 1))
         desired = column("output", target.output)
         if ahead.solution.problem.constraints:
             desired = desired + (ahead.offset + ahead.D @ nominal if target.input else ahead.offset) * -1.0
-        return Carried(nominal, settled(mapped(desired, lambda column: column[..., ahead.outputs, :], stacks=True)))
+        return BorderColumns(
+            nominal, simplified(mapped(desired, lambda column: column[..., ahead.outputs, :], stacks=True))
+        )
 
     def _on(
         self,
-        carried: Carried,
+        carried: BorderColumns,
         equation: Equation,
         coordinates: Callable[[Array], Array],
         accuracy: Accuracy,
         precision: Precision,
     ) -> tuple[FeedForwardFunction, Piecewise]:
-        """For what the constant state carries, with the gains of the bordered equation."""
+        """The feed-forward for the signals that the constant state carries, and the gains of the bordered equation."""
         bordered, scale = self._bordered(carried, equation, coordinates, accuracy)
         stepper = discretise(bordered, self.kind, accuracy, precision)
         iterate = stepper.completed(stepper.solve(accuracy.rtol))
@@ -184,9 +192,12 @@ class FeedForward:
         return replace(self.ahead, parts=(gains.with_rows(-scale * gains.rows[:, :, -1]),)), gains
 
     def _bordered(
-        self, carried: Carried, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy
+        self, carried: BorderColumns, equation: Equation, coordinates: Callable[[Array], Array], accuracy: Accuracy
     ) -> tuple[Equation, float]:
-        """For the state [x; scale]. Its input is u − input(t), or u itself where that is held."""
+        """The equation for the state [x; scale], whose last entry stays constant, and that scale.
+
+        Its input is u − input(t), or u itself where the input is held.
+        """
         (k, m), weights, C = equation.B.shape, equation.weights, equation.C
         desired, terminal = carried.desired, self.terminal
         if equation.compression:
@@ -199,12 +210,12 @@ class FeedForward:
             joint = block([[weights.Q, weights.N], [weights.N.T, weights.R]])
             weights = replace(weights, Q=joint, N=block([[weights.N], [weights.R]]))
         duration = len(accuracy.to_go) if self.kind == "discrete" else accuracy.horizon
-        sizes = [norm(generic(part, 0)) for part in (desired, C, terminal, equation.Cf, push)]
+        sizes = [norm(random_combination(part, 0)) for part in (desired, C, terminal, equation.Cf, push)]
         scale = max(sizes[0] / (sizes[1] or 1.0), sizes[2] / (sizes[3] or 1.0), sizes[4] * duration) or 1.0
         below, corner = np.zeros((1, k)), np.full((1, 1), float(self.kind == "discrete"))
         bordered = replace(
             equation,
-            A=block([[equation.A, settled(push) * (1 / scale)], [below, corner]]),
+            A=block([[equation.A, simplified(push) * (1 / scale)], [below, corner]]),
             B=block([[equation.B], [np.zeros((1, m))]]),
             C=block([[C, desired * (-1 / scale)]]),
             Cf=np.hstack([equation.Cf, -terminal / scale]),

@@ -46,7 +46,7 @@ def extended_solution(at: Coefficients, discrete: bool, scale: float) -> tuple[A
 
 
 def _cayley(A: Array, G: Array, H: Array, unit: Array) -> tuple[Array, Array, Array]:
-    """As `fixed_point.cayley_map`."""
+    """F, G and H of the Cayley transform of the Hamiltonian, as in `fixed_point.cayley_map`, in decimal numbers."""
     hamiltonian, size = np.block([[A, G], [H, -A.T]]), len(A)
     rate = np.exp(np.linalg.slogdet(hamiltonian.astype(float))[1] / (2 * size))
     shift, both = decimal.Decimal(OFF_ROUND * (rate if 0 < rate < np.inf else 1.0)), _decimals(np.eye(2 * size))

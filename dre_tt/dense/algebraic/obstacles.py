@@ -16,6 +16,8 @@ CLUSTER = 1e-5  # eigenvalues within this relative distance may be one, which ro
 
 
 class Cause(Enum):
+    """The reasons for which an algebraic equation may have no stabilising solution."""
+
     NOT_DRIVEN = auto()  # a mode that does not decay has no input
     NOT_SEEN = auto()  # a mode on the boundary of stability has no weight
     WEAK = auto()  # one or the other nearly holds
@@ -24,7 +26,7 @@ class Cause(Enum):
 
 
 class NoSteadyState(Breakdown):
-    """`value` is the eigenvalue of the mode that is the `cause`, if there is one."""
+    """There is no stabilising solution. `value` is the eigenvalue of the mode that is the `cause`, if one is."""
 
     def __init__(self, cause: Cause, value: complex | None = None) -> None:
         super().__init__(cause, value)
@@ -55,7 +57,7 @@ def obstacle(at: Coefficients, discrete: bool, projected: bool) -> NoSteadyState
 
 
 def likeliest_obstacle(at: Coefficients, discrete: bool, projected: bool) -> NoSteadyState:
-    """For an equation of which no solution was found."""
+    """The most likely reason why no solution of this equation was found."""
     if found := obstacle(at, discrete, projected):
         return found
     if (at.G.all_signs < 0).any():
@@ -108,11 +110,12 @@ def _modes(at: Coefficients, discrete: bool) -> tuple[Array, Array, Array, Array
 
 
 def _unit_rows(at: Coefficients) -> list[Array]:
+    """Bᵀ and C, with each row scaled to unit length."""
     return [M.T / row_norms(M.T).clip(TINY)[:, None] for M in (at.G.columns, at.H.columns)]
 
 
 def _rounded(value: complex, scale: float) -> complex:
-    """Without a real or an imaginary part that is only round-off."""
+    """An eigenvalue for a message, without a real or an imaginary part that is only round-off."""
     real, imag = (
         0.0 if abs(part) < max(1e-8 * abs(value), LOST * scale) else part for part in (value.real, value.imag)
     )

@@ -39,7 +39,7 @@ MOST_MAPS = 1500  # that the flow in square roots may apply
 
 @dataclass(frozen=True, eq=False)
 class ContinuousAlgebraic(Stepper):
-    """For X' = 0 in continuous time."""
+    """The stepper for AᵀX + XA − XGX + H = 0."""
 
     discrete: ClassVar[bool] = False
 
@@ -61,6 +61,7 @@ class ContinuousAlgebraic(Stepper):
         return self.accuracy.basis
 
     def solve(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        """The stabilising solution: in matrices, or at a higher precision level in square roots or in many digits."""
         whole = self.equation.constant
         if self.square_roots:
             return self._extended() if self.small else self._in_square_roots()
@@ -110,6 +111,7 @@ class ContinuousAlgebraic(Stepper):
         return self._doubled(loop, G, residual + noise)[0]
 
     def _extended(self) -> Iterate:
+        """The solution of a small equation in decimal arithmetic of many digits."""
         at = self.equation.constant
         try:
             X, feedback = extended_solution(at, self.discrete, self._scale(at))
@@ -120,6 +122,7 @@ class ContinuousAlgebraic(Stepper):
         return self._iterate(X, 0.0, feedback)
 
     def _iterate(self, X: Array, error: float = 0.0, feedback: Array | None = None) -> Iterate:
+        """The iterate that holds this X, and its gain, at all times."""
         at, edges = self.equation.constant, self.accuracy.to_go
         feedback = self._feedback(at, X) if feedback is None else feedback
         gains = Piecewise.constant(edges, (at.input_map @ feedback)[None])
@@ -169,8 +172,11 @@ class ContinuousAlgebraic(Stepper):
         raise likeliest_obstacle(at, self.discrete, self.equation.projected)
 
     def _starts(self, at: Coefficients) -> Iterator[Array]:
-        """From zero the flow tends to the least solution, and from a definite X to the stabilising one. In a game it
-        may escape from both, though there is such a solution."""
+        """The first guesses of X to try in turn.
+
+        From zero the flow tends to the least solution, and from a definite X to the stabilising one. In a game it may
+        escape from both though there is such a solution, so SciPy's solver gives the last guess.
+        """
         unit, B, H = np.eye(len(at.A)), at.G.columns, at.H.matrix()
         yield 0 * unit
         yield self._scale(at) * unit
@@ -184,7 +190,7 @@ class ContinuousAlgebraic(Stepper):
         return float(np.sqrt(seen / strength) + norm(at.A) / strength + self.discrete * seen)
 
     def _relative(self, at: Coefficients, X: Array, residual: Array) -> float:
-        """Of a residual. Its terms would cancel in a stiff equation, so it is held against the weights alone."""
+        """The relative size of a residual. It is held against the weights alone, since the other terms may cancel."""
         return norm(residual) / (norm(at.H.columns) ** 2 + norm(self._feedback(at, X)) ** 2 + TINY)
 
     def _correction(self, at: Coefficients, X: Array) -> tuple[Array, int]:
@@ -192,6 +198,7 @@ class ContinuousAlgebraic(Stepper):
         return self._doubled(*self._about(at, X))
 
     def _doubled(self, A: Array, G: Array, H: Array) -> tuple[Array, int]:
+        """The stabilising root by doubling, and the number of doublings. Raises if there is none."""
         step, doublings = doubled(self._map(A, G, H), SETTLED / len(A))
         if not largest(step.F) < SETTLED / len(A):
             raise NotStabilising
@@ -205,11 +212,11 @@ class ContinuousAlgebraic(Stepper):
         return at.A - at.G.columns @ self._feedback(at, X), at.G.matrix(), at.derivative(X)
 
     def _map(self, A: Array, G: Array, H: Array) -> MatrixMap:
-        """One whose fixed points are the equation's roots."""
+        """A map whose fixed points are the roots of the equation."""
         return cayley_map(A, G, H)
 
     def _bordered(self, at: Coefficients, X: Array) -> Array:
-        """With the column of a constant state, which solves a linear equation. The corner grows without end."""
+        """X with the column of a constant state added, which solves a linear equation. Its corner is left at zero."""
         X = np.pad(X, (0, 1))
         loop, _, residual = self._about(at, X)
         X[:-1, -1] = X[-1, :-1] = -np.linalg.solve(
@@ -219,7 +226,7 @@ class ContinuousAlgebraic(Stepper):
 
 
 class DiscreteAlgebraic(ContinuousAlgebraic):
-    """For an X that a discrete step leaves as it is."""
+    """The stepper for X = H + AᵀX(I + GX)⁻¹A."""
 
     discrete = True
 
@@ -228,6 +235,7 @@ class DiscreteAlgebraic(ContinuousAlgebraic):
         return np.linalg.solve(_input_weight(at) + rows @ at.G.columns, rows @ at.A)
 
     def _about(self, at: Coefficients, X: Array) -> tuple[Array, Array, Array]:
+        """A, G and H of the equation for a correction of X: the closed loop, its input matrix and the residual."""
         B, R, K = at.G.columns, _input_weight(at), self._feedback(at, X)
         loop = at.A - B @ K
         residual = at.H.matrix() + K.T @ R @ K + loop.T @ X @ loop - X
@@ -238,9 +246,11 @@ class DiscreteAlgebraic(ContinuousAlgebraic):
 
 
 def _input_weight(at: Coefficients) -> Array:
+    """The R of the standard form: a diagonal of signs, with zeros for inputs that have no weight."""
     return np.diag(at.G.all_signs * (1 if at.weighted is None else at.weighted[:, 0]))
 
 
 def _without_border(at: Coefficients) -> Coefficients:
+    """The coefficients without the last state, which is the constant one."""
     G, H = (Factor(factor.columns[:-1], factor.signs) for factor in (at.G, at.H))
     return at._replace(A=at.A[:-1, :-1], G=G, H=H)

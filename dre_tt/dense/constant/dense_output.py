@@ -21,10 +21,10 @@ NODES = np.arange(DEGREE + 1) / DEGREE
 UNEVENNESS = 2.3  # the error between evenly spaced nodes, over the last term of the series
 DOUBLING_MARGIN = 30  # the stride may double after a panel whose error is this far below the tolerance
 SPARE_PANELS = 3000  # beyond those that the oscillations of A can explain
-LONGEST_MAP = 4 * DEGREE  # strides whose rows come from one state
+LONGEST_MAP = 4 * DEGREE  # The rows of at most so many strides are computed from one state.
 WORTH_LONG_MAPS = 24  # states, below which a whole step costs little more than its rows
-STEADY_PANELS = 5  # of one stride, which cost as much as the maps that make more of them cheap
-FINEST = 1e-5  # a panel this much shorter than the time to go chases round-off
+STEADY_PANELS = 5  # After so many panels of one stride, it pays to form the maps that make further ones cheap.
+FINEST = 1e-5  # A panel that is shorter than this share of the time to go would only follow round-off.
 POLE = 1e-3  # a panel that holds a pole of X, however weak, misses ∫ trace GX by far more than this
 # Each node is a power of two of strides after its parent, so that few nodes need a whole state. The two
 # branches of that tree are independent.
@@ -33,11 +33,11 @@ NEEDED = {1, 2, 6, DEGREE}
 
 
 def dense_output(
-    at_checkpoints: Iterate, in_layer: float, watch: Callable[[float, Any], None]
+    at_checkpoints: Iterate, in_layer: float, on_state: Callable[[float, Any], None]
 ) -> tuple[Piecewise, float]:
     """The gain, and its largest error of interpolation over the allowed. `in_layer` is the tolerance in the layer.
 
-    `watch` is shown the time to go and the state now and then.
+    `on_state` is shown the time to go and the state now and then.
     """
     equation, accuracy, flow = at_checkpoints.equation, at_checkpoints.accuracy, at_checkpoints.flow
     assert flow
@@ -49,7 +49,9 @@ def dense_output(
     frequency, size = spectral_bound(flow.A - flow.A.T), 1 / 8
     while size * flow.unit * max(frequency, flow.rate * equation.weights.signed * (len(flow.A) < WORTH_LONG_MAPS)) > 1:
         size /= 2
-    control = Dyadic(0.0, horizon, round(horizon / flow.unit / DEGREE), size, DOUBLING_MARGIN, FINEST, plunges=True)
+    control = Dyadic(
+        0.0, horizon, round(horizon / flow.unit / DEGREE), size, DOUBLING_MARGIN, FINEST, has_boundary_layer=True
+    )
 
     def couplings(rows: Array) -> Array:
         """BᵀXB with the signs of the inputs. Its trace tends to −1 / (the time that is left) before an escape."""
@@ -73,7 +75,7 @@ def dense_output(
     try:
         for panel, (rows, error_ratio) in march(attempt, control, 0.0, 2 * (SPARE_PANELS + frequency * horizon)):
             if sampler.accept():
-                watch(panel[1], sampler.state)
+                on_state(panel[1], sampler.state)
             edges.append(panel[1])
             values.append(rows)
             worst = max(worst, error_ratio)
@@ -117,6 +119,11 @@ class _Sampler:
         return shown is not self.state
 
     def _rows(self, stride: float) -> Array:
+        """left · X at the DEGREE nodes of the next panel, which are `stride` apart.
+
+        Rows cost far less than a whole X. So they come from long maps that are applied to one state, where those exist,
+        and otherwise from the few states that the tree of BRANCHES needs.
+        """
         if stride != self._stride:
             self._catch_up()
             # The stride tends to come back.
@@ -147,10 +154,12 @@ class _Sampler:
         return rows
 
     def _catch_up(self) -> None:
+        """Advance the state to the end of the last accepted panel."""
         if self._lag:
             self.state, self._lag = self._long_maps[self._lag - 1](self.state), 0
 
     def _lengthen(self, count: int) -> None:
+        """Form the maps over 1, 2, …, `count` strides, as far as they stay accurate."""
         one = self.flow.step(self._stride)
         while len(self._long_maps) < count and (step := joined(self._long_maps[-1], one) if self._long_maps else one):
             self._long_maps.append(step)

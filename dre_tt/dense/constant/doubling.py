@@ -28,19 +28,20 @@ EVEN_CHECKPOINTS = (
 )
 LAYER_CHECKPOINTS = 3  # doublings by which the checkpoints reach into the layer
 LAYER_RELAXATION = 1e3  # of a checkpoint there
-MATRICES_FROM = 32  # states, below which matrices save little
-MATRICES_RTOL = 1e-8  # the least for which they are tried
+# A projected equation with fewer states is solved in square roots, since matrices would save little.
+MATRICES_FROM = 32
+MATRICES_RTOL = 1e-8  # For a smaller rtol, matrices are not tried.
 HARMLESS = 1e-10  # round-off; two runs in matrices that agree this well need no third in square roots
-SHARED = 700  # states, from which two flows at once take too much room
-BISECTIONS = 24  # of the span that holds an escape
+SHARED = 700  # From so many states on, two runs at once would take too much memory.
+BISECTIONS = 24  # The time of a finite escape is found by so many bisections.
 WHOLE_IN_MATRICES = 200  # states, from which matrices are tried without a projection too
 WORTH_NARROWING = 200  # vectors, from which the dense output may use a part of the basis
-MAGNIFIED = 1e6  # the error of the equation on a part of its basis, over what P has outside that part, at most
+MAGNIFIED = 1e6  # Dropping vectors makes the gain err by at most this many times what P has along them.
 
 
 @dataclass(frozen=True, eq=False)
 class Doubling(Stepper):
-    """X moves along the flow of `coefficients`."""
+    """The stepper for a constant equation in continuous time. X moves by the exact maps of a `Flow`."""
 
     first: ClassVar[int] = LAYER_CHECKPOINTS
 
@@ -55,15 +56,17 @@ class Doubling(Stepper):
 
     @property
     def coefficients(self) -> Coefficients:
+        """The matrices of the equation that the flow follows."""
         return self.equation.constant
 
     def flow(self, square_roots: bool = True, unit: float = 0.0) -> Flow:
-        """By default its cheap durations are fitted to the horizon, and its unit is no longer than the last step."""
+        """The flow of the equation. By default its unit divides the horizon, and fits into the grid's last step."""
         horizon, at = self.accuracy.horizon, self.coefficients
         halvings = max(math.ceil(math.log2(horizon / UNITS / self.accuracy.to_go[1])), 0)
         return Flow(at.A, at.G, at.H, unit or horizon / UNITS / 2.0**halvings, 8 * EPS * horizon, square_roots)
 
     def solve(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        """X at the checkpoints: in matrices where those are allowed and do not break down, and else in square roots."""
         if not self.square_roots:
             with suppress(*BREAKDOWNS):
                 return self._at_checkpoints(self.flow(square_roots=False))
@@ -74,14 +77,15 @@ class Doubling(Stepper):
         flow, random, sketches = iterate.flow, np.random.default_rng(0), []
         assert flow
 
-        def watch(to_go: float, state: Any) -> None:
+        def on_state(to_go: float, state: Any) -> None:
             if to_go >= iterate.to_go[iterate.first] / 2 and len(iterate) > MATRICES_FROM:
                 sketches.append(flow.rows(random.standard_normal((sketch_rows(len(iterate)), len(iterate))), state))
 
-        dense, error = self._dense_output(iterate, watch)
+        dense, error = self._dense_output(iterate, on_state)
         return replace(iterate, dense=dense, sketches=sketches, error=iterate.error + error)
 
     def verified(self, iterate: Iterate) -> Iterate:
+        """The iterate with its dense output, and with the errors of round-off and interpolation added."""
         done, residual = None, self._residual(iterate)  # while the flow still has its maps
         if len(iterate) >= WORTH_NARROWING and not (iterate.dense or iterate.escape or self.equation.compression):
             with suppress(*BREAKDOWNS):
@@ -124,7 +128,7 @@ class Doubling(Stepper):
         return replace(iterate, dense=dense, sketches=sketches, error=error)
 
     def _with_round_off(self, iterate: Iterate) -> Any:
-        """Completed, with the error of round-off added."""
+        """The completed iterate, with its round-off measured and added to its error."""
         assert iterate.flow
         if iterate.dense:  # it has been checked against the checkpoints, which is a test of round-off too
             done, moved = self.completed(iterate), 0.0
@@ -137,7 +141,7 @@ class Doubling(Stepper):
         return replace(done, error=done.error + ROUND_OFF_CAUTION * moved)
 
     def _spans(self, flow: Flow) -> list[float]:
-        """From checkpoint to checkpoint. They cover the layer at t_final and the rest of the horizon."""
+        """The durations from each checkpoint to the next. They double from the layer at t_final, and then stay even."""
         horizon, stride, position = self.accuracy.horizon, flow.unit / 2**LAYER_CHECKPOINTS, 0.0
         spans: list[float] = []
         while position < horizon - flow.resolution:
@@ -148,11 +152,12 @@ class Doubling(Stepper):
         return spans
 
     def _samples(self, flow: Flow, to_go: Array, states: list[Any]) -> tuple[Array, Array, list[Any], Array]:
-        """From the states at t_final and at the checkpoints: the times, relaxations, states and gains of an iterate."""
+        """The times, relaxations, states and gains of an iterate, from the states at t_final and at the checkpoints."""
         relaxation = np.where(np.arange(len(states) - 1) < self.first, LAYER_RELAXATION, 1.0)
         return to_go[1:], relaxation, states[1:], self._gains_of(flow, states[1:])
 
     def _gains_of(self, flow: Flow, states: list[Any]) -> Array:
+        """The rows G of the gain for each of the flow's states."""
         left = self.coefficients.input_map @ self.coefficients.signed_Bt
         return np.reshape([flow.rows(left, state) for state in states], (len(states), *left.shape))
 
@@ -184,20 +189,20 @@ class Doubling(Stepper):
             self.equation, self.accuracy, to_go, relaxation, G, Y, flow.square_roots, first, escape, flow, states
         )
 
-    def _dense_output(self, iterate: Iterate, watch: Any) -> tuple[Piecewise, float]:
+    def _dense_output(self, iterate: Iterate, on_state: Any) -> tuple[Piecewise, float]:
         """The gain over the horizon, and the error that this adds."""
         assert iterate.flow
         if iterate.dense:
             for state, span in [*zip(iterate.states, np.diff(iterate.to_go), strict=False)][iterate.first - 1 :]:
                 for between in iterate.flow.walk(state, [span / 8] + [span / 4] * 3):
-                    watch(np.inf, between)
+                    on_state(np.inf, between)
             return iterate.dense, self.accuracy.interpolation
         try:
-            dense, error_ratio = dense_output(iterate, iterate.in_layer, watch)
+            dense, error_ratio = dense_output(iterate, iterate.in_layer, on_state)
         except Unresolved:
             if iterate.in_layer == IN_LAYER:
                 raise
-            dense, error_ratio = dense_output(iterate, IN_LAYER, watch)
+            dense, error_ratio = dense_output(iterate, IN_LAYER, on_state)
         at_checkpoints = iterate.gains.each(iterate.to_go)
         at_checkpoints[-1] = dense(self.accuracy.horizon)
         drift = float(iterate.errors(at_checkpoints)[-1])  # the checkpoints took other steps

@@ -18,6 +18,8 @@ Map = Callable[[Array], Array]
 
 
 class ChandrasekharStep(NamedTuple):
+    """One step of the recursion. The change of X in the next step lies in the span of Z."""
+
     feedback: Array  # of the step that follows in time to go
     weight: Array  # its R + BᵀXB
     Z: Array
@@ -31,7 +33,7 @@ def with_cross_term(At: Any, B: Array, F: Array) -> Map:
 def chandrasekhar_steps(
     moved: Map, G: Factor, H: Factor, terminal: Factor, settled: float = TINY**0.5, rounded: Map = np.asarray
 ) -> Iterator[ChandrasekharStep]:
-    """From t_final on, until Z has shrunk to the share `settled`.
+    """The steps from t_final backwards, until the largest entry of Z is below `settled`.
 
     `moved` multiplies columns by Aᵀ. The operands of each step pass through `rounded`, which may add errors.
     """
@@ -41,24 +43,20 @@ def chandrasekhar_steps(
     lengths = row_norms(Z.T).clip(TINY)
     Z, factor = np.linalg.qr(Z) if len(Z) < len(lengths) else (Z / lengths, np.diag(lengths))
     S = la.block_diag(np.diag(H.all_signs), np.linalg.inv(rounded(own + driven @ signs @ driven.T)), -own)
-    S, weight, pulled = (
-        factor @ S @ factor.T,
-        signs + driven.T @ own @ driven,
-        rounded(driven).T @ own @ image.T,
-    )  # BᵀXA
+    S, weight, BXA = (factor @ S @ factor.T, signs + driven.T @ own @ driven, rounded(driven).T @ own @ image.T)  # BᵀXA
     while True:
-        yield ChandrasekharStep(feedback := np.linalg.solve(rounded(weight), pulled), weight, Z)
+        yield ChandrasekharStep(feedback := np.linalg.solve(rounded(weight), BXA), weight, Z)
         if largest(Z) < settled:
             return
         seen, Z, S = rounded(B.T @ Z), rounded(moved(Z)), symmetrised(S)
         weighted = rounded(seen) @ rounded(S)
-        weight, pulled = rounded(weight) + rounded(weighted) @ seen.T, rounded(pulled) + rounded(weighted) @ Z.T
+        weight, BXA = rounded(weight) + rounded(weighted) @ seen.T, rounded(BXA) + rounded(weighted) @ Z.T
         Z = rounded(Z) - feedback.T @ rounded(seen)
         S = rounded(S) - rounded(weighted.T) @ np.linalg.solve(rounded(weight), weighted)
 
 
 def feedback_of_steps(steps: Iterator[ChandrasekharStep], count: int, signs: Array | None) -> Array:
-    """That of so many steps."""
+    """The feedback of each of `count` steps. Where the recursion ends earlier, its last feedback holds on."""
     first = next(steps)
     feedback, weights = np.empty((count, *first.feedback.shape)), [first.weight]
     feedback[0] = first.feedback

@@ -19,13 +19,16 @@ from ..square_roots import compressed_columns
 from .chandrasekhar import chandrasekhar_steps, feedback_of_steps
 from .recursion import feedback_of, square_root_step
 
-SETTLED = 1e-30  # the change of X in a step counts as none once its factor has shrunk to this
-SETTLING_LOOKS = 32  # steps between two looks at whether X has reached its last value
+SETTLED = 1e-30  # The change of X in a step counts as none once its factor has shrunk to this.
+STEPS_BETWEEN_TESTS = 32  # steps between two looks at whether X has reached its last value
 
 
 @dataclass(frozen=True, eq=False)
 class DiscreteDoubling(Doubling):
-    """A checkpoint has X after some steps, and the gain of the next step in time to go. The first is t_final."""
+    """The stepper for a constant equation in discrete time.
+
+    A checkpoint holds X after some steps, and the gain of the next step in time to go. The first is t_final.
+    """
 
     first: ClassVar[int] = 1
 
@@ -34,9 +37,11 @@ class DiscreteDoubling(Doubling):
         return DiscreteFlow(at.A, at.G, at.H, self.accuracy.step, self.accuracy.step / 4, square_roots)
 
     def _gains(self, feedback: Array) -> Array:
+        """The rows G of the user's gain, from the feedback of the equation."""
         return self.coefficients.input_map @ feedback
 
     def _spans(self, flow: Flow) -> list[float]:
+        """The durations from each checkpoint to the next: 1, 1, 2, 4, … steps, up to about an eighth of all."""
         steps, counts = len(self.accuracy.to_go) - 1, [0, 1]
         while counts[-1] < steps:
             counts.append(min(counts[-1] + min(counts[-1], 1 << (steps // 8).bit_length()), steps))
@@ -57,7 +62,7 @@ class DiscreteDoubling(Doubling):
                     row[:] = square_root_step(at, state)[0]
         return self._gains(feedback)
 
-    def _dense_output(self, iterate: Iterate, watch: Any) -> tuple[Piecewise, float]:
+    def _dense_output(self, iterate: Iterate, on_state: Any) -> tuple[Piecewise, float]:
         """The gain of every step, and its distance from the gains that doubling gave at the checkpoints."""
         flow, count = iterate.flow, len(self.accuracy.to_go) - 1
         assert flow
@@ -77,11 +82,11 @@ class DiscreteDoubling(Doubling):
             gains, drift = compared(self._by_roots(flow.matrix(iterate.states[-1]), count))
         for state, span in zip(iterate.states, np.diff(at_checkpoints), strict=False):
             if span > 1:
-                watch(np.inf, flow.advance(state, 2 ** int(np.log2(span / 2)) * flow.unit))
+                on_state(np.inf, flow.advance(state, 2 ** int(np.log2(span / 2)) * flow.unit))
         return Piecewise.constant(self.accuracy.to_go, gains), ROUND_OFF_CAUTION * drift
 
     def _by_roots(self, last: Array, count: int) -> Array:
-        """The feedback of each step, where X ends at `last`."""
+        """The feedback of each of `count` steps, by the recursion in square roots. It ends once X equals `last`."""
         at, X, uncontrollable = self.coefficients, self.equation.terminal, self.flow().uncontrollable
         feedback, settled = np.empty((count, *at.signed_Bt.shape)), 0
         scales = np.sqrt(np.abs(np.outer(last.diagonal(), last.diagonal())))
@@ -92,7 +97,7 @@ class DiscreteDoubling(Doubling):
                 raise FiniteEscape(self.accuracy.to_go[j + 1]) from None
             if not largest((X := compressed_columns(X, uncontrollable)).columns) ** 2 < LARGEST:
                 raise OverflowError("P overflows")
-            if settled or j % SETTLING_LOOKS == 0:
+            if settled or j % STEPS_BETWEEN_TESTS == 0:
                 settled = settled + 1 if (np.abs(X.matrix() - last) <= 1e-14 * scales).all() else 0
             if settled > 2:
                 feedback[j:] = feedback[j]

@@ -15,8 +15,8 @@ from ..maps.riccati_map import STRONGEST, MatrixMap, scan
 from ..square_roots import Factor, compressed_columns, eliminated
 from ..stepper import Precision, Stepper
 
-FEW_STATES = 8  # up to which a scan is faster than a loop, which can use that G is thin,
-MANY_STEPS = 400  # from so many steps on
+FEW_STATES = 8  # Up to so many states a scan is faster than a loop,
+MANY_STEPS = 400  # if there are more than so many steps.
 IN_CACHE = 30_000  # numbers of the matrices that the loop prepares at once
 
 
@@ -36,7 +36,7 @@ def square_root_step(at: Coefficients, X: Factor) -> tuple[Array, Factor]:
 
 
 def _require_determined(at: Coefficients, X: Factor) -> None:
-    """No input may be without effect on the cost, but for round-off."""
+    """Raise Undetermined if an input without a weight has no effect on the cost either, but for round-off."""
     assert at.weighted is not None
     effects = np.hstack([at.G.columns.T @ X.columns, np.diagflat(at.weighted)])
     bounds = row_norms(np.abs(at.G.columns.T) @ np.abs(X.columns))[:, None] + at.weighted
@@ -46,14 +46,14 @@ def _require_determined(at: Coefficients, X: Factor) -> None:
 
 
 def feedback_of(at: Coefficients, rows: Array) -> Array:
-    """That of each step, from a stack of BᵀX for the costs X after them."""
+    """The feedback (R + BᵀXB)⁻¹BᵀXA of each step, where `rows` is a stack of BᵀX for the costs X after the steps."""
     weights = rows @ at.G.columns + np.eye(rows.shape[-2]) * at.G.all_signs[..., None]
     require_sound(weights, at.G.signs)
     return np.linalg.solve(weights, rows @ at.A)
 
 
 def require_sound(weights: Array, signs: Array | None) -> None:
-    """Each R + BᵀXB must have the inertia of R, and be small enough for matrices."""
+    """Raise unless each of the `weights` R + BᵀXB has the inertia of R, and is small enough for matrices."""
     if not largest(weights) < STRONGEST:
         raise OverflowError("P overflows")
     if signs is None:
@@ -64,7 +64,10 @@ def require_sound(weights: Array, signs: Array | None) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Recursion(Stepper):
-    """For an equation that varies, or whose R is singular. Each step has the matrices of its earlier time."""
+    """The stepper for a discrete equation that varies, or whose R is singular.
+
+    Each step has the matrices of its earlier time.
+    """
 
     @property
     def square_roots(self) -> bool:
@@ -72,9 +75,11 @@ class Recursion(Stepper):
 
     @property
     def _scans(self) -> bool:
+        """Whether a prefix scan is faster than a loop over the steps."""
         return len(self.equation) <= FEW_STATES and len(self.accuracy.to_go) > MANY_STEPS
 
     def solve(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        """Every step of the grid: in matrices if those do not break down, and otherwise in square roots."""
         if self.square_roots:
             return self._on_grid(self._in_square_roots())
         with suppress(*BREAKDOWNS):
@@ -83,7 +88,10 @@ class Recursion(Stepper):
         return replace(self, precision=Precision(True)).solve(tolerance)
 
     def _round_off_bound(self, iterate: Iterate) -> float:
-        """A step of the loop rounds each term of the cost of [u; x], which leaves a residual in its equation."""
+        """A bound on the relative round-off in the gain of the plain loop, or infinity where none is known.
+
+        A step rounds each term of the cost of [u; x], which leaves a residual in its equation.
+        """
         equation, slices = self.equation, iterate.slices
         plain = not (equation.weights.varying or callable(equation.C) or equation.E or iterate.square_roots)
         if not (plain and slices and slices.core_slices is None and not self._scans):
@@ -97,6 +105,7 @@ class Recursion(Stepper):
         return self._from_residual(iterate, EPS * terms, size) + EPS * size * (B * norm(at.input_map)) ** 2
 
     def _blocks(self) -> Iterator[tuple[Coefficients, int]]:
+        """The coefficients of as many steps at a time as fit into memory, each with their number."""
         ends = self.accuracy.to_go[1:]
         for block in blocks_of(len(ends), len(self.equation)):
             yield self.equation.at(ends[block]), len(ends[block])
@@ -115,6 +124,7 @@ class Recursion(Stepper):
                 yield equation.solution_of(at, X.matrix())[None], equation.gains_of(at, feedback)[None]
 
     def _in_matrices(self) -> Iterator[tuple[Array, Array]]:
+        """Y and the gain after each step of the Riccati recursion, in stacks, with X held as a matrix."""
         equation, X = self.equation, self.equation.terminal.matrix()
         for at, count in self._blocks():
             slices, feedback = (scanned if self._scans else _looped)(at, X, count)
@@ -129,7 +139,7 @@ def scanned(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
 
 
 def _looped(at: Coefficients, X: Array, count: int) -> tuple[Array, Array]:
-    """The same where the loop costs less than the scan's compositions.
+    """X before each of `count` steps and their feedback, by a plain loop.
 
     A step forms the cost of [u; x], and eliminates u. BLAS reads one triangle of X, which so stays symmetric.
     """

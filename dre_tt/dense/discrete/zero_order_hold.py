@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...base.arrays import Array, largest, row_norms
-from ...time.expansion import block, generic
+from ...time.expansion import block, random_combination
 from ..equation import LARGEST, Coefficients, Equation
 from ..failures import ExcessiveGrowth, FiniteEscape
 from ..iterate import Iterate
@@ -34,11 +34,11 @@ MAGNIFIED = 30.0  # about how much completing the square adds to the relative er
 
 
 class ZeroOrderHold:
-    """`extended` is the equation for the state [x; u / units], which has no input."""
+    """An equation with its held inputs as further states. `extended` is for [x; u / units], and has no input."""
 
     def __init__(self, equation: Equation, step: float) -> None:
         (k, m), p, weights = equation.B.shape, equation.C.shape[0], equation.weights
-        units = 1 / (step * row_norms(generic(equation.B, 0).T)).clip(1e-100, 1e100)
+        units = 1 / (step * row_norms(random_combination(equation.B, 0).T)).clip(1e-100, 1e100)
         self.equation, self.units = equation, np.diag(np.minimum(units, 1e8 * units.min()))
         across = np.zeros((m, k))
         joint = block([[weights.Q, weights.N], [weights.N.T, weights.R]])
@@ -53,7 +53,7 @@ class ZeroOrderHold:
         )
 
     def chosen(self, cost: Factor, at: Coefficients) -> tuple[Array, Factor, Factor]:
-        """As `eliminated`, for a cost in the extended state."""
+        """Minimise a cost in the extended state over the held input. The results are those of `eliminated`."""
         return eliminated(cost, len(self.units), at.G.signs)
 
     def gains(self, at: Coefficients, feedback: Array) -> Array:
@@ -64,11 +64,11 @@ class ZeroOrderHold:
 
 @dataclass(frozen=True, eq=False)
 class HeldDoubling(DiscreteDoubling):
-    """For a constant equation on an even grid, whose steps are all one discrete step."""
+    """The stepper for held inputs, a constant equation and an even grid. That is one discrete equation."""
 
     @cached_property
     def _step(self) -> tuple[Coefficients, Array]:
-        """The discrete equation, and what the gain has besides that one's."""
+        """The coefficients of that discrete equation, and the rows that the gain has besides its feedback."""
         holding, own, k = ZeroOrderHold(self.equation, self.accuracy.step), self.equation.constant, len(self.equation)
         step = _map_over(holding.extended, self.accuracy.step)
         try:
@@ -91,7 +91,7 @@ class HeldDoubling(DiscreteDoubling):
 
 @dataclass(frozen=True, eq=False)
 class HeldRecursion(Stepper):
-    """For an uneven grid or an equation that varies: step by step, by maps in square roots."""
+    """The stepper for held inputs on an uneven grid, or for a small equation that varies, in square roots."""
 
     @property
     def square_roots(self) -> bool:
@@ -116,7 +116,7 @@ class HeldRecursion(Stepper):
             yield equation.solution_of(at, X.matrix())[None], holding.gains(at, feedback)[None]
 
     def _advance(self, extended: Equation, tolerance: float) -> Callable[[Factor, float, float], Factor]:
-        """What takes the cost over a step."""
+        """A function that takes the cost of the extended state from one time to go to a later one."""
         edges, over = extended.edges(self.accuracy.horizon), lru_cache(4)(partial(_map_over, extended))
 
         def advance(X: Factor, start: float, end: float) -> Factor:
@@ -131,7 +131,7 @@ class HeldRecursion(Stepper):
 
 @dataclass(frozen=True, eq=False)
 class HeldRadau(HeldRecursion):
-    """For a large equation that varies, in matrices."""
+    """The stepper for held inputs and a large equation that varies, by Radau collocation in matrices."""
 
     adaptive = True
 
@@ -151,7 +151,10 @@ class HeldRadau(HeldRecursion):
 
 
 def _map_over(extended: Equation, duration: float) -> SquareRootMap:
-    """Without an input nothing cancels, so the map may grow."""
+    """The map of a constant equation without inputs over the duration, by doubling a short step.
+
+    Nothing cancels without an input, so the map may grow as long as it does not overflow.
+    """
     at = extended.constant
     doublings = max(math.ceil(math.log2(duration * spectral_bound(at.A) + 1e-300)), 0)
     step = gauss_map(at.A, at.G, at.H, duration / 2**doublings, None)
@@ -162,7 +165,7 @@ def _map_over(extended: Equation, duration: float) -> SquareRootMap:
 
 
 def held_step(A: Array, B: Array, weight: Array, duration: float) -> tuple[Array, Array]:
-    """For x' = Ax + Bu with a held u: the matrix that takes [x; u] to the next x, and the step's weight on [x; u].
+    """Sample x' = Ax + Bu with a held u. Returns the matrix from [x; u] to the next x, and the step's weight on [x; u].
 
     `weight` is that of the running cost. Van Loan's exponential serves for a short step, which is then doubled.
     """

@@ -12,32 +12,35 @@ from ..maps.fixed_point import OFF_ROUND, cayley_map, doubled
 from ..maps.gauss import midpoint_map
 from ..square_roots import Factor, compressed_columns
 
-BLUR = 1e-6  # of the Jacobian
+PERTURBATION = 1e-6  # The Jacobian is changed at random by this much, so that it has a basis of eigenvectors.
 CHORD_ITERATIONS = 12
 SETBACKS = 3  # corrections that grow, which Newton's method may have when it starts from doubling
-LEAP = 0.1  # of X, in one step
+LEAP = 0.1  # A step that changes X by more than this share of itself is solved to all digits.
 SLOW_CONTRACTION = 0.1  # a chord iteration that gains less than this gets a fresh Jacobian
-FRAMES = 6  # changes of coordinates for one step
+COORDINATE_CHANGES = 6  # One step is solved in at most so many systems of coordinates.
 FAINTEST = 1e-10  # of the largest singular value of a root: smaller directions are not scaled up
 NO_ROOT = "an implicit Euler step of {:.3g} has no stabilising solution"
 
 
 def root_in_factors(at: Coefficients, previous: Factor, tau: float) -> tuple[Factor, Array]:
-    """X in square roots, and its feedback. A heavy weight makes the maps of the closed loop huge, unless X is near the
-    identity. So the equation is solved again in the coordinates in which its last solution is, until that settles."""
+    """The X after one implicit Euler step from `previous`, in square roots, and its feedback.
+
+    A heavy weight makes the maps of the closed loop huge, unless X is near the identity. So the equation is solved
+    again in the coordinates in which its last solution is the identity, until that solution settles.
+    """
     A = tau * at.A - np.eye(len(at.A)) / 2
     G = Factor(np.sqrt(tau) * at.G.columns)
     H, X = compressed_columns(previous.plus(Factor(np.sqrt(tau) * at.H.columns))), previous
-    frame = H
-    for _ in range(FRAMES):
-        vectors, values, _ = np.linalg.svd(np.pad(frame.columns, ((0, 0), (0, len(A)))))
+    scaling = H
+    for _ in range(COORDINATE_CHANGES):
+        vectors, values, _ = np.linalg.svd(np.pad(scaling.columns, ((0, 0), (0, len(A)))))
         values = values.clip(FAINTEST * (values[0] or 1.0))
         T, inverse = vectors * values, (vectors / values).T
         own, driven = T.T @ A @ inverse.T, G.mapped(T.T)
         seen = H.mapped(inverse)
         step = midpoint_map(own, driven, seen, 2 / _cayley_shift(own, norm(driven.columns.T @ seen.columns)))
         Z = doubled(step, 1e-9)[0](X.mapped(inverse))
-        frame = X = Z.mapped(T)
+        scaling = X = Z.mapped(T)
         if largest(Z.columns) < 10 and norm(Z.matrix() - previous.mapped(inverse).matrix()) < 0.5:
             break
         previous = X
@@ -48,7 +51,7 @@ def root_in_factors(at: Coefficients, previous: Factor, tau: float) -> tuple[Fac
 
 
 class ChordNewton:
-    """In matrices, step after step.
+    """Solves the algebraic Riccati equation of one implicit Euler step after another, in matrices.
 
     Neighbouring steps differ little, so Newton's method with an old Jacobian solves most in one or two iterations,
     at a hundredth of the cost of `scipy.linalg.solve_continuous_are`. Doubling solves the others.
@@ -63,6 +66,7 @@ class ChordNewton:
         self._contraction = 1.0
 
     def residual(self, X: Array, previous: Array, tau: float) -> Array:
+        """The residual of the equation of a step of the length tau from `previous` to X."""
         product, gain = X @ self.A, self.G.mapped(X)
         return previous - X + tau * (product + product.T - gain.matrix() + self.H)
 
@@ -120,14 +124,16 @@ class ChordNewton:
         return max(self.tolerance * scale, 10 * EPS * size)
 
     def _linearise(self, X: Array, tau: float) -> None:
-        """There are no modes unless X stabilises."""
+        """Diagonalise the Jacobian at X. If X does not stabilise the step, there is no Jacobian to use."""
         self._contraction, self._tau, self._modes = 1.0, tau, None
         with suppress(np.linalg.LinAlgError):
-            modes = Eigenbasis(tau * (self.A - self.G.columns @ (self.G.signed.T @ X)) - np.eye(len(X)) / 2, BLUR)
+            modes = Eigenbasis(
+                tau * (self.A - self.G.columns @ (self.G.signed.T @ X)) - np.eye(len(X)) / 2, PERTURBATION
+            )
             self._modes = modes if modes.rates.real.max() < 0 else None
 
     def _doubling(self, previous: Array, tau: float) -> Array:
-        """A Cayley transform turns the equation into the fixed point of a flow step, which doubling reaches."""
+        """A first guess of a step's stabilising root. A Cayley transform makes that the fixed point of a map."""
         unit = np.eye(len(previous))
         A, G, Q = tau * self.A - unit / 2, tau * self.G.matrix(), previous + tau * self.H
         # A little weight on every state makes the limit stabilising; Newton's method removes it again.
@@ -136,5 +142,5 @@ class ChordNewton:
 
 
 def _cayley_shift(A: Array, feedback_rate: float = 0.0) -> float:
-    """Near the geometric mean of the extreme rates."""
+    """A shift near the geometric mean of the fastest rate and the slowest, for which doubling converges quickly."""
     return OFF_ROUND * max(float(np.linalg.norm(A, 1)), feedback_rate, 0.5) ** 0.5

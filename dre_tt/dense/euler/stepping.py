@@ -23,17 +23,19 @@ WORTH_A_THREAD = 64  # states, from which products take longer than the interpre
 
 @dataclass(frozen=True, eq=False)
 class Euler(Stepper):
+    """The stepper for implicit Euler on the user's grid."""
+
     @property
     def adaptive(self) -> bool:
-        """In square roots each step is solved to round-off."""
+        """Whether a tighter tolerance can help. In square roots it cannot, since each step is solved to round-off."""
         return not self.square_roots
 
     @property
     def square_roots(self) -> bool:
         return self.precision.square_roots_in_all and len(self.equation) <= LARGEST_IN_SQUARE_ROOTS
 
-    def solve(self, tolerance: float, known: Iterate | None = None, view: GainMeasure | None = None) -> Iterate:
-        return self._on_grid(self._steps(tolerance), linear=True, view=view)
+    def solve(self, tolerance: float, known: Iterate | None = None, measure: GainMeasure | None = None) -> Iterate:
+        return self._on_grid(self._steps(tolerance), linear=True, measure=measure)
 
     def _steps(self, tolerance: float) -> Iterator[tuple[Array, Array]]:
         """Y and the gain at t_final, and after each implicit Euler step from there."""
@@ -57,25 +59,31 @@ class Euler(Stepper):
 
 @dataclass(frozen=True, eq=False)
 class ConstantEuler(Euler):
-    """For a constant equation, whose basis is judged by the exact flow at far less cost."""
+    """The stepper for implicit Euler and a constant equation.
+
+    Each trial basis is judged by the exact flow, which costs far less. Only the last is stepped through.
+    """
 
     @property
     def allowed(self) -> float:
         return self.accuracy.basis
 
-    def solve(self, tolerance: float, known: Iterate | None = None, view: GainMeasure | None = None) -> Iterate:
+    def solve(self, tolerance: float, known: Iterate | None = None, measure: GainMeasure | None = None) -> Iterate:
         return Doubling(self.equation, self.accuracy, self.precision).solve(tolerance)
 
     def completed(self, iterate: Iterate) -> Iterate:
-        view = (
+        """The iterate of implicit Euler on the basis that the exact flow has approved."""
+        measure = (
             None
             if self.equation.border
             else gain_measure(self.equation, self.equation.constant, iterate.floor, iterate.sizes)
         )
-        return replace(super().solve(self.accuracy.rtol, view=view), error=iterate.error, previous=iterate.previous)
+        return replace(
+            super().solve(self.accuracy.rtol, measure=measure), error=iterate.error, previous=iterate.previous
+        )
 
     def verified(self, iterate: Iterate) -> Iterate:
-        """The scheme is checked anew, against a looser run on the last basis under other rounding errors."""
+        """The completed iterate, checked against a looser run on the basis before, under other rounding errors."""
         other = (iterate.previous or self.equation).perturbed(0, entrywise=iterate.previous is None)
         runs: tuple[Any, ...] = partial(self.completed, iterate), partial(self.on(other).gains, 3 * self.accuracy.rtol)
         done, gains = together(*runs) if len(iterate) > WORTH_A_THREAD else [run() for run in runs]
@@ -88,7 +96,7 @@ class ConstantEuler(Euler):
         return np.concatenate([G for _, G in self._steps(tolerance)])
 
     def _residual(self, iterate: Iterate) -> float:
-        """The largest of some steps, relative to the size of their terms."""
+        """The largest residual of a sample of the steps, relative to the size of their terms."""
         equation, to_go, worst = self.equation, self.accuracy.to_go, 0.0
         for j in len(to_go) - 1 - sampled_rows(len(to_go) - 1):
             (before, X), tau = iterate.slices_at(to_go[j - 1 : j + 1]), to_go[j] - to_go[j - 1]

@@ -13,12 +13,12 @@ from .riccati_map import MatrixMap, SquareRootMap
 Map = TypeVar("Map", MatrixMap, SquareRootMap)
 
 MOST_DOUBLINGS = 58  # with more, a decay per step would be below round-off
-DIVERGED = 1e30  # entry of F
+DIVERGED = 1e30  # An entry of F of this size shows that the doubling diverges.
 OFF_ROUND = 0.7183  # keeps a shift off a round eigenvalue
 
 
 def cayley_map(A: Array, G: Array, H: Array, shift: float | None = None) -> MatrixMap:
-    """One whose fixed points solve AᵀX + XA − XGX + H = 0: the Cayley transform of the Hamiltonian.
+    """A map whose fixed points solve AᵀX + XA − XGX + H = 0: the Cayley transform of the Hamiltonian.
 
     The default shift is the geometric mean of the Hamiltonian's rates.
     """

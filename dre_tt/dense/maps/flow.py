@@ -15,17 +15,17 @@ from ..equation import LARGEST
 from ..failures import ExcessiveGrowth, FiniteEscape
 from ..square_roots import Factor, compressed_columns, factor_of
 from .gauss import gauss_map
-from .growing_modes import centre, lowered, uncontrollable_states
+from .growing_modes import downdated, uncontrollable_states, without_growing_modes
 from .riccati_map import SAFE_GROWTH, SquareRootMap
 
-MAX_PARTS = 500  # of one duration, before the flow gives up; more for a small system, whose steps are cheap
-FEW_PARTS = 16  # beyond these, it pays to centre the equation
+MAX_PARTS = 500  # The flow gives up if it must cut a duration into more parts. A small system may have more.
+FEW_PARTS = 16  # With more parts than this, it pays to take the growing modes out of the equation.
 LEAST_DOUBLINGS = 4  # a step alone steers in few directions, and a large X magnifies the lack of the others
-OTHER_MAPS = 8  # cached, besides those of unit · 2^level
+OTHER_MAPS = 8  # So many maps are cached besides those over a power of two of units.
 
 
 class Flow:
-    """Of X' = AᵀX + XA − XGX + H. Its states are factors of X if it works on `square_roots`, and otherwise X itself.
+    """The solution operator of X' = AᵀX + XA − XGX + H. A state is X, or with `square_roots` a factor of X.
 
     Durations that are multiples of `unit` are the cheapest. Two that differ by under `resolution` count as one.
     """
@@ -50,7 +50,7 @@ class Flow:
 
     @property
     def nbytes(self) -> int:
-        """Of the cached maps."""
+        """The memory that the cached maps take."""
         return sum(step.nbytes for step in [*self._power_maps.values(), *self._other_maps.values()] if step)
 
     def forget(self) -> None:
@@ -62,6 +62,7 @@ class Flow:
         return X if self.square_roots else X.matrix()
 
     def factor(self, state: Any, indefinite: bool) -> Factor:
+        """A factor of the X that the state stands for."""
         return state if self.square_roots else factor_of(state, indefinite)
 
     def rows(self, left: Array, state: Any) -> Array:
@@ -83,7 +84,11 @@ class Flow:
             yield state
 
     def advance(self, state: Any, duration: float) -> Any:
-        """Raises ExcessiveGrowth if unstable modes force too many short steps, and FiniteEscape if P escapes."""
+        """The state after the duration.
+
+        A growing mode makes a long map inaccurate, and the duration is then taken in equal parts. Raises
+        ExcessiveGrowth if that needs too many, and FiniteEscape if X escapes to infinity.
+        """
         parts = 1
         while (step := self.step(duration / parts)) is None:
             parts *= 2
@@ -95,7 +100,7 @@ class Flow:
             worth = parts - done > FEW_PARTS and done.bit_count() < 2 and definite and state.signs is None
             if worth and (centred := self._centre(duration, parts)):
                 U, flow = centred
-                if (rest := lowered(state.columns, U)) is not None:
+                if (rest := downdated(state.columns, U)) is not None:
                     rest = flow.advance(Factor(rest), duration * (1 - done / parts))
                     self.maps_applied, flow.maps_applied = self.maps_applied + flow.maps_applied, 0
                     return compressed_columns(Factor(U).plus(rest), self.uncontrollable)
@@ -125,18 +130,21 @@ class Flow:
         return step
 
     def _centre(self, duration: float, parts: int) -> "tuple[Array, Flow] | None":
+        """U and the flow of X − UUᵀ, in which no mode grows fast, or None if there is no such U."""
         level = parts.bit_length() // 4
         if level not in self._centred:
             self._centred[level] = None
-            if found := centre(self.A, self.G.columns, self.H.columns.T, 1 / duration):
+            if found := without_growing_modes(self.A, self.G.columns, self.H.columns.T, 1 / duration):
                 U, A, C = found
                 self._centred[level] = U, Flow(A, self.G, Factor(C.T), self.unit, self.resolution)
         return self._centred[level]
 
     def _is_short(self, duration: float) -> bool:
+        """Whether a few doublings of one Gauss step reach the duration."""
         return duration * self.rate <= 2**LEAST_DOUBLINGS
 
     def _power_of_two_map(self, duration: float) -> Any:
+        """The map over a power of two of units, as the square of that over half as long. It is cached."""
         power_maps = self._power_maps
         if duration not in power_maps:
             if self._is_short(duration) and duration / 2 not in power_maps:
@@ -147,6 +155,7 @@ class Flow:
         return power_maps[duration]
 
     def _short_step(self, duration: float) -> Any:
+        """The map over a short duration, by LEAST_DOUBLINGS doublings of one Gauss step."""
         first = gauss_map(self.A, self.G, self.H, duration / 2**LEAST_DOUBLINGS, self.uncontrollable)
         step: Any = first if self.square_roots else first.in_matrices()
         for _ in range(LEAST_DOUBLINGS):
@@ -155,11 +164,12 @@ class Flow:
 
 
 class DiscreteFlow(Flow):
-    """Of X ← H + AᵀX(I + GX)⁻¹A. Its durations are whole multiples of `unit`, the step."""
+    """The solution operator of X ← H + AᵀX(I + GX)⁻¹A. Its durations are whole multiples of `unit`, the step."""
 
     discrete = True
 
     def advance(self, state: Any, duration: float) -> Any:
+        """The state after the duration, by one map for each binary digit of the number of steps."""
         count = round(duration / self.unit)
         for level in reversed(range(count.bit_length())):
             while count >> level and (step := self._power_of_two_map(self.unit * 2**level)):
@@ -173,18 +183,20 @@ class DiscreteFlow(Flow):
         return duration < 1.5 * self.unit
 
     def _short_step(self, duration: float) -> Any:
+        """The map of one step."""
         step = SquareRootMap(self.A - np.eye(len(self.A)), self.G, self.H, self.uncontrollable)
         vars(step)["F"] = self.A  # entries far below one would not survive in D
         return step if self.square_roots else step.in_matrices()
 
     def _alike(self, state: Any, other: Any) -> bool:
+        """Whether two states are equal to round-off, with each variable in its own scale."""
         X = self.matrix(state)
         sizes = (row_norms(state.columns) if self.square_roots else np.sqrt(np.abs(X.diagonal()))).clip(1e-150)
         return not largest((X - self.matrix(other)) / sizes / sizes[:, None]) > 1e-15
 
 
 def joined(first: Any, second: Any) -> Any:
-    """One map after the other, or None if that grows too much or escapes from zero."""
+    """The map `first` followed by `second`. It is None if either is, or if it grows too much or escapes from zero."""
     if first and second:
         with suppress(FiniteEscape):
             step = second.after(first)

@@ -16,7 +16,7 @@ from ..square_roots import Factor, compressed_columns, damped
 from .riccati_map import MatrixMap, SquareRootMap
 
 STAGES = 7  # of order 14: the error is 2e-16 for a step of one over the fastest rate
-TERMS = 18  # of power series in step · A, whose norm is at most one
+TERMS = 18  # The power series in step · A have so many terms, which is enough where its norm is at most one.
 
 _roots = np.sqrt(gauss(STAGES)[2])
 _integral = _roots[:, None] * gauss(STAGES)[1] / _roots  # on values that carry their weights
@@ -25,7 +25,7 @@ SEEN, DRIVEN, PASSED = _powers[:-1] @ _roots, _roots @ _powers[:-1], _powers[1:]
 
 
 def gauss_map(A: Array, G: Factor, H: Factor, duration: float, uncontrollable: Array | None) -> SquareRootMap:
-    """For a constant X' = AᵀX + XA − XGX + H, by power series."""
+    """The map of one Gauss step of the constant equation X' = AᵀX + XA − XGX + H, by power series in A."""
     (k, m), p, A = G.columns.shape, H.columns.shape[1], duration * A
     right, left = [np.sqrt(duration) * G.columns], [np.sqrt(duration) * H.columns.T]
     for _ in range(TERMS - 1):
@@ -39,7 +39,7 @@ def gauss_map(A: Array, G: Factor, H: Factor, duration: float, uncontrollable: A
 
 
 def square_root_maps(equation: Equation, starts: Array, durations: Array) -> list[SquareRootMap]:
-    """For steps of an equation that varies, from these times to go."""
+    """The maps of Gauss steps of an equation that varies, which start at these times to go, in square roots."""
     maps = []
     for D, driven, seen, passed, inputs, outputs in zip(*_collocated(equation, starts, durations, STAGES), strict=True):
         G, H = (Factor(M, signs if (signs < 0).any() else None) for M, signs in ((driven, inputs), (seen.T, outputs)))
@@ -48,7 +48,7 @@ def square_root_maps(equation: Equation, starts: Array, durations: Array) -> lis
 
 
 def gauss_maps(equation: Equation, starts: Array, durations: Array, stages: int) -> MatrixMap:
-    """The same in matrices, all at once, for a positive cost."""
+    """The maps of many Gauss steps at once, in matrices. The cost must not be indefinite."""
     steps: Any = slice(None)
     if not equation.varying:
         durations, steps = np.unique(durations, return_inverse=True)
@@ -61,7 +61,10 @@ def gauss_maps(equation: Equation, starts: Array, durations: Array, stages: int)
 
 
 def _collocated(equation: Equation, starts: Array, durations: Array, stages: int) -> tuple[Array, ...]:
-    """For each step: D, driven, seen and passed, and the signs of the squares of the inputs and of the outputs."""
+    """The least-squares problem of each step, from the collocation equations of its state.
+
+    Returns stacks of D, driven, seen and passed, and the signs of the squares of the inputs and of the outputs.
+    """
     (nodes, integral, weights), count, k = gauss(stages), len(starts), len(equation)
     at = equation.at((starts[:, None] + np.outer(durations, 1 - nodes)).ravel())  # in the order of t
 
@@ -94,7 +97,10 @@ def _collocated(equation: Equation, starts: Array, durations: Array, stages: int
 
 
 def midpoint_map(A: Array, G: Factor, H: Factor, duration: float) -> SquareRootMap:
-    """The same with one stage, which is a Cayley transform. However long, it has the fixed points of the flow."""
+    """The map of one step of the implicit midpoint rule, which is a Cayley transform.
+
+    However long the step is, the map has the fixed points of the exact flow.
+    """
     inverse = np.linalg.inv(np.eye(len(A)) - duration / 2 * A)
     driven, seen = G.mapped(np.sqrt(duration) * inverse), H.mapped(np.sqrt(duration) * inverse.T)
     passed = np.sqrt(duration) / 2 * H.columns.T @ driven.columns

@@ -18,8 +18,8 @@ def uncontrollable_states(A: Array, B: Array, discrete: bool = False) -> Array |
     return unreached if Clock(float(discrete)).growth(la.eigvals(A[unreached][:, unreached])).max() > 0 else None
 
 
-def centre(A: Array, B: Array, C: Array, rate: float) -> tuple[Array, Array, Array] | None:
-    """U, and the A and C of the equation for X − UUᵀ, in which no mode grows faster than `rate`.
+def without_growing_modes(A: Array, B: Array, C: Array, rate: float) -> tuple[Array, Array, Array] | None:
+    """Take the modes that grow faster than `rate` out of the equation. Returns U, and the A and C of X − UUᵀ.
 
     A mode that C does not see grows in the flow's F however well X stabilises it. UUᵀ is a share of the solution of
     AᵀX + XA = XBBᵀX on those modes. None if there is no such solution.
@@ -38,7 +38,7 @@ def centre(A: Array, B: Array, C: Array, rate: float) -> tuple[Array, Array, Arr
     return np.sqrt(CENTRE) * U, A - CENTRE * B @ gain, np.vstack([C, np.sqrt(CENTRE * (1 - CENTRE)) * gain])
 
 
-def lowered(L: Array, U: Array) -> Array | None:
+def downdated(L: Array, U: Array) -> Array | None:
     """A factor of LLᵀ − UUᵀ, if that is safely semidefinite."""
     part = np.linalg.lstsq(L, U, rcond=1e-13)[0]
     if not L.size or norm(L @ part - U) > 1e-13 * norm(U) or np.linalg.norm(part, 2) > 0.99:

@@ -16,18 +16,21 @@ from ...base.threads import product, side_by_side
 from ..square_roots import MILD, Factor, compressed_columns, damped, inverse_factor
 
 SAFE_GROWTH = 1e4  # a map loses digits with ‖F‖, so one with a larger F is taken in parts
-FINITE = 1e100  # the same for a linear step, which may only overflow
-STRONGEST = 1e7  # coupling GX; matrices lose digits in proportion
+FINITE = 1e100  # A linear map loses no digits as it grows, and is taken in parts only before it can overflow.
+STRONGEST = 1e7  # The largest coupling GX for which matrices are used, since they lose digits in proportion to it.
 WEAK = 3e-6  # a coupling below this is taken to first order, which errs by its square
-FEW_FOR_CHOLESKY = 32  # states; with more, a pivoted Cholesky factor is far cheaper than eigenvectors
+FEW_FOR_CHOLESKY = 32  # With more states, a pivoted Cholesky factor is far cheaper than eigenvectors.
 STRIP = 64  # rows of a symmetric product that are found at once; fewer multiply slowly
-MOST_STRIPS = 6  # more would save little
+MOST_STRIPS = 6  # A symmetric product is cut into at most so many strips, since more would save little.
 SCANNED = 24  # states, up to which a scan is faster than a loop over the steps
 
 
 @dataclass(frozen=True, eq=False)
 class RiccatiMap:
-    """It holds D = F − I, in which slow modes survive a tiny step. `map(X)` applies it, and `after` composes."""
+    """The map X ↦ H + FᵀX(I + GX)⁻¹F. `map(X)` applies it, and `after` composes two.
+
+    It holds D = F − I in the place of F, since round-off would remove the slow modes from the F of a tiny step.
+    """
 
     D: Array
     G: Any
@@ -54,6 +57,7 @@ class MatrixMap(RiccatiMap):
         return MatrixMap(*(part[steps] if part.ndim > 2 else part for part in (self.D, self.G, self.H)))
 
     def __call__(self, X: Array) -> Array:
+        """H + FᵀX(I + GX)⁻¹F. For a thin G the inverse comes from the Woodbury identity."""
         F = self.F
         if isinstance(self.G, Factor):
             S, inverse = _coupled(self.G, X)
@@ -97,7 +101,7 @@ class MatrixMap(RiccatiMap):
 
     @cached_property
     def _tails(self) -> Array:
-        """For each column of G: the squares of it and of all later ones."""
+        """For each column of G, the sum of its squared norm and those of all later columns."""
         return np.cumsum(row_norms(self.G.columns.T)[::-1] ** 2)[::-1]
 
     def _carried(self, F: Array, X: Array) -> Array:
@@ -173,7 +177,7 @@ def scan(maps: MatrixMap, X: Array, count: int) -> Array:
 
 
 def linear_scan(F: Array, added: Array, start: Array) -> Array:
-    """The same for steps x ↦ F x + added of a vector, or X ↦ F X Fᵀ + added of a matrix.
+    """The state after each step x ↦ F x + added of a vector, or X ↦ F X Fᵀ + added of a matrix, by a prefix scan.
 
     This is the linear sweep of discrete time: it serves the simulation, the filter and the smoother.
     """
@@ -201,6 +205,7 @@ def _coupled(G: Factor, X: Array) -> tuple[Array, Factor]:
 
 
 def _plus_identity(matrices: Array) -> Array:
+    """I + M, for a matrix M or for each in a stack."""
     if matrices.ndim > 2:
         return matrices + np.eye(matrices.shape[-1])
     matrix = matrices.copy()
@@ -209,7 +214,7 @@ def _plus_identity(matrices: Array) -> Array:
 
 
 def _compressed(G: Factor) -> Factor:
-    """With as few columns as the round-off of the matrix G allows. The large ones come first."""
+    """A factor of the same matrix with as few columns as its round-off allows. The large ones come first."""
     if G.signs is not None and (G.signs < 0).any():
         positive, negative = (_compressed(Factor(G.columns[:, G.signs == sign])).columns for sign in (1, -1))
         return Factor(positive).plus(Factor(negative, -np.ones(negative.shape[1])))

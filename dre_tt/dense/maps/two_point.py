@@ -36,5 +36,5 @@ def solve_two_point(steps: MatrixMap, a: Array, b: Array, start: Array, X: Array
 
 
 def times(matrices: Array, rows: Array) -> Array:
-    """One matrix, or one for each row, times each row."""
+    """The product of each row with one matrix, or with its own matrix from a stack."""
     return rows @ matrices.T if matrices.ndim == 2 else (matrices @ rows[:, :, None])[:, :, 0]

@@ -22,7 +22,7 @@ AGREEMENT = Decimal("1e-9")  # the relative difference that is allowed between e
 
 
 class _Innovations(NamedTuple):
-    """Those of one row, made independent of each other. Each is C (x − mean) plus noise."""
+    """The innovations of one row, made independent of each other. Each is C (x − mean) plus noise."""
 
     values: Any
     variances: Any
@@ -31,12 +31,16 @@ class _Innovations(NamedTuple):
 
 
 def is_affordable(rows: Rows) -> bool:
+    """Whether decimal arithmetic would smooth this record within about half a minute."""
     count, size = rows.push.shape
     return count * (size + rows.y.shape[1] + 2) ** 3 <= MOST_WORK
 
 
 def smoothed_in_many_digits(rows: Rows, mean: Array, root: Array) -> Moments:
-    """As `smoothed`. An exact reading of what is already known is passed over if it agrees, and else raises."""
+    """The moments of all rows, from the mean and a root of the covariance before the first.
+
+    An exact reading of what is already known is passed over if it agrees, and otherwise raises Undetermined.
+    """
     (count, size), rows = rows.push.shape, rows[:]
     means, covariances = np.empty((3, count, size)), np.empty((3, count, size, size))
     with localcontext() as context:
@@ -66,7 +70,10 @@ def smoothed_in_many_digits(rows: Rows, mean: Array, root: Array) -> Moments:
 
 
 def _innovations(errors: Any, S: Any, C: Any, cross: Any, V: Any, sizes: tuple[Any, Any], row: int) -> _Innovations:
-    """By Gaussian elimination in their covariance S. `sizes` are the scales of each reading and of its variance."""
+    """Make the `errors` of one row's readings independent, by Gaussian elimination in their covariance S.
+
+    `sizes` has the scale of each reading and of its variance, by which a dependent reading is recognised.
+    """
     count, before, kept = len(S), S.diagonal().copy(), []
     table = np.hstack([S, errors[:, None], C, cross])
     noise_is_definite = count == 0 or np.linalg.matrix_rank(_unit_diagonal(V.astype(float))) == count
@@ -81,9 +88,11 @@ def _innovations(errors: Any, S: Any, C: Any, cross: Any, V: Any, sizes: tuple[A
 
 
 def _unit_diagonal(V: Array) -> Array:
+    """A covariance scaled to ones on its diagonal, where that is not zero."""
     scales = np.sqrt(np.where(V.diagonal() > 0, V.diagonal(), 1.0))
     return V / np.outer(scales, scales)
 
 
 def _decimal(array: Array) -> Any:
+    """An array of the `Decimal` numbers that equal these floats exactly."""
     return np.array([*map(Decimal, array.ravel().tolist())], object).reshape(array.shape)

@@ -136,6 +136,7 @@ class Smoother:
     def _filter(
         self, first: int, stop: int, in_square_roots: bool, start: Prediction
     ) -> MatrixFilter | SquareRootFilter:
+        """Run the filter over the rows from `first` to before `stop`."""
         if not in_square_roots:
             return MatrixFilter(self.rows[first:stop], start, self.entrywise)
         try:
@@ -144,6 +145,7 @@ class Smoother:
             raise Undetermined(first + error.args[0]) from None
 
     def _smoothed(self, segment: Segment, chosen: Array | slice) -> Smoothed:
+        """Smooth a segment from its checkpoints. Its filter runs again unless it was kept."""
         found = segment.filter or self._filter(segment.first, segment.stop, segment.in_square_roots, segment.start)
         return found.smoothed(segment.later, chosen)
 

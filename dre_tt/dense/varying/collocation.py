@@ -12,16 +12,21 @@ from ..eigenbasis import Eigenbasis
 from ..square_roots import Factor
 
 ITERATIONS = 25
-BLUR = 0.01  # over the panel's length: a change of rate that the iteration hardly notices
-SLOW = 0.7  # the contraction at which the iteration is given up,
-STALE = 0.2  # or an earlier panel's Jacobian is
-KEPT = 0.03  # the contraction with which a new Jacobian is worth trying on the next panel
+# The Jacobian is changed at random by this much over the panel's length, which the iteration hardly notices.
+PERTURBATION = 0.01
+SLOW = 0.7  # At this contraction the iteration is given up.
+STALE = 0.2  # At this contraction the Jacobian of an earlier panel is given up.
+KEPT = 0.03  # A new Jacobian that gives this contraction is tried on the next panel too.
 
-Excess = Callable[[Array, Array], float]  # the size of a correction of X, over what may be left
+ErrorRatio = Callable[[Array, Array], float]  # the size of a correction of X, over what may be left
 
 
 class Collocation:
-    """Newton's method, with one Jacobian for all nodes. It serves later panels too, as long as it does well."""
+    """Solves the collocation equations of a panel by Newton's method, with one Jacobian for all nodes.
+
+    The Jacobian is diagonal in the eigenvectors of the closed loop and of the integration matrix. It serves later
+    panels too, as long as it does well.
+    """
 
     def __init__(self, longest: float = 0.0) -> None:
         self._modes: Eigenbasis | None = None
@@ -29,19 +34,25 @@ class Collocation:
         self.growth = np.float64(0)  # the fastest rate at which a mode of the last closed loop grows
 
     def solve(
-        self, start: Array, guess: Array, length: float, A: Array, G: Factor, H: Array, error_ratio: Excess
+        self, start: Array, guess: Array, length: float, A: Array, G: Factor, H: Array, error_ratio: ErrorRatio
     ) -> Array | None:
-        """X at the nodes, which `guess` has a slice for, or None if the iteration fails."""
+        """X at the nodes of a panel of this length that begins with `start`, or None if the iteration fails.
+
+        `guess`, A, G and H have a matrix for each node. `error_ratio` gives the size of a correction of X over what may
+        be left.
+        """
         slopes, rates, vectors, into = _diagonalised(len(guess))
         slopes, middle = slopes / length, (len(guess) - 1) // 2
         A, B, signed, H = (np.broadcast_to(M, (len(guess), *M.shape[-2:])) for M in (A, G.columns, G.signed, H))
 
         def derivative(X: Array, nodes: Array) -> Array:
+            """AᵀX + XA − XGX + H at a run of nodes."""
             on = slice(nodes[0], nodes[-1] + 1)
             half = X[on] @ (A[on] - signed[on] / 2 @ (B[on].swapaxes(1, 2) @ X[on]))
             return half + half.swapaxes(1, 2) + H[on]
 
         def iterated(modes: Eigenbasis, X: Array, slow: float, patience: int) -> tuple[Array, bool]:
+            """Newton's iteration with one Jacobian. Returns the best X, and whether it has converged."""
             kind, last, last_step = np.result_type(modes.dtype, 1j), np.inf, 0.0
             mixed, unmixed, reciprocals = (
                 M.astype(kind) for M in (into, vectors, 1 / (rates[:, None] - length * modes.sums))
@@ -69,10 +80,10 @@ class Collocation:
         known, self._modes, X, done = self._modes, None, guess, False
         if known:
             X, done = iterated(known, X, STALE, 0)
-        for blur in dict.fromkeys([BLUR / max(length, self._longest), BLUR / length]):
+        for perturbation in dict.fromkeys([PERTURBATION / max(length, self._longest), PERTURBATION / length]):
             if not done:
                 X, done = iterated(
-                    Eigenbasis(A[middle] - signed[middle] @ (B[middle].T @ X[middle]), blur, True), X, SLOW, 2
+                    Eigenbasis(A[middle] - signed[middle] @ (B[middle].T @ X[middle]), perturbation, True), X, SLOW, 2
                 )
         return X if done else None
 

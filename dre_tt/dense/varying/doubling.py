@@ -26,16 +26,16 @@ from ..square_roots import Factor, factor_of
 from .panels import SHORTEST, LocalErrorEstimator, Panels, PanelStepper
 from .prefix_scan import fastest
 
-DEGREE = 8  # of a panel
-DIRECT = 4  # doublings, which are not worth a table of maps
-EXACT = 1e-14  # relative error of a table
-NOISY = 1e-10  # the same, where shorter pieces do not help
-MOST_PIECES = 64  # of a table
+DEGREE = 8  # The degree of the polynomial on a panel.
+DIRECT = 4  # The longest maps, of so many levels, are composed directly, since a table of them would not pay.
+EXACT = 1e-14  # The relative error at which a table of maps is exact.
+NOISY = 1e-10  # The relative error at which a table is still used, if shorter pieces do not improve it.
+MOST_PIECES = 64  # A table has at most so many polynomial pieces.
 MOST_PANELS = 5000
 
 
 class VaryingFlow:
-    """Between two times to go, where the equation is smooth. A map of `level` spans 2⁻ˡᵉᵛᵉˡ of the way."""
+    """The maps of an equation between two times to go, where it is smooth. One of `level` spans 2⁻ˡᵉᵛᵉˡ of that."""
 
     def __init__(self, equation: Equation, start: float, end: float, smooth: float, count: int) -> None:
         """The matrices are polynomials over the length `smooth`. A table has `count` nodes on each piece."""
@@ -47,7 +47,7 @@ class VaryingFlow:
         self._pieces = 1
 
     def advance(self, X: Factor, position: float, level: int) -> Factor:
-        """From the `position` after the start. Maps that grow too much are taken in halves."""
+        """X after the map of this level that starts `position` after the start. One that grows too much is halved."""
         if step := self.maps(np.array([position]), level)[0]:
             return step(X)
         if level > self.short + 2:
@@ -72,6 +72,7 @@ class VaryingFlow:
         return [SquareRootMap(D, Factor(G), Factor(H)) for D, G, H in table.each(positions)]
 
     def _doubled(self, positions: Array, level: int) -> list[Any]:
+        """The maps of this level from each position, each composed of two of the next level."""
         halves = self.maps(np.append(positions, positions + self.length / 2 ** (level + 1)), level + 1)
         return [*map(joined, halves[: len(positions)], halves[len(positions) :])]
 
@@ -98,6 +99,7 @@ class VaryingFlow:
         return best if least <= NOISY else None
 
     def _packed(self, maps: list[SquareRootMap]) -> Array:
+        """D and smooth representatives of G and H for each map, in one array that can be interpolated."""
         parts = [[step.G for step in maps], [step.H for step in maps]]
         if self.equation.weights.signed:  # factors with signs have no smooth form
             return np.stack([[step.D for step in maps], *([part.matrix() for part in side] for side in parts)], axis=1)
@@ -114,7 +116,10 @@ def _aligned(factors: list[Factor]) -> Array:
 
 
 def flows(equation: Equation, edges: Array, start: float, end: float, tolerance: float) -> Iterator[VaryingFlow]:
-    """One for each stretch between the `edges`. Runs with other tolerances get other errors of interpolation."""
+    """A flow for each stretch from `start` to `end` between the `edges`.
+
+    Runs with other tolerances get other nodes, and so other errors of interpolation.
+    """
     for a, b in pairwise(np.append(start, stops_within(edges, start, end))):
         piece = edges.searchsorted((a + b) / 2).clip(1, len(edges) - 1)
         yield VaryingFlow(equation, a, b, edges[piece] - edges[piece - 1], 14 + round(-math.log10(tolerance)) % 3)
@@ -122,6 +127,8 @@ def flows(equation: Equation, edges: Array, start: float, end: float, tolerance:
 
 @dataclass(frozen=True, eq=False)
 class VaryingDoubling(PanelStepper):
+    """The stepper for a small equation that varies and is stiff or ill-conditioned."""
+
     @property
     def square_roots(self) -> bool:
         return True

@@ -14,8 +14,8 @@ from .doubling import DIRECT, flows
 from .prefix_scan import fastest
 
 STAGES = 6
-NODES = chebyshev_nodes(18)  # on each octave of durations
-EXACT = 1e-12  # relative error of interpolation among them
+NODES = chebyshev_nodes(18)  # The nodes of the polynomial on each octave of durations.
+EXACT = 1e-12  # The relative error up to which those polynomials are used.
 BATCH = 2_000_000  # numbers of the collocation systems that are solved at once
 
 
@@ -82,6 +82,7 @@ def _doubled(equation: Equation, durations: Array) -> MatrixMap:
 
 
 def _short(equation: Equation, starts: Array, durations: Array) -> MatrixMap:
+    """The maps of single Gauss steps, computed in batches that fit into memory."""
     count = 1 + len(starts) * (STAGES * len(equation)) ** 2 // BATCH
     blocks = [block for block in np.array_split(np.arange(len(starts)), count) if len(block)]
     parts = [gauss_maps(equation, starts[block], durations[block], STAGES) for block in blocks]

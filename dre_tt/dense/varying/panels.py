@@ -16,15 +16,15 @@ from ..equation import LARGEST, Coefficients
 from ..iterate import Iterate
 from ..stepper import Stepper
 
-LOOSER = 3.0  # the last term of a panel's series over its error, at the least
+LOOSER = 3.0  # The last term of a panel's series is at least this many times its error.
 # A P that starts at zero counts as this share of its largest on a panel. On a basis it is not that accurate anyway.
 FROM_ZERO = {False: 2e-3, True: 0.1}
-SHORTEST = 1e-10  # panel, as a share of the time to go
-ESCAPED = 1e-7  # the same for a panel that shows an escape
+SHORTEST = 1e-10  # The shortest panel, as a share of the time to go.
+ESCAPED = 1e-7  # A panel that is shorter than this share of the time to go may show a finite escape.
 
 
 class Panels(NamedTuple):
-    """Each of the last three has an axis of panels and one of nodes."""
+    """Accepted panels between the `edges`. Y, G and `sizes` each have an axis of panels and one of nodes."""
 
     edges: Array
     Y: Array
@@ -34,7 +34,11 @@ class Panels(NamedTuple):
 
 
 class LocalErrorEstimator:
-    """Of panels with the same `nodes`, which run from 0 to 1. `known` tells the sizes of the gain and of P."""
+    """Estimates the error of the polynomial on a panel, from the last terms of its Chebyshev series.
+
+    All panels have the same `nodes`, from 0 to 1. An earlier iterate that is `known` tells how large the gain and P
+    become.
+    """
 
     def __init__(self, stepper: Stepper, nodes: Array, tolerance: float, known: Iterate | None) -> None:
         self.equation, self.nodes, self.of_P = stepper.equation, nodes, stepper.of_P
@@ -42,12 +46,12 @@ class LocalErrorEstimator:
         self.edges = self.equation.edges(horizon := self.accuracy.horizon)
         spread = self.equation.at(np.linspace(0, horizon, 9))
         self.floor = known.sizes.min(axis=0) if known else TINY**0.5
-        self.faintest = max(1e-13 * horizon * largest(spread.H.columns) ** 2, known.faintest if known else TINY)
+        self.noise_level = max(1e-13 * horizon * largest(spread.H.columns) ** 2, known.noise_level if known else TINY)
         driven = spread.some(0).G.columns.T @ self.equation.terminal.columns
         self.first = 1 / (largest(spread.A) / 30 + largest(driven) ** 2 + 8 / horizon)  # a length for the first panel
 
     def to_go(self, edges: Array) -> Array:
-        """At all nodes. The first of each panel is just inside it, after any jump."""
+        """The times to go of all nodes of these panels. The first node of each is just inside it, after any jump."""
         points = points_of(edges, self.nodes)
         points[:, 0] = edges[:-1] + np.maximum(1e-12 * np.diff(edges), 8 * EPS * edges[:-1]) * (edges[:-1] > 0)
         return points.ravel()
@@ -55,14 +59,16 @@ class LocalErrorEstimator:
     def error_ratio(
         self, edges: Array, in_P: Array, in_gain: Array, norms: Array, sizes: Array, noise: Array | float
     ) -> Array:
-        """For each panel, errors over the allowed, where P has these `norms` and the gain these `sizes` at the nodes.
+        """The error over the tolerance of each panel, from its errors `in_P` and `in_gain`.
+
+        P has the `norms` at the nodes, and the gain the `sizes`.
 
         `noise` is what round-off in a P of unit size does to the gain.
         """
         allowed, greatest = self.accuracy.rtol * self.accuracy.relaxation(edges[1:]), norms.max(axis=1)
         size = np.maximum(np.maximum(sizes.min(axis=1), self.equation.floor(sizes.swapaxes(0, 1))), self.floor)
         in_gain = (in_gain / np.maximum(size, noise * (greatest / allowed)[:, None, None])).max(axis=(1, 2))
-        in_P = self.of_P * in_P / _least(norms, self.equation.projected).clip(self.faintest)
+        in_P = self.of_P * in_P / _least(norms, self.equation.projected).clip(self.noise_level)
         return np.maximum(in_P / (allowed if self.equation.projected else self.accuracy.rtol), in_gain / allowed)
 
     def noise(self, at: Coefficients) -> Array:
@@ -76,7 +82,7 @@ class LocalErrorEstimator:
     def __call__(
         self, edges: Array, at: Coefficients, X: Array, feedback: Array, square_roots: bool = False
     ) -> tuple[Panels, Array]:
-        """From X and the feedback at `to_go(edges)`: the panels, and their errors over the allowed."""
+        """The panels and the error over the tolerance of each, from X and the feedback at `to_go(edges)`."""
         equation, count = self.equation, len(self.nodes)
         if not largest(X) < LARGEST:
             raise OverflowError("P overflows")
@@ -120,14 +126,16 @@ def _least(norms: Array, projected: bool) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PanelStepper(Stepper):
-    """A scheme gives the `nodes` of its panels, and marches over the horizon in `panels`."""
+    """A stepper that chooses panels of its own. A subclass gives their `nodes`, and marches in `panels`."""
 
     adaptive = True
 
     def nodes(self, tolerance: float) -> Array:
+        """The nodes of a panel, from 0 to 1."""
         raise NotImplementedError
 
     def panels(self, estimator: LocalErrorEstimator, known: Iterate | None) -> Iterator[Panels]:
+        """The accepted panels, from t_final backwards."""
         raise NotImplementedError
 
     def solve(self, tolerance: float, known: Iterate | None = None) -> Iterate:

@@ -20,31 +20,32 @@ from ..maps.gauss import gauss_maps
 from ..maps.riccati_map import scan
 from .panels import SHORTEST, LocalErrorEstimator, Panels, PanelStepper
 
-RADIANS = 3.0  # of the fastest rate in a stride, at most; Gauss collocation does not follow faster modes
+# A step spans at most so many radians of the fastest rate, since Gauss collocation follows no faster mode.
+RADIANS = 3.0
 MANY_EDGES = 40  # with more, panels are so short that a low degree does
-LOOKED_INTO = 8  # of so many such panels, the check looks inside one
-CAUTION = 2.0  # since the check sees only some times, and one sample of round-off
-BATCH = 48  # panels
+CHECKED_INSIDE = 8  # Where the panels are that short, the check looks inside one of every so many.
+CAUTION = 2.0  # The check's result is multiplied by this, since it sees only some times, and one sample of round-off.
+BATCH = 48  # So many panels are tried at once.
 SPARE_WORK = 3e4  # strides of a tiny equation that are faster than square roots, beyond those that its edges force
-PASSES = 8  # for each batch, on average
+PASSES = 8  # Each batch may be tried so many times, on average.
 
 
 @dataclass(frozen=True, eq=False)
 class PrefixScan(PanelStepper):
-    """Each stride between two nodes of a panel is one step of Gauss collocation."""
+    """The stepper for a small equation that is not stiff. One Gauss step leads from each node to the next."""
 
     @property
     def of_P(self) -> float:
-        """No tighter run follows, so the panels of an equation that varies must hold P to the contract themselves."""
+        """The weight of an error in P. It is larger if the equation varies, since no tighter run follows then."""
         return P_WEIGHT * (6 if self.equation.varying else 1)
 
     def nodes(self, tolerance: float) -> Array:
-        """A run that checks another has other strides."""
+        """Evenly spaced nodes. A run that checks another has one more, and so takes other steps."""
         degree = 5 if len(self.equation.edges(self.accuracy.horizon)) > MANY_EDGES else 8
         return np.linspace(0, 1, degree + 1 + (tolerance < self.accuracy.rtol))
 
     def verified(self, iterate: Iterate) -> Iterate:
-        """The second run needs no panels, so it takes longer strides of a higher order.
+        """The iterate with its error measured by a second run, which needs no panels and takes longer steps.
 
         It stops at their edges, and near their ends, where a polynomial through even nodes errs most.
         """
@@ -52,7 +53,7 @@ class PrefixScan(PanelStepper):
         degree, lengths, X = len(iterate.gains.nodes) - 1, np.diff(edges), equation.terminal.matrix()
         forced = np.isin(edges[1:], equation.edges(accuracy.horizon)) & (len(edges) > MANY_EDGES)
         inside = points_of(edges, np.array([1 / 3, degree - 1 / 3]) / degree)
-        inside = inside[~forced | (np.arange(len(forced)) % LOOKED_INTO == 0)]
+        inside = inside[~forced | (np.arange(len(forced)) % CHECKED_INSIDE == 0)]
         radians = lengths * fastest(equation, edges[1:] - lengths / 2)
         stops = np.union1d(_divided(edges, np.ceil(radians / RADIANS)), inside)
         stages = max(_stages(min(radians.max(), RADIANS) / 2, accuracy.interpolation), 3)
@@ -111,7 +112,7 @@ def fastest(equation: Equation, to_go: Array) -> Array:
 
 
 def _divided(edges: Array, counts: Array) -> Array:
-    """Each piece into so many equal ones."""
+    """The edges with each piece cut into its number of equal parts."""
     marks = np.append(0, np.cumsum(counts.clip(1)))
     return np.interp(np.arange(marks[-1] + 1), marks, edges)
 

@@ -20,7 +20,7 @@ from .collocation import Collocation
 from .panels import SHORTEST, LocalErrorEstimator, Panels, PanelStepper
 
 ESTIMATE = 1e-3  # the tolerance of a first run, which gives the size of the gain and first guesses
-NEWTON_SHARE = 0.05  # of the tolerance
+NEWTON_SHARE = 0.05  # Newton's iteration on a panel may leave this share of the tolerance.
 MANY_EDGES = 300  # with more, panels are so short that few stages do
 MOST_PANELS = {True: 500, False: 20_000}  # for a small equation, which has a route in square roots, and for a large one
 GROWTH = 2.0  # rate of a closed-loop mode times a panel's length; beyond that the method would damp it
@@ -28,11 +28,15 @@ GROWTH = 2.0  # rate of a closed-loop mode times a panel's length; beyond that t
 
 @dataclass(frozen=True, eq=False)
 class Radau(PanelStepper):
+    """The stepper for a large equation that varies."""
+
     def nodes(self, tolerance: float) -> Array:
+        """Zero and the Radau nodes, of which a tighter tolerance gets more."""
         many = len(self.equation.edges(self.accuracy.horizon)) > MANY_EDGES
         return np.append(0.0, radau(4 if many else stages_for(3 * tolerance * self.precision.tightening))[0])
 
     def solve(self, tolerance: float, known: Iterate | None = None) -> Iterate:
+        """The iterate on panels. Without a `known` iterate, a rough run comes first and stands in for one."""
         if known is None and tolerance < ESTIMATE / 10:
             known = super().solve(ESTIMATE)
         return super().solve(tolerance, known)
@@ -42,7 +46,7 @@ class Radau(PanelStepper):
 
 
 class RadauMarch:
-    """`X` is the state after the last panel. `known` gives first guesses."""
+    """Advances X panel by panel. `X` is the state after the last one, and `known` gives first guesses."""
 
     def __init__(self, estimator: LocalErrorEstimator, known: Iterate | None) -> None:
         self.estimator, self.equation, self.known = estimator, estimator.equation, known
@@ -50,6 +54,7 @@ class RadauMarch:
         self.length = min(estimator.first, known.gains.edges[1]) if known else estimator.first
 
     def over(self, X: Array, start: float, end: float) -> Iterator[Panels]:
+        """The accepted panels from the time to go `start`, where the state is X, to `end`."""
         stops, self.X = stops_within(self.estimator.edges, start, end), X
         control = Proportional(stops, self.length, len(self.estimator.nodes) - 1, SHORTEST)
         most = MOST_PANELS[len(X) <= SCANNED] + 10 * len(stops)
@@ -68,7 +73,7 @@ class RadauMarch:
         later, noise = at.some(slice(1, None)), estimator.noise(at)
         first = equation.gains_of(at.some(0), at.some(0).signed_Bt @ start)[None]
 
-        def unsettled(correction: Array, X: Array) -> float:
+        def correction_over_tolerance(correction: Array, X: Array) -> float:
             gains, changes = (equation.gains_of(later, later.signed_Bt @ stack) for stack in (X, correction))
             errors = row_norms(correction).max(keepdims=True), equation.norms(later, changes).max(axis=0, keepdims=True)
             sizes = equation.norms(at, np.concatenate([first, gains]), whole=True)
@@ -76,7 +81,7 @@ class RadauMarch:
 
         with suppress(np.linalg.LinAlgError):
             X = self.collocation.solve(
-                start, self._guess(at, to_go), length, later.A, later.G, later.H.matrix(), unsettled
+                start, self._guess(at, to_go), length, later.A, later.G, later.H.matrix(), correction_over_tolerance
             )
             if X is not None:
                 X = np.concatenate([start[None], X])

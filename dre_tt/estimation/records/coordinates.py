@@ -17,11 +17,11 @@ from ...projection.method import Projection
 from ...sparse.descriptor import unit_at_some_states
 from ...standard_form.form import StandardForm
 from ...standard_form.galerkin import Subspace
-from ...time.expansion import block, generic, value_at
+from ...time.expansion import block, random_combination, value_at
 from ..noise import Noise
 from .record import Record
 
-TIGHTER = 1e-2  # the share of rtol for the search, since the estimates need more of a basis than its gain does
+TIGHTER = 1e-2  # The basis is sought to this share of rtol, since the estimates need more of it than its gain does.
 OUTPUTS_PER_STATE = 1 / 12  # with more columns that drive the state, a basis saves nothing
 
 
@@ -34,6 +34,7 @@ class Coordinates(NamedTuple):
 
 
 def prior_root(noise: Noise, n: int) -> Array:
+    """A factor of the covariance of the first state."""
     if not largest(noise.P0):
         return np.zeros((n, 0))
     root = weight_factor(dense(noise.P0), False).columns
@@ -43,7 +44,10 @@ def prior_root(noise: Noise, n: int) -> Array:
 def candidates(
     problem: Problem, noise: Noise, record: Record, x0: Array, rtol: float, listener: Listener
 ) -> Iterator[Coordinates]:
-    """Ever better ones. A basis is that of a filter whose noise also acts where the inputs and x0 do."""
+    """Ever larger bases, and at last the whole state if it is small enough.
+
+    A basis is that of a Kalman filter whose noise also acts where the inputs and x0 do.
+    """
     n, free = problem.n, problem.constraints.free if problem.constraints else problem.n
     columns = noise.G.shape[1] + (noise.P0.shape[0] if largest(noise.P0) else 0)
     if free > SMALL and (columns < OUTPUTS_PER_STATE * free or free > MAX_RANK):
@@ -70,20 +74,24 @@ def candidates(
 
 
 def _dual(problem: Problem, noise: Noise, record: Record, x0: Array) -> Problem:
-    """The inputs and x0 get the sizes of the noise, so that the basis serves all alike."""
+    """The control problem whose basis serves the record. The inputs and x0 count as noise of the same size as w."""
     span = float(record.times[-1] - record.times[0]) or problem.dt or 1.0
     step = 1.0 if problem.dt else span / len(record.times)
-    size = norm(dense(generic(noise.G, 0))) * np.sqrt(largest(generic(noise.W, 0))) or 1.0
-    V = np.abs(dense(generic(noise.V, 0)).diagonal()) * step
+    size = norm(dense(random_combination(noise.G, 0))) * np.sqrt(largest(random_combination(noise.W, 0))) or 1.0
+    V = np.abs(dense(random_combination(noise.V, 0)).diagonal()) * step
     changes: dict[str, Any] = {"V": np.diag(np.where(V > 0, V, V.max() or step))}
     if record.inputs.any() and noise.G is not problem.B:
-        m, q, B = problem.m, noise.G.shape[1], problem.B * (size / (norm(dense(generic(problem.B, 0))) or 1.0))
+        m, q, B = (
+            problem.m,
+            noise.G.shape[1],
+            problem.B * (size / (norm(dense(random_combination(problem.B, 0))) or 1.0)),
+        )
         changes |= {
             "G": block([[noise.G, B]]),
             "W": block([[noise.W, np.zeros((q, m))], [np.zeros((m, q)), np.eye(m)]]),
         }
     elif record.inputs.any():
-        changes["W"] = (largest(generic(noise.W, 0)) or 1.0) * np.eye(problem.m)
+        changes["W"] = (largest(random_combination(noise.W, 0)) or 1.0) * np.eye(problem.m)
     if x0.any():
         root = prior_root(noise, problem.n)
         Z0 = np.column_stack([root, x0 * (norm(root) / norm(x0) or 1.0)])

@@ -27,7 +27,7 @@ from .coordinates import Coordinates, candidates, prior_root
 from .estimates import Estimates, distance
 from .record import Record, record_of, stamps_of
 from .round_off import checked_moments
-from .sampled_system import Projected
+from .sampled_system import ProjectedSystem
 
 FAR = 10.0  # standard deviations, beyond which a reading contradicts the start
 
@@ -89,17 +89,17 @@ def estimate(
     if problem.steady and varying:
         rows = len(outputs) if hasattr(outputs, "__len__") else 1
         problem = over(problem, rows * problem.dt if problem.dt else float(stamps_of(problem, times, rows)[-1]) or 1.0)
-    looks = grid_of(problem, DEFAULT_STEPS, None) if varying or problem.varying else np.array([0.0, 1.0])
-    problem = problem.resolved(looks, rtol)
-    noise = Noise.of(problem, looks, rtol, True, given)
+    test_times = grid_of(problem, DEFAULT_STEPS, None) if varying or problem.varying else np.array([0.0, 1.0])
+    problem = problem.resolved(test_times, rtol)
+    noise = Noise.of(problem, test_times, rtol, True, given)
     if noise.correlated and not problem.dt:
         raise InputError("N is given, but the noise of a sample has no correlation with white noise; use dt, or no N.")
     record = record_of(problem, outputs, inputs, times, noise.C.shape[0])
-    margin = grid.SLACK * looks[-1]
-    if (varying or problem.varying) and not -margin <= record.times[0] <= record.times[-1] <= looks[-1] + margin:
+    margin = grid.SLACK * test_times[-1]
+    if (varying or problem.varying) and not -margin <= record.times[0] <= record.times[-1] <= test_times[-1] + margin:
         raise InputError(
             f"times runs from {record.times[0]:g} to {record.times[-1]:g}, but matrices that vary are known "
-            f"from 0 to t_final = {looks[-1]:g} only; cover the record."
+            f"from 0 to t_final = {test_times[-1]:g} only; cover the record."
         )
     x0 = np.zeros(problem.n) if x0 is None else convert.vector("x0", x0, problem.n, "state")
     with serial_blas(), np.errstate(all="ignore"), listening(progress) as listener:
@@ -117,11 +117,11 @@ def estimate(
 def _converged(
     problem: Problem, noise: Noise, record: Record, x0: Array, rtol: float, listener: Listener, prior_given: bool
 ) -> Estimates:
-    """On the first basis whose result agrees with that on the one before."""
+    """The estimates on the whole state, or on the first basis whose result agrees with that on the one before."""
 
-    def run(coordinates: Coordinates) -> tuple[Projected, Rows, Moments]:
+    def run(coordinates: Coordinates) -> tuple[ProjectedSystem, Rows, Moments]:
         first = max(float(record.times[0]), 0.0)
-        system = Projected(problem, noise, coordinates)
+        system = ProjectedSystem(problem, noise, coordinates)
         start = system.start(np.column_stack([x0, prior_root(noise, problem.n)]), first)
         # On a basis, the comparison with the one before shows round-off too.
         smoother = partial(smoothed, entrywise=False) if coordinates.projected else checked_moments
@@ -153,7 +153,7 @@ def _converged(
 
 
 def _notice_far_start(rows: Rows, moments: Moments) -> None:
-    """Without P0 the first state is taken as known exactly, which the first readings may contradict."""
+    """Warn if the first readings contradict x0, which without P0 is taken as known exactly."""
     for k in np.flatnonzero(~np.isnan(rows.y).all(axis=1))[:1]:
         C, V = (M[k] if M.ndim > 2 else M for M in (rows.C, rows.V))
         deviations = np.sqrt((C @ moments.covariances[0, k : k + 1][0] @ C.T + V).diagonal())

@@ -57,7 +57,7 @@ class Estimates:
     smoothed_variance = cached_property(lambda self: self._variances(2))
 
     def covariance(self, k: int, kind: str = "smoothed") -> Array:
-        """That of the state at one row, as an n x n array.
+        """The covariance of the state at one row, as an n x n array.
 
         Parameters
         ----------
@@ -91,16 +91,19 @@ class Estimates:
 
     @property
     def _large(self) -> bool:
+        """Whether the rows of the full state are kept as a `LowRank`."""
         n, size = self._lifts[0].shape
         return size < n and n * len(self.times) > LARGEST_ARRAY
 
     def _means(self, kind: int) -> Array | LowRank:
+        """The means of the full state, for the kind with this number."""
         total = self._applied(self._lifts[0], self._moments.means[kind])
         if self._lifts[1] is not None:
             total += self._applied(self._lifts[1], self._inputs)
         return total if self._large else np.asarray(total)
 
     def _applied(self, matrix: Any, rows: Array) -> LowRank:
+        """The product of each row with a matrix that may vary in time."""
         to_go = matrix.t_final - self.times if isinstance(matrix, Expansion) else self.times
         return applied(matrix, LowRank(rows, np.eye(rows.shape[1])), to_go)
 
@@ -146,6 +149,7 @@ def _low_rank_diagonals(lift: Array, P: Array, rtol: float) -> LowRank:
 
 
 def _number(kind: str) -> int:
+    """The place of the checked `kind` in KINDS."""
     convert.choice("kind", kind, *KINDS)
     return KINDS.index(kind)
 

@@ -15,6 +15,8 @@ from ...time import grid
 
 @dataclass(frozen=True, eq=False)
 class Record:
+    """The checked times, readings and inputs, with one row for each time. A gap in the readings is NaN."""
+
     times: Array
     outputs: Array  # (rows, p)
     inputs: Array  # (rows, m)
@@ -74,6 +76,7 @@ def stamps_of(problem: Problem, times: Any, rows: int) -> Array:
 
 
 def _seconds(times: Any) -> Array:
+    """Durations in seconds, or dates in seconds from the first."""
     if times.dtype.kind == "m":
         return np.asarray(times, "timedelta64[ns]") / np.timedelta64(1, "s")
     dates = np.asarray(times, "datetime64[ns]")
@@ -92,7 +95,7 @@ def _off_the_grid(stamps: Array, dt: float) -> Array:
 
 
 def _index_of(table: Any) -> Any:
-    """That of an object of pandas, or None."""
+    """The index of a table of pandas, or None for any other object."""
     index = getattr(table, "index", None)
     return index if hasattr(index, "dtype") else None
 
@@ -111,7 +114,7 @@ def _notice_uneven(index: Any) -> None:
 
 
 def _aligned(inputs: Any, outputs: Any) -> Any:
-    """Inputs with the labels of the outputs in another order are put into that order."""
+    """The inputs in the order of the outputs' index, where both are tables of pandas with the same labels."""
     own, wanted = _index_of(inputs), _index_of(outputs)
     if own is None or wanted is None or own.equals(wanted) or len(own) != len(wanted):
         return inputs
@@ -124,6 +127,7 @@ def _aligned(inputs: Any, outputs: Any) -> Any:
 
 
 def _rows(name: str, value: Any, size: int) -> Array:
+    """The argument `name` as a checked table with so many columns, and with NaN for its gaps."""
     rows = convert.with_gaps(name, value)
     rows = rows[:, None] if rows.ndim == 1 and size == 1 else rows
     if rows.ndim != 2 or rows.shape[1] != size or not len(rows):

@@ -14,7 +14,10 @@ from ...dense.smoothing.smoother import Moments, smoothed
 
 
 def checked_moments(rows: Rows, mean: Array, root: Array, rtol: float) -> Moments:
-    """In double precision where that is shown to be enough, and otherwise in more digits, or with a Notice."""
+    """The moments of a record: in double precision where that is shown to be enough, and otherwise in more digits.
+
+    If those would take too long, there is a Notice.
+    """
     try:
         moments = smoothed(rows, mean, root, rtol, entrywise=True)
     except Undetermined:
@@ -45,7 +48,7 @@ def _variance_over_noise(rows: Rows, moments: Moments) -> float:
 
 
 def _change_in_other_units(rows: Rows, mean: Array, root: Array, rtol: float, moments: Moments) -> float:
-    """The same problem with each state scaled a little has other rounding errors, and so shows their size."""
+    """The relative change of the moments when each state is scaled a little, which shows their round-off."""
     scales = np.random.default_rng(0).uniform(1, 2, len(mean))
     with suppress(Undetermined):
         other = smoothed(rows.scaled(scales), scales * mean, scales[:, None] * root, rtol, entrywise=True)

@@ -16,14 +16,14 @@ from ...dense.varying.lyapunov_maps import maps_over
 from ...dense.weights import Weights
 from ...problem.folding import FreePart
 from ...problem.problem import Problem
-from ...time.expansion import block, each_times, generic, mapped, settled, stack_of, value_at
+from ...time.expansion import block, each_times, mapped, random_combination, simplified, stack_of, value_at
 from ..noise import Noise
 from ..observer import transposed_back
 from .coordinates import Coordinates
 from .record import Record
 
 
-class Projected:
+class ProjectedSystem:
     """E z' = A z + B u + G w. Where the user's E is singular, z stands for the free part of the state."""
 
     def __init__(self, problem: Problem, noise: Noise, coordinates: Coordinates) -> None:
@@ -85,15 +85,16 @@ class Projected:
         return moved, self.free.fixed(self.free.driver(self.problem.B))
 
     def _tested(self, columns: Any) -> Any:
+        """Right-hand sides in these coordinates: the product of leftᵀ with their free part."""
         if self.problem.constraints:
-            return settled(mapped(columns, lambda M: self.left.T @ (self.problem.E @ self.free.solved(M))))
-        return settled(mapped(columns, lambda M: self.left.T @ dense(M), stacks=True))
+            return simplified(mapped(columns, lambda M: self.left.T @ (self.problem.E @ self.free.solved(M))))
+        return simplified(mapped(columns, lambda M: self.left.T @ dense(M), stacks=True))
 
     def _sampled(self, record: Record) -> tuple[Any, Array, Any]:
-        """From each stamp to the next: A, what the held input adds, and the covariance of what the noise does."""
+        """The exact step from each stamp to the next: its A, what the held input adds, and its noise's covariance."""
         (k, m), q, spans = self.B.shape, self.G.shape[1], np.diff(record.times, append=record.times[-1])
         m = m if record.inputs.any() else 0
-        units = 1 / (spans.max() * row_norms(generic(self.B, 0).T)[:m]).clip(1e-100, 1e100)
+        units = 1 / (spans.max() * row_norms(random_combination(self.B, 0).T)[:m]).clip(1e-100, 1e100)
         across, scaled = np.zeros((m, k)), self.B @ (np.eye(self.B.shape[1], m) * units)
         A, G = block([[self.A, scaled], [across, np.zeros((m, m))]]), block([[self.G], [np.zeros((m, q))]])
         E = None if self.E is None else transposed_back(block([[self.E, across.T], [across, np.eye(m)]]))

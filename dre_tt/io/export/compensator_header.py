@@ -130,6 +130,7 @@ def compensator_header(made: Compensator, stem: str, dtype: str) -> str:
 
 
 def _tables(at: Coefficients) -> dict[str, Array]:
+    """The header's matrices by name. Updates are stored as changes, which keeps digits in single precision."""
     m, p = len(at.K), len(at.C)
     tables = {key: getattr(at, key) for key in ("K", "offset", "N", "C", "drift", "S", "T", "J")}
     tables |= {"KM": np.zeros((m, p)) if at.KM is None else at.KM, "D": np.zeros((p, m)) if at.D is None else at.D}

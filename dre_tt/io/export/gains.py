@@ -18,7 +18,7 @@ from ...base.limits import require_memory
 from ...output_feedback.compensator import Compensator
 from .compensator_header import compensator_header
 from .header import header_of
-from .knots import Law, knots_of
+from .knots import GainSchedule, knots_of
 
 LARGEST_MAT = 2**31 - 1024  # bytes of one variable in a version 5 file
 MISLEADING = 1e-2  # the error of interpolating a table, above which there is a notice
@@ -52,7 +52,7 @@ def export_gains(
         return
     if dtype != "float64":
         raise InputError(f"dtype is {dtype!r}, but only a compensator can be written in single precision.")
-    law, suffix, rtol = Law.of(solution), as_path(path).suffix.lower(), convert.tolerance("rtol", rtol, 1e-8)
+    law, suffix, rtol = GainSchedule.of(solution), as_path(path).suffix.lower(), convert.tolerance("rtol", rtol, 1e-8)
     if suffix not in (".mat", ".csv", ".h"):
         raise InputError(f"Cannot tell the format of {path}; end its name with .mat or .csv, or for C with .h.")
     if suffix == ".h" and (law.name == "L" or not (t is None or isinstance(t, str))):
@@ -85,6 +85,7 @@ def writing(path: str | os.PathLike[str]) -> Iterator[IO[str]]:
 
 
 def write_rows(file: IO[str], names: Iterable[str], rows: Iterable[Array]) -> None:
+    """Write a CSV table with a header of these names, if there are any. Each number keeps all its digits."""
     if header := ",".join(names):
         file.write(header + "\n")
     for row in rows:
@@ -92,7 +93,8 @@ def write_rows(file: IO[str], names: Iterable[str], rows: Iterable[Array]) -> No
 
 
 def write_csv(source: Any, file: IO[str], t: Any = None, rtol: float = 1e-3) -> None:
-    law = Law.of(source)
+    """Write the gain as CSV: the matrix itself for one time t, and otherwise a row for each time."""
+    law = GainSchedule.of(source)
     times = _times(law, t, rtol)
     if not times.ndim:
         gain = law.gain(times)
@@ -104,7 +106,8 @@ def write_csv(source: Any, file: IO[str], t: Any = None, rtol: float = 1e-3) -> 
     write_rows(file, names, rows)
 
 
-def _times(law: Law, t: Any, rtol: float) -> Array:
+def _times(law: GainSchedule, t: Any, rtol: float) -> Array:
+    """The checked times of an export: those given, the grid, or for "adaptive" as few as `rtol` allows."""
     if isinstance(t, str):
         convert.choice("t", t, "adaptive")
         return law.grid if law.stepwise else knots_of(law, rtol)
@@ -127,14 +130,16 @@ def _times(law: Law, t: Any, rtol: float) -> Array:
     return law.grid
 
 
-def _require_room(law: Law, count: int) -> None:
+def _require_room(law: GainSchedule, count: int) -> None:
+    """Raise an InputError if the gain at so many times does not fit into memory or into a .mat file."""
     shape, remedy = (*law.shape, count), "export fewer times"
     if 8 * math.prod(shape) > LARGEST_MAT:
         raise InputError(f"K at all times has the shape {shape}, over the 2 GB that a .mat file holds; {remedy}.")
     require_memory(2 * math.prod(shape), "K at all times", remedy)
 
 
-def _matlab_variables(law: Law, times: Array) -> dict[str, Array]:
+def _matlab_variables(law: GainSchedule, times: Array) -> dict[str, Array]:
+    """The variables of a .mat file, with time as the last axis of the gain."""
     ahead = {"feedforward": law.ahead(np.atleast_1d(times))} if law.ahead else {}
     if not times.ndim:
         return {law.name: law.gain(times), "t": times} | ahead

@@ -9,7 +9,7 @@ import numpy as np
 from ...base.arrays import Array, row_norms
 from ...base.errors import InputError
 from ...tensor.lowrank import LowRank
-from .knots import Law, knots_of
+from .knots import GainSchedule, knots_of
 
 LARGEST_HEADER = 50e6  # bytes, beyond which compilers run out of memory
 FEW_STATES = 30  # up to which the gain is not worth factors
@@ -91,7 +91,10 @@ PROJECTED = Template("""\
 
 
 def c_name(stem: str) -> str:
-    """Its Latin letters and its digits. Letters of other scripts enter by a checksum, so that names stay distinct."""
+    """A C identifier from the Latin letters and digits of a file's name.
+
+    A name that is all in another script gets a checksum, so that such names stay distinct.
+    """
     words = re.findall(r"[a-z0-9]+", stem.lower())
     name = "_".join(words)[:40].rstrip("_")
     name = name if name[:1].isalpha() else f"gain_{name}".rstrip("_")
@@ -99,7 +102,7 @@ def c_name(stem: str) -> str:
     return f"{name}_{zlib.crc32(stem.encode(errors='replace')):08x}" if foreign and not words else name
 
 
-def header_of(law: Law, stem: str, rtol: float) -> str:
+def header_of(law: GainSchedule, stem: str, rtol: float) -> str:
     """The text of the header. Its names come from the `stem` of the file's name."""
     name = c_name(stem)
     names, knots, (m, n) = {"name": name, "NAME": name.upper()}, knots_of(law, 0.9 * rtol), law.shape
@@ -129,7 +132,7 @@ def header_of(law: Law, stem: str, rtol: float) -> str:
     )
 
 
-def _factors(law: Law, knots: Array, rtol: float) -> tuple[Array, Array | None]:
+def _factors(law: GainSchedule, knots: Array, rtol: float) -> tuple[Array, Array | None]:
     """The gains at the knots, on the columns of a basis if that takes less room."""
     m, n = law.shape
     if n > FEW_STATES:
@@ -148,5 +151,6 @@ def _factors(law: Law, knots: Array, rtol: float) -> tuple[Array, Array | None]:
 
 
 def _listed(values: Array, digits: int) -> str:
+    """The values as lines of a C initialiser, with so many digits."""
     words = [f"{value:.{digits}g}," for value in np.where(np.abs(values) < 1e-300, 0, values).ravel().tolist()]
     return "\n".join("    " + " ".join(words[start : start + 6]) for start in range(0, len(words), 6))

@@ -25,7 +25,7 @@ MOST_KNOTS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class GainSchedule:
     """A gain, which is called `name`, and perhaps a feed-forward. Both take an array of times."""
 
     solution: Solution
@@ -35,7 +35,8 @@ class Law:
     ahead: Callable[[Array], Array] | None = None
 
     @classmethod
-    def of(cls, source: Any) -> "Law":
+    def of(cls, source: Any) -> "GainSchedule":
+        """What there is to export of a solution, a controller or an estimator."""
         if isinstance(source, Estimator):
             return cls(source.dual, "L", source.times, source.gain)
         solution = source.solution if isinstance(source, Controller) else source
@@ -69,7 +70,7 @@ class Law:
 class Sampler:
     """Rows that have the norms of the gain and of the feed-forward, and the contract's measure for their errors."""
 
-    def __init__(self, law: Law) -> None:
+    def __init__(self, law: GainSchedule) -> None:
         self.law, size = law, int(np.prod(law.shape))
         self.sketch = (
             np.random.default_rng(0).standard_normal((size, SKETCH)) / np.sqrt(SKETCH) if size > SKETCH else None
@@ -78,6 +79,7 @@ class Sampler:
         self.floors = [float(floor_of(row_norms(part))) for part in self(looks)]
 
     def __call__(self, times: Array) -> list[Array]:
+        """A row for each time of the gain, or of random combinations of a large one, and of any feed-forward."""
         blocks = (flattened(self.law.gain(block)) for block in self.law.blocks(times))
         gains = np.vstack([block if self.sketch is None else block @ self.sketch for block in blocks])
         return [gains, self.law.ahead(times)] if self.law.ahead else [gains]
@@ -94,8 +96,8 @@ class Sampler:
         return np.max([*map(self.errors, found, lines)], axis=0)
 
 
-def knots_of(law: Law, rtol: float) -> Array:
-    """Between which lines, or for a gain in steps constants, are within rtol."""
+def knots_of(law: GainSchedule, rtol: float) -> Array:
+    """Few times between which the gain may be interpolated to `rtol`: linearly, or for steps by holding it."""
     if len(law.grid) == 1:
         return law.grid
     sampler, end = law.sampler, law.times[-1]

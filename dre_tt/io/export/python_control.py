@@ -74,6 +74,7 @@ def to_control(
 
 
 def _of_compensator(control: Any, made: Compensator) -> Any:
+    """A compensator as a `StateSpace`, or as a nonlinear system if it has limits or offsets, or varies."""
     at, p = made.coefficients(0.0), made.model.p
     inputs = [f"y[{i}]" for i in range(p)] + [f"r[{i}]" for i in range(len(at.S))]
     names = {"inputs": inputs, "outputs": [f"u[{i}]" for i in range(made.model.m)], "dt": made.dt or 0}

@@ -12,8 +12,11 @@ ENTRY = re.compile(r"(\*.*\n|\s)*(-?\d+[ ,]+\d+[ ,]+){1,2}[+-]?\d*\.\d*[eEdD][+-
 
 
 def parse(text: str) -> Sparse:
-    """Each line has a row, a column and a value. In the default form the first two are each a node and a degree of
-    freedom, and the states are in the order of those. One triangle stands for a symmetric matrix."""
+    """The matrix in the text, each line of which has a row, a column and a value.
+
+    In the default form the row and the column are each a node and a degree of freedom, and the states are in the order
+    of those. One triangle stands for a symmetric matrix.
+    """
     text = re.sub(r"(?m)^\*.*$", "", text).replace(",", " ")
     table = numbers(text, 1, len(text.strip().partition("\n")[0].split()))
     places = table[:, :-1].reshape(2 * len(table), -1)

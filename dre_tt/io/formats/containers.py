@@ -34,7 +34,7 @@ MATRIX_SUFFIXES = (
 
 
 def variables_in(entry: Entry, files: ExitStack, tabulate: text.Tabulate = text.table) -> Variables | None:
-    """None unless the file holds named variables. What stays open for them is entered in `files`."""
+    """The named variables of a file, or None if it has none. What stays open for them is entered in `files`."""
     start = entry.start()
     if start.startswith(ZIP) or entry.suffix in (".npz", ".xlsx", ".xlsm"):
         file = files.enter_context(entry.open())

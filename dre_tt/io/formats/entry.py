@@ -28,12 +28,14 @@ MOST_LINKS = 8  # in a row
 
 @dataclass(frozen=True, eq=False)
 class Entry:
+    """One file, on disk or as a member of an archive. It may be compressed."""
+
     path: Path  # a member's is its archive's, followed by its own
     member: Callable[[], Any] | None = None  # opens a member
 
     @property
     def name(self) -> str:
-        """Without the suffix of its packing."""
+        """Its name, without the suffix of its compression."""
         return self.path.stem if self.path.suffix.lower() in PACKED_SUFFIXES else self.path.name
 
     @property
@@ -45,6 +47,7 @@ class Entry:
             return stream.read(count)
 
     def content(self) -> bytes:
+        """All its bytes, decompressed. Raises an InputError as soon as they are too many."""
         note_reading(self.path)
         blocks, size = [], 0
         with self._stream() as stream:
@@ -54,7 +57,7 @@ class Entry:
         return b"".join(blocks)
 
     def open(self) -> IO[bytes]:
-        """For random access."""
+        """The file for random access. One that is compressed or in an archive is read into memory."""
         note_reading(self.path)
         with self._stream() as stream:
             plain = isinstance(stream, io.BufferedReader) and not self.member
@@ -62,6 +65,7 @@ class Entry:
 
     @contextmanager
     def _stream(self) -> Iterator[IO[bytes]]:
+        """The file for reading from the start, decompressed if its first bytes say that it is compressed."""
         with ExitStack() as stack:
             stream = stack.enter_context(self.member() if self.member else self.path.open("rb"))
             mark = stream.peek(6)
@@ -70,6 +74,7 @@ class Entry:
 
 
 def require_size(size: float) -> None:
+    """Raise an InputError if so many bytes of text or compressed data are more than can be parsed."""
     if size > (most := min(memory() / 25, MOST_BYTES)):
         raise InputError(f"it holds over {most / 1e6:.0f} MB of text or packed data; use a plain MATLAB file.")
 
@@ -111,10 +116,12 @@ def _target(items: dict[str, tarfile.TarInfo], item: tarfile.TarInfo | None) -> 
 
 
 def _is_file(items: dict[str, tarfile.TarInfo], item: tarfile.TarInfo) -> bool:
+    """Whether a member of a tar archive is a file, a link to one, or a broken link."""
     return (target := _target(items, item)) is None or target.isfile()
 
 
 def _linked(archive: tarfile.TarFile, items: dict[str, tarfile.TarInfo], item: tarfile.TarInfo) -> Any:
+    """Open a member of a tar archive, or the member that it links to."""
     if (target := _target(items, item)) is None:
         raise InputError(f"it is a link to {item.linkname}, which the archive lacks; pack it with tar -h.")
     return archive.extractfile(target)

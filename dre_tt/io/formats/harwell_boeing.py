@@ -18,6 +18,7 @@ SYMMETRIES = {"S": 1, "H": 1, "Z": -1}
 
 
 def parse(text: str) -> Sparse:
+    """The real, assembled matrix in the text of a file."""
     if not (header := HEADER.match(text)):
         raise ValueError("it lacks the four lines of a Harwell-Boeing header")
     if header[1].upper() not in "RI" or header[3].upper() != "A":

@@ -22,7 +22,7 @@ OBJECT_HINT = (
 
 
 def classic_variables(file: IO[bytes]) -> Variables:
-    """Of versions 4 to 7."""
+    """The variables of a MATLAB file of the versions 4 to 7."""
 
     def load(name: str, shape: tuple[int, ...], kind: str) -> Any:
         require_shape(name, shape, kind == "sparse")
@@ -46,6 +46,7 @@ def classic_variables(file: IO[bytes]) -> Variables:
 
 
 def _loaded(name: str, value: Any) -> Variables:
+    """The variables that a loaded value holds: itself, or each field of a struct under a name with a dot."""
     if isinstance(value, scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction):
         return {name: refusal(name)}
     if value.dtype.names and value.size == 1:
@@ -55,7 +56,7 @@ def _loaded(name: str, value: Any) -> Variables:
 
 
 def hdf5_variables(group: Any, prefix: str = "") -> Variables:
-    """Of version 7.3."""
+    """The variables of a MATLAB file of version 7.3, which is an HDF5 file."""
     found, objects = Variables(), []
     for name, item in group.items():
         kind = item.attrs.get("MATLAB_class", b"")
@@ -72,6 +73,7 @@ def hdf5_variables(group: Any, prefix: str = "") -> Variables:
 
 
 def _with_objects(found: Variables, objects: list[str]) -> Variables:
+    """The variables with a refusal for each MATLAB object. If the model can only be an object, it raises at once."""
     if objects and not any(key[-1] in "AaKk" for key in [*found, *objects]):
         raise InputError(OBJECT_HINT)
     return found | {name: refusal(name) for name in objects}

@@ -36,6 +36,7 @@ def objects_in(file: IO[bytes]) -> list[str]:
 
 
 def _version_4(file: IO[bytes], end: int) -> None:
+    """Check that each matrix of a version 4 file has a sound header, and fits into the file."""
     position = 0
     while position + 20 <= end:
         file.seek(position)

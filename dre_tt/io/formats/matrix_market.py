@@ -15,6 +15,7 @@ SYMMETRIES = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1
 
 
 def parse(text: str, name: str) -> Matrix:
+    """The matrix in the text of a file, checked against its header."""
     if not (banner := BANNER.match(text)):
         raise InputError("its first line is not a %%MatrixMarket banner; restore it, or name a plain table .txt.")
     _, layout, field, symmetry = (*banner[1].lower().split(), "general", "", "", "")[:4]
@@ -36,6 +37,7 @@ def parse(text: str, name: str) -> Matrix:
 
 
 def _values(parts: Array) -> Array:
+    """The real entries from the columns that hold them. A file with only a pattern has ones."""
     if parts[:, 1:].any():
         raise InputError("it holds complex entries, which are not supported; use a real form.")
     return parts[:, 0] if parts.shape[1] else np.ones(len(parts))

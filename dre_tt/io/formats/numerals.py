@@ -14,14 +14,17 @@ BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d{3}\b)")  # Fortran has no room 
 
 
 def decoded(data: bytes) -> str:
-    """With line feeds. Numbers are the same in every code page, and other text is skipped."""
+    """The text of a file, with line feeds as its line ends.
+
+    Bytes that cannot be decoded are replaced, since numbers are the same in every code page.
+    """
     unmarked = "utf-8-sig" if b"\0" not in data[:200] else "utf-16-be" if data[0] == 0 else "utf-16-le"
     encoding = next((encoding for mark, encoding in MARKS if data.startswith(mark)), unmarked)
     return data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def plain(text: str) -> str:
-    """Fortran's exponents in the form that Python reads."""
+    """The text with Fortran's exponents in the form that Python reads."""
     return BARE_EXPONENT.sub("e", text.replace("D", "e").replace("d", "e"))
 
 

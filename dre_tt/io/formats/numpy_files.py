@@ -13,6 +13,7 @@ PART = re.compile(r"(?:(.+)[_.])?(data|indices|indptr|row|col|coords|offsets|sha
 
 
 def variables(arrays: Arrays, source: str) -> Variables:
+    """The arrays of an archive, where those that are the parts of one sparse matrix count as that matrix."""
     groups: dict[str, dict[str, str]] = {}
     for key in arrays:
         if part := PART.fullmatch(key):
@@ -26,6 +27,7 @@ def variables(arrays: Arrays, source: str) -> Variables:
 
 
 def _sparse(arrays: Arrays, keys: dict[str, str], source: str) -> Sparse:
+    """The sparse matrix whose parts are stored under these `keys`, in any format of SciPy."""
     parts = {part: arrays[key] for part, key in keys.items()}
     data, (rows, columns) = parts["data"], map(int, parts["shape"])
     require_shape(keys["shape"], shape := (rows, columns), sparse=True)

@@ -17,6 +17,7 @@ PLAIN = re.compile(r"(float |u?int\d+ |bool )?(scalar|matrix)|bool|null_matrix")
 
 
 def variables(text: str) -> Variables:
+    """The variables in the text of a file. A field of a struct has a name with a dot."""
     starts, found = list(START.finditer(text)), {}
     owners: list[tuple[str, int]] = []  # open structs and cells, with the number of parts that each still lacks
     line, counted = 1, 0
@@ -44,6 +45,7 @@ def variables(text: str) -> Variables:
 
 
 def _value(name: str, kind: str, body: str, keys: dict[str, int], line: int) -> Any:
+    """The matrix of one variable, from its type, its text and the sizes in its header."""
     if not (PLAIN.fullmatch(kind) or re.fullmatch(r"(sparse (bool )?|(float )?diagonal )matrix|(double_)?range", kind)):
         raise InputError(f"{name} is of Octave's type {kind!r}; save it as a real matrix.")
     values = numbers(body.replace("#", "%").replace("NA", "nan"), line)

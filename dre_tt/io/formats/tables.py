@@ -22,12 +22,14 @@ Shape = tuple[int | None, int | None]
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """The numbers of a text file or a sheet, before it is known what they stand for."""
+
     values: Array
     header: tuple[str, ...] = ()
     separator: str | None = None
 
     def readings(self, shape: Shape, base: int) -> Iterator[tuple[Matrix, str]]:
-        """Those of the given shape, the likeliest first, with what each assumes."""
+        """The matrices of this shape that the table can be read as, the likeliest first, each with what it assumes."""
         values, declared = self.values, TRIPLET_HEADER.fullmatch(",".join(self.header))
         cuts = [(values, "")]
         if counts(values[0]):
@@ -76,6 +78,7 @@ class Table:
         return int(self.values.shape[1] != 3 or self.values[:, :2].all())
 
     def _triplets(self, shape: Shape, base: int) -> Matrix | None:
+        """The sparse matrix whose rows, columns and values the table lists, or None if it cannot be such a list."""
         values, base = self.values, min(base, self.base)
         if values.shape[1] != 3 or not ((values[:, :2] >= 0) & (values[:, :2] % 1 == 0) & (values[:, :2] < 1e8)).all():
             return None
@@ -89,6 +92,7 @@ class Table:
 
 
 def counts(numbers: Array) -> bool:
+    """Whether the numbers count up by one, from 0 or from 1."""
     return len(numbers) > 1 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
@@ -132,6 +136,7 @@ def settle(values: dict[str, Any], source: Callable[[str], str]) -> None:
 
 
 def _states(A: Any, B: Any) -> int | None:
+    """The number of states, from the sizes that A can be read as and B fits. It is None if that is not clear."""
     if not isinstance(A, Table):
         return np.shape(A)[0] if np.ndim(A) else None
     options = [(matrix.shape, "triplets" in meaning) for matrix, meaning in A.readings((None, None), 1)]

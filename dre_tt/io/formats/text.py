@@ -38,6 +38,7 @@ def separator_of(text: str) -> str | None:
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
+    """The lines that are neither empty nor comments, each with its number."""
     cells = sum(map(text.count, ",;\t")) or text.count(" ") / 3
     require_memory(50 * text.count("\n") + 10 * cells, "Reading so much text", "use a MATLAB or Matrix Market file")
     return [
@@ -48,7 +49,7 @@ def _lines(text: str) -> list[tuple[int, str]]:
 
 
 def parse(text: str, usual_separator: Callable[[], str | None], tabulate: Tabulate) -> Table:
-    """`usual_separator` tells that of the files it came with, should this one leave it open."""
+    """The table in a text. If its separator is unclear, `usual_separator` gives that of the files it came with."""
     text, scale = unprinted(text)
     lines = _lines(text)
     separator = _separator([line for _, line in lines])
@@ -63,11 +64,13 @@ def parse(text: str, usual_separator: Callable[[], str | None], tabulate: Tabula
 
 
 def table(rows: list[Row], separator: str | None) -> Table:
+    """The rows of cells as a table, without any labels of rows and columns."""
     header, rows = _without_labels(rows)
     return Table(numbers_of(rows, separator), tuple(header), separator)
 
 
 def numbers_of(rows: list[Row], separator: str | None) -> Array:
+    """The rows of cells as an array. Raises an InputError that names the line of a cell that is no number."""
     _check_decimal_marks(rows, separator)
     values: list[float] = []
     for number, cells in counted(rows, "reading lines"):
@@ -111,12 +114,14 @@ def _is_one_column(lines: list[str], usual_separator: Callable[[], str | None]) 
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
+    """The cells of a line, without spaces and quotes around them."""
     line = line.rstrip().rstrip(";")
     cells = line.split() if separator is None else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return trimmed([cell.strip().strip("\"'") for cell in cells])
 
 
 def trimmed(cells: list[str]) -> list[str]:
+    """The cells without the empty ones at the end."""
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells
@@ -176,6 +181,7 @@ def _without_labels(rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 
 def _counts(cells: list[str]) -> bool:
+    """Whether the cells count up by one, from 0 or from 1."""
     return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
 
 
@@ -187,6 +193,7 @@ def _floats(cells: list[str]) -> bool:
 
 
 def _check_decimal_marks(rows: list[Row], separator: str | None) -> None:
+    """Raise an InputError if some cells have a point and others a comma."""
     points, commas = ([(number, cell) for number, cells in rows for cell in cells if mark in cell] for mark in ".,")
     if points and commas:
         raise InputError(

@@ -22,6 +22,8 @@ def text_variable() -> Array:
 
 
 def refusal(name: str, kind: str = "object") -> Callable[[], Any]:
+    """A loader for a variable that cannot be read. It raises only if that variable is needed."""
+
     def refuse() -> None:
         raise InputError(f"{name} is a MATLAB {kind}, which only MATLAB can read; save it as a plain matrix.")
 
@@ -29,6 +31,7 @@ def refusal(name: str, kind: str = "object") -> Callable[[], Any]:
 
 
 def require_shape(name: str, shape: tuple[int, ...], sparse: bool) -> None:
+    """Raise an InputError if the shape that a file declares is too large, before anything is allocated."""
     shape = tuple(map(int, shape))
     if not 0 <= min(shape, default=0) <= max(shape, default=0) <= MAX_STATES:
         raise InputError(f"{name} declares the shape {shape}; the limit is {MAX_STATES:,} a side.")
@@ -44,7 +47,10 @@ def checked(value: Any) -> Any:
 
 
 def from_triplets(rows: Array, columns: Array, values: Array, shape: tuple[int, int], symmetry: int = 0) -> Sparse:
-    """Indices count from one. With `symmetry` 1 or −1, a triangle stands for the symmetric or skew matrix."""
+    """The sparse matrix with these entries, whose indices count from one and are checked.
+
+    With `symmetry` 1 or −1, a triangle stands for the symmetric or the skew-symmetric matrix.
+    """
     require_shape("its header", shape, sparse=True)
     for indices, count, line in ((rows, shape[0], "row"), (columns, shape[1], "column")):
         if (wrong := ~((indices >= 1) & (indices <= count) & (indices == np.round(indices)))).any():
@@ -62,4 +68,5 @@ def from_triplets(rows: Array, columns: Array, values: Array, shape: tuple[int, 
 
 
 def notice(message: str) -> None:
+    """Warn the caller of `read_problem` with a Notice."""
     warnings.warn(message, Notice, stacklevel=5)

@@ -17,6 +17,7 @@ from .variables import Variables, text_variable
 
 
 def variables(file: IO[bytes], files: ExitStack, tabulate: text.Tabulate) -> Variables:
+    """The table of each sheet, under the sheet's name."""
     import openpyxl
 
     archive = zipfile.ZipFile(file)
@@ -41,6 +42,7 @@ def variables(file: IO[bytes], files: ExitStack, tabulate: text.Tabulate) -> Var
 
 
 def _table(sheet: Any, typed: Any, unknown: tuple[Any, ...], tabulate: text.Tabulate) -> Table:
+    """The table of one sheet. `typed` has its formulas, and one whose value is `unknown` is refused."""
     from openpyxl.utils import get_column_letter
 
     rows, count = [], 0

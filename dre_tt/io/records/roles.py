@@ -24,7 +24,7 @@ QUANTITY = re.compile(r"[+-]?\d[\d.,]* ?([^\W\d]|[%°])\S{0,6}")  # a number wit
 
 @dataclass(frozen=True, eq=False)
 class RecordFile:
-    """`description` says which column was taken for what."""
+    """The times, outputs and inputs of a record. `description` says which column was taken for what."""
 
     times: Array
     outputs: Array
@@ -35,7 +35,10 @@ class RecordFile:
 def read_record(
     path: Path, p: int, m: int, time: str | None = None, outputs: str | None = None, inputs: str | None = None
 ) -> RecordFile:
-    """For a model with p outputs and m inputs. The last three choose columns, by names or numbers between commas."""
+    """The record in a file, for a model with p outputs and m inputs.
+
+    `time`, `outputs` and `inputs` may choose the columns, by names or numbers between commas.
+    """
     table = read_columns(path)
     with reading(path, "a record that dre_tt reads"):
         columns = table.columns
@@ -86,6 +89,7 @@ def read_series(path: Path, size: int, grid: Array) -> RecordFile | None:
 
 
 def _chosen(option: str, choice: str | None, columns: list[Column], count: int) -> list[Column]:
+    """The `count` columns that the value `choice` of an option names, or none if it is not given."""
     if not choice:
         return []
     found = []
@@ -123,6 +127,7 @@ def _refuse_unread(columns: list[Column], time_is_chosen: bool, outputs_are_chos
 
 
 def _is_time(column: Column) -> bool:
+    """Whether a column holds dates, or has a name that says that it is the time."""
     return column.dated or stamps.names_a_time(column.name or "")
 
 
@@ -135,7 +140,10 @@ def _is_index(column: Column, columns: list[Column]) -> bool:
 
 
 def _time_column(free: list[Column], counts: set[int]) -> Column:
-    """By its name or its dates, or else the first. `counts` are the numbers of columns that may follow it."""
+    """The column of the time: one that its name or its dates mark, or else the first.
+
+    `counts` has the numbers of columns that may follow it, by which a row index before it is recognised.
+    """
     if not free:
         raise InputError("it has no column for the time; add one.")
     if named := sorted(filter(_is_time, free), key=lambda column: column.dated):
@@ -150,7 +158,7 @@ def _time_column(free: list[Column], counts: set[int]) -> Column:
 
 
 def _numbered(letter: str, free: list[Column], count: int) -> list[Column]:
-    """Those named y_1, y_2 and so on, as `dre-tt simulate` writes them, if all are there."""
+    """The columns named y_1, y_2 and so on for the letter y, as `dre-tt simulate` writes them, if all are there."""
     pattern = re.compile(rf"{letter}_?(\d+)( ?[\[(].*)?" if count > 1 else rf"{letter}(?:_?(1))?( ?[\[(].*)?")
     found = {int(match[1] or 1): column for column in free if (match := pattern.fullmatch(column.name or ""))}
     return [found[j + 1] for j in range(count)] if set(found) == set(range(1, count + 1)) else []
@@ -179,12 +187,15 @@ def _seconds(clock: Column, lines: list[int]) -> tuple[Array, str]:
 
 
 def _stacked(columns: Sequence[Column]) -> Array:
+    """The values of the columns, side by side."""
     return np.column_stack([np.asarray(column.values) + column.origin for column in columns])
 
 
 def _listed(columns: Sequence[Column]) -> str:
+    """The columns' names for a message, of which a long list is cut short."""
     return ", ".join(map(str, columns[:12])) + f" and {len(columns) - 12} more" * (len(columns) > 12)
 
 
 def _place(row: int | np.integer, lines: list[int]) -> str:
+    """Where a row is, for a message: its line in a text file, or else its number."""
     return f"line {lines[row]}" if lines else f"row {row + 1}"

@@ -43,12 +43,13 @@ def unit_named(word: str) -> str | None:
 
 
 def unit_in(name: str) -> str | None:
-    """That of a column with a name such as "time [ms]", "Time/s" or "millis"."""
+    """The unit of time in a column's name, such as "time [ms]", "Time/s" or "millis", if it has one."""
     words = re.findall(r"[^\W_]+", name)
     return unit_named(words[-1]) if len(words) > 1 or len(name) > 1 and words else None
 
 
 def names_a_time(name: str) -> bool:
+    """Whether a column's name says that it holds the time."""
     if match := TIME_NAME.fullmatch(name):
         return not match["unit"] or bool(unit_named(match["unit"]))
     return len(name) > 3 and bool(unit_named(name))
@@ -61,7 +62,7 @@ def unit_since_1970(count: float) -> str | None:
 
 
 def seconds_from_first(cells: list[tuple[int, str]]) -> Array:
-    """For dates or times of day, each with its line number."""
+    """The seconds from the first of some dates or times of day to each. Every cell comes with its line number."""
     if all(durations := [DURATION.fullmatch(cell) for _, cell in cells]):
         parts = np.array([[float((part or "0").replace(",", ".")) for part in m.groups()] for m in durations if m])
         return _past_midnight((parts - parts[0]) @ [86400, 3600, 60, 1])
@@ -90,6 +91,7 @@ def _in_either_order(cells: list[tuple[int, str]]) -> Array:
 
 
 def _parsed(cells: list[tuple[int, str]], day_first: bool) -> Array:
+    """The seconds from the first date to each, where a date such as 01/02 has the day first or not."""
     from dateutil.parser import parse
 
     def moment(cell: str) -> datetime:

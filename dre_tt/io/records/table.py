@@ -27,6 +27,8 @@ EXACT_DIGITS = 15  # of a whole number in double precision
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a record."""
+
     number: int  # from 1, as the file has them
     values: Array | None  # with NaN for a gap. A column of text has none.
     name: str | None = None  # None in a file without a header
@@ -41,11 +43,14 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class NamedColumns(Table):
+    """The columns of a record, and the line of each row."""
+
     columns: list[Column] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)  # of each row in its file, if that has lines
 
 
 def read_columns(path: Path) -> NamedColumns:
+    """The columns of a record in a text file, a workbook or a file of arrays."""
     entry = Entry(path)
     with reading(path, "a record that dre_tt reads"):
         is_workbook = entry.start().startswith(ZIP)
@@ -57,6 +62,7 @@ def read_columns(path: Path) -> NamedColumns:
 
 
 def _tabulated(text_file: Entry | None, path: Path, rows: list[Row], separator: str | None) -> NamedColumns:
+    """The columns that rows of cells hold, named from the headings above the first row of data."""
     if not any(_is_value(cell) for _, cells in rows for cell in cells):
         raise InputError("it holds no rows of numbers; give a row for each time, with the time and the outputs.")
     first = _first_data_row(rows)
@@ -81,10 +87,12 @@ def _tabulated(text_file: Entry | None, path: Path, rows: list[Row], separator: 
 
 
 def _is_value(cell: str) -> bool:
+    """Whether a cell holds a number or a time, and does not mark a gap."""
     return bool(NUMBER.fullmatch(cell) or _is_stamp(cell)) and not GAP.fullmatch(cell)
 
 
 def _is_stamp(cell: str) -> bool:
+    """Whether a cell holds a date, a time of day or a duration."""
     return bool(stamps.STAMP.fullmatch(cell) or stamps.DURATION.fullmatch(cell))
 
 
@@ -118,6 +126,7 @@ def _first_data_row(rows: list[Row]) -> int:
 
 
 def _counts(data: list[Row]) -> bool:
+    """Whether the first cell of each row counts the rows, from 0 or from 1."""
     return [cells[0] for _, cells in data] in ([str(j + start) for j in range(len(data))] for start in (0, 1))
 
 
@@ -164,7 +173,10 @@ def _require_full_rows(data: list[Row]) -> None:
 
 
 def _names_and_units(headings: list[list[str]], width: int, shifted: bool) -> tuple[list[str] | None, list[str]]:
-    """From the last rows above the data. R writes no name for its row index, so that the names are `shifted`."""
+    """The names and the units of the columns, from the last rows above the data.
+
+    R writes no name for its row index, so that its names are `shifted` by one.
+    """
     units: list[str] = []
     if headings and any(map(stamps.unit_named, [*filter(None, headings[-1])][:1])):
         units = headings[-1]
@@ -180,6 +192,7 @@ def _names_and_units(headings: list[list[str]], width: int, shifted: bool) -> tu
 def _columns(
     cells: list[list[str]], lines: list[int], names: list[str] | None, units: list[str], separator: str | None
 ) -> list[Column]:
+    """A `Column` for each list of cells, which holds numbers, times or text."""
     _join_dates_and_times(cells, names, units)
     dated = [bool(_is_stamp(next(filter(_is_value, column), ""))) for column in cells]
     numeric = [

@@ -8,15 +8,16 @@ from ...dense.iterate import Iterate
 from ...standard_form.galerkin import Space
 from ..stability.hidden_modes import DENSE, HiddenModes
 
-LEAST_GROWTH = 0.25  # of a round, so that the change between two bases measures the error of the smaller one
+# A round adds at least this share of the basis, so that the change measures the smaller one's error.
+LEAST_GROWTH = 0.25
 
 
 class Enrichment:
-    """This one adds nothing, and serves the whole space."""
+    """A way to enlarge a basis. This base class adds nothing, and so serves the whole space."""
 
     caution = 3.0  # a round is taken to shrink the error this much less than the evidence says
     least_gain = 2.0  # of a round; with less, round-off is suspected
-    unserved = 0.0  # the gain's error that the last round's vectors could not change, and so cannot have shown
+    untested_error = 0.0  # the gain's error that the last round's vectors could not change, and so cannot have shown
     hidden_modes: HiddenModes | None = None
 
     def __init__(self, space: Space) -> None:
@@ -31,7 +32,7 @@ class Enrichment:
         return iterate
 
     def error_of(self, residual: float) -> float:
-        """About that of a basis with this residual, where the residual tells it."""
+        """About the error of a basis with this residual. It is infinite where the residual does not tell."""
         return math.inf
 
     def extend(self, room: int, enough: float) -> int:
@@ -55,7 +56,7 @@ class Enrichment:
         return iter(())
 
     def release(self) -> None:
-        """Free what can be made again."""
+        """Free the factorisations, which can be made again if the search goes on."""
 
 
 def round_size(size: int, usual: int, enough: float) -> int:

@@ -36,28 +36,35 @@ from ...time.piecewise import Piecewise, lagrange
 from ...time.step_control import Proportional, march
 from .krylov import RationalKrylov
 
-ORDER = 28
-TOLERANCE = 1e-13  # of a step
-MOST_RADIANS = 3e4  # the fastest rate times the horizon
-SPARE_STEPS = 300  # beyond two for each radian; a closed loop that needs more is stiff
+ORDER = 28  # The degree of the Taylor series on each step.
+TOLERANCE = 1e-13  # The relative error of a step.
+MOST_RADIANS = 3e4  # The equations are not tried if the fastest rate times the horizon exceeds this.
+SPARE_STEPS = 300  # A closed loop that needs so many steps beyond two for each radian is stiff, and is given up.
 LIGHT_DAMPING = 0.3
 WORST_PLACES = np.array([0.2, 0.5, 1.4, 8.6, 9.5, 9.8]) / DEGREE  # where interpolation on a panel errs most
 # Vectors with which the gain of a diffusion has begun to settle; more under constraints, which make these steps costly.
 SETTLING = {False: 40, True: 400}
-MOST_STEPS = 5000  # of a discrete plant
-STEPS_AT_ONCE = 16  # whose Z joins the basis
-SNAPSHOTS = np.vander(np.arange(4) / 4, ORDER + 1, increasing=True)  # of Z in each step
+MOST_STEPS = 5000  # A discrete plant with more steps than this is left to the rational basis.
+STEPS_AT_ONCE = 16  # The Z of so many discrete steps joins the basis at once.
+# This takes the Taylor coefficients of Z to its values at four times of a step.
+SNAPSHOTS = np.vander(np.arange(4) / 4, ORDER + 1, increasing=True)
 
 
 class KrylovOrChandrasekhar(RationalKrylov):
-    """A rational basis converges slowly where most modes are lightly damped. Then these equations are tried, once."""
+    """A rational Krylov basis that tries the Chandrasekhar equations once, if most modes are lightly damped.
+
+    A rational basis converges slowly for such a plant.
+    """
 
     def __init__(self, form: StandardForm, systems: ShiftedSystems, max_rank: int) -> None:
         super().__init__(form, systems)
         self.max_rank, self._tried = max_rank, False
 
     def shortcut(self, iterate: Iterate | None, accuracy: Accuracy) -> Iterator[tuple[Space, Iterate]]:
-        """The span of P, if the checkpoints on it confirm the gain from these equations."""
+        """The span of P and an iterate on it, from the Chandrasekhar equations.
+
+        There is none unless the plant suits them, and the projected equation confirms their gain at its checkpoints.
+        """
         pencil, discrete = self.form.pencil, self.form.clock.discrete
         unsettled = len(self.basis) >= SETTLING[pencil.free < pencil.n] and (iterate is None or iterate.change > 1e-2)
         if self._tried or not unsettled:
@@ -80,9 +87,8 @@ class KrylovOrChandrasekhar(RationalKrylov):
             )
             at_checkpoints = stepper.solve(accuracy.rtol)
             dense = gains.with_rows(self.form.input_map @ np.tensordot(gains.rows, basis.weighted(basis.V), 1))
-            inside = at_checkpoints.to_go <= accuracy.horizon * (
-                1 + 1e-12
-            )  # the last discrete checkpoint lies a step beyond
+            # The last checkpoint of a discrete equation lies a step beyond the horizon.
+            inside = at_checkpoints.to_go <= accuracy.horizon * (1 + 1e-12)
             found = np.where(
                 inside[:, None, None], dense.each(at_checkpoints.to_go), at_checkpoints.gains.each(at_checkpoints.to_go)
             )
@@ -99,7 +105,7 @@ class KrylovOrChandrasekhar(RationalKrylov):
         return found[0]
 
     def _by_steps(self, basis: Basis, accuracy: Accuracy, mass: Solve) -> Piecewise | None:
-        """The same in discrete time."""
+        """Fill the basis by the Chandrasekhar recursion of discrete time, and give the feedback of each step."""
         form, count = self.form, len(accuracy.to_go) - 1
         terminal, feedback = Factor(mass(form.Cf.T)), []
         basis.extend(terminal.columns)
@@ -122,7 +128,7 @@ def is_explicit(form: StandardForm) -> bool:
 
 
 def oscillates(A: Array, radians: float) -> bool:
-    """Whether a projected A speaks for these equations."""
+    """Whether most eigenvalues of a projected A are lightly damped, and the horizon has few enough `radians`."""
     rates = la.eigvals(A)
     return radians <= MOST_RADIANS and np.mean(np.abs(rates.real) < LIGHT_DAMPING * np.abs(rates.imag)) > 0.5
 
@@ -145,7 +151,7 @@ def chandrasekhar(form: StandardForm, mass: Solve, accuracy: Accuracy) -> tuple[
 
 
 def _on_panels(form: StandardForm, ends: Array, series: list[Array], rtol: float) -> Piecewise:
-    """Taylor series between `ends`, on panels that are as long as `rtol` allows."""
+    """The Taylor series between the `ends` as polynomials on panels, each as long as `rtol` allows."""
 
     def value(s: float) -> Array:
         i = min(max(int(ends.searchsorted(s)), 1), len(series)) - 1
@@ -177,7 +183,10 @@ def spanning(snapshots: Array) -> Array:
 
 
 def _series(form: StandardForm, mass: Solve, horizon: float) -> Iterator[tuple[float, Array, Array]]:
-    """For each step, the time to go at its end, and the Taylor coefficients of Zᵀ and Yᵀ in the share of the step."""
+    """Integrate the equations by Taylor series, step by step.
+
+    Yields the time to go at the end of each step, and the coefficients of Zᵀ and Yᵀ in the share of that step.
+    """
     B, moved = form.B, _moving(form, mass)
     W = mass(form.Cf.T)
     start, unit = np.hstack([mass(form.C.T), W, moved(W)]).T, np.eye(len(W.T))

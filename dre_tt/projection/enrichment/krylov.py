@@ -23,12 +23,12 @@ from .residual import Residual, Samples, modal_errors
 MOST_CHECKPOINTS = 40  # times at which the residual is measured
 GUIDING_TIMES = 6  # times at which the residual guides the choice of poles
 BLOCKS_PER_ROUND = 5
-WIDE = 100  # vectors; a round of wide blocks takes fewer, down to two
-UNSERVED = 0.8  # a round that is expected to leave this share of the gain's error tells nothing about that error
+WIDE = 100  # A round adds about so many vectors at most, but never fewer than two blocks.
+UNTESTED = 0.8  # a round that is expected to leave this share of the gain's error tells nothing about that error
 
 
 class RationalKrylov(Enrichment):
-    """Starts from E⁻ᵀ times all that the cost of the nominal plant observes."""
+    """Enrichment by shifted solves. The first block is E⁻ᵀ times all that the cost of the nominal plant observes."""
 
     space: Subspace
     hidden_modes: HiddenModes
@@ -65,6 +65,7 @@ class RationalKrylov(Enrichment):
         return float(norms.max() / iterate.equation.size_of_terms(self._samples.slices[0]))
 
     def finds_hidden_modes(self, iterate: Iterate) -> bool:
+        """Add the modes that do not decay and that the basis lacks, and say whether there were any."""
         size = len(self.basis)
         if not self.hidden_modes.added(iterate):
             return False
@@ -92,7 +93,7 @@ class RationalKrylov(Enrichment):
         chains, left = plan(errors.shifts, errors.directions * errors.weights[:, None], poles, columns)
         before = norm(errors.gain_weights[:, None] * errors.directions)
         after = norm((errors.gain_weights / errors.weights)[:, None] * left)
-        self.unserved = after / np.sqrt(len(guiding)) if after > UNSERVED * before else 0.0
+        self.untested_error = after / np.sqrt(len(guiding)) if after > UNTESTED * before else 0.0
         if chains:
             self._add(chains, self._residual.directions)
         return sum(len(chain.widths) for chain in chains)
@@ -124,6 +125,7 @@ class RationalKrylov(Enrichment):
             self.basis.extend(taken.pop())
 
     def _pole(self, chain: Chain) -> complex:
+        """The shift of a chain's solves. In discrete time it is the Cayley transform of the chain's rate."""
         if chain.pole == MASS:
             return MASS
         known = {rate: pole for pole, rate in self._rates.items()}
@@ -132,6 +134,7 @@ class RationalKrylov(Enrichment):
         return pole
 
     def _solved_chain(self, chain: Chain, start: Array, solve: Solve) -> list[Array]:
+        """The blocks of real vectors that repeated solves with one pole give, from combinations of `start`."""
         pencil = self.form.pencil
         # Either matrix gives the same space, but far from the spectrum E gives little that is new.
         far = self.form.clock.discrete and chain.pole != MASS and abs(self.form.clock.pole(chain.pole)) > 2

@@ -67,6 +67,7 @@ def plan(shifts: Array, errors: Array, factorised: list[complex], columns: int) 
 
 
 def _pole_for(shift: complex, poles: list[complex]) -> complex:
+    """The pole against an error at this shift: one of the factorised `poles` if that is near, and else a new one."""
     if poles and (distances := distance(shift, np.array(poles))).min() <= REUSE:
         return poles[int(np.argmin(distances))]
     if shift.imag <= NEARLY_REAL * shift.real:

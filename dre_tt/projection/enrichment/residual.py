@@ -21,7 +21,7 @@ from ...dense.equation import Equation
 from ...sparse.basis import Basis
 
 FLEETING = 0.1  # a discrete mode counts as no faster than one that shrinks to this in a step
-QUIET_WEIGHT = 1e-2  # of an output's error relative to its own size, beside an error relative to all of P
+QUIET_WEIGHT = 1e-2  # The error of an output's own part of P counts this much, beside an error relative to all of P.
 FAINT = 1e-7  # a direction of the residual below this share of the largest is noise
 
 
@@ -34,7 +34,7 @@ class Samples(NamedTuple):
 
 
 class Residual:
-    """The `directions` D and the `weights` W.
+    """The residual of the equation at some times, as its `directions` D and its `weights` W.
 
     For a rational Krylov basis AᵀV − EᵀV Aᵣᵀ has the `rank` of the first block, so a thin sketch finds all of it. The
     sketch mixes columns of X, of the gain and of each output's costate, so that none of them hides behind another.
@@ -70,7 +70,7 @@ class Residual:
 
 
 class ModalErrors(NamedTuple):
-    """A row for each time and mode. P errs by about the residual's directions times its row of `directions`."""
+    """The error of P along each mode at each time, one to a row: about D times that row of `directions`."""
 
     shifts: Array  # s, with Im s ≥ 0
     directions: Array
@@ -79,7 +79,7 @@ class ModalErrors(NamedTuple):
 
 
 def modal_errors(residual: Residual, equation: Equation, clock: Clock, samples: Samples, which: Array) -> ModalErrors:
-    """At the samples with the numbers `which`, along the modes of the last closed loop."""
+    """The errors that the residual causes along the modes of the last closed loop, at the samples numbered `which`."""
     at = equation.constant
     gain, inputs = at.signed_Bt @ samples.slices[-1], at.input_map
     if clock.discrete:
@@ -111,7 +111,7 @@ def _excitation(modes: Array, columns: Array) -> Array:
 
 
 def _quietness(outputs: Array, modes: Array) -> Array:
-    """By how much each mode's part of P would grow if all outputs were as loud as the loudest.
+    """The factor by which each mode's part of P would grow if all outputs were as large as the largest.
 
     A basis that neglects a quiet output may not yet show that the inputs reach it, and so that the gain needs it.
     """

@@ -21,7 +21,7 @@ from ...sparse.basis import Basis
 from ...sparse.shifted import ShiftedSystems
 from ...standard_form.form import StandardForm
 from ...standard_form.galerkin import Subspace
-from ...standard_form.nominal import telling_times
+from ...standard_form.nominal import peak_times
 from ...time.expansion import stack_of, terms_of
 from .base import Enrichment, round_size
 from .poles import DETUNE
@@ -32,23 +32,25 @@ POLE_RATIO = 8.0
 MOST_BANDS = 7
 LEAST_ADDED = 30  # vectors that a round adds at least, and
 GROWTH_PER_ROUND = 0.4  # their share of the basis
-SKETCH = 0.4  # random directions for each pole, for each of those
+SKETCH = 0.4  # Each pole gets so many random directions for each vector that the round adds.
 NEGLIGIBLE = 1e-11  # relative error, whose direction is not worth a vector
 WORTH_RESTARTING = 100  # vectors
-KEPT = 1e-3  # of its error: what a restart may take from P; the equation magnifies that loss
+KEPT = 1e-3  # A restart may take this share of its error from P. It is small, since the equation magnifies that loss.
 UNSEEN = 3.0  # the error of a basis over its residual, as measured on the model problems
 
 Parts = dict[str, Array]  # for A, E and C: what each term's transpose is applied to
 
 
 class ResidualDirections(Enrichment):
+    """Enrichment for a plant that varies, by the leading directions of the estimated error at many times."""
+
     caution = 1.5  # these rounds gain less than those of a constant plant, and more steadily
     space: Subspace
 
     def __init__(self, form: StandardForm, systems: ShiftedSystems, basis: Basis) -> None:
         super().__init__(Subspace(form, basis))
         self.form, self.systems, self.basis = form, systems, basis
-        self._peaks = form.problem.t_final - telling_times(form.plant)
+        self._peaks = form.problem.t_final - peak_times(form.plant)
         self._round, self._last = 0, np.inf  # the last residual, while it falls
         # The slope of E needs core slices.
         self._E = form.plant.E.separated() if callable(form.plant.E) and not form.clock.discrete else form.plant.E
@@ -71,7 +73,10 @@ class ResidualDirections(Enrichment):
         return float(np.sqrt(abs(values.sum())))
 
     def restarted(self, iterate: Iterate) -> Iterate:
-        """Time steps cost the cube of the basis. It is cut only while its error falls, so that it cannot cycle."""
+        """Drop the vectors that the iterate does not need, since time steps cost the cube of the basis.
+
+        That is done only while the error falls, so that the search cannot cycle.
+        """
         falling = iterate.residual < self._last / 2
         self._last = iterate.residual if falling else 0.0
         if not falling or iterate.escape or len(iterate) < WORTH_RESTARTING or self.basis.structured:
@@ -87,6 +92,7 @@ class ResidualDirections(Enrichment):
         return UNSEEN * residual
 
     def extend(self, room: int, enough: float) -> int:
+        """Add the directions with the largest errors, which `residual` has ranked."""
         count = round_size(len(self.basis), self._usual, enough)
         self._found = product(self._found, self._ranked[:, -count:])
         self.basis.extend(self._found)
@@ -111,7 +117,7 @@ class ResidualDirections(Enrichment):
         return errors / np.sqrt(len(checkpoints) * width)
 
     def _checkpoints(self, iterate: Iterate) -> Array:
-        """Numbers of the iterate's times, which differ from round to round."""
+        """The numbers of the iterate's times at which the residual is taken. They differ from round to round."""
         to_go, spread = iterate.to_go, (np.arange(RESIDUAL_TIMES) + 0.618 * self._round % 1) / RESIDUAL_TIMES
         peaks = np.roll(self._peaks, -RESIDUAL_TIMES * self._round)[:RESIDUAL_TIMES]
         wanted = to_go.searchsorted(np.append((1 - spread) * to_go[-1], peaks))
@@ -123,7 +129,11 @@ class ResidualDirections(Enrichment):
         )
 
     def _residuals(self, iterate: Iterate, j: int, weights: Parts, noise: Array) -> Iterator[tuple[complex, Parts]]:
-        """At one time, for each pole: the residual on random directions whose rates are near it."""
+        """The residual at the time with the number j, on random directions, as one part for each pole.
+
+        Each part holds the directions whose rates in the closed loop are near that pole. It is given as the small
+        vectors that the terms of A, E and C multiply, so that parts can be added before any has size n.
+        """
         equation, clock, s, size = iterate.equation, self.form.clock, iterate.to_go[j : j + 1], len(iterate)
         at, Y, G = equation.at(s).some(0), iterate.slices_at(s)[0], iterate.gains(s[0])
         given = equation.A, equation.C, equation.weights.Q, equation.weights.N
@@ -138,7 +148,7 @@ class ResidualDirections(Enrichment):
             slope, drift = self._E.weights.slope(s[0]), equation.E.combined(equation.E.weights.slope(s[0]))
 
         driven = at.G.signed @ at.input_map.T * equation.row_weights(iterate.sizes[j]) / np.sqrt(len(at.input_map))
-        in_P = P_WEIGHT / max(norm(equation.state_of(at, Y)), iterate.faintest)
+        in_P = P_WEIGHT / max(norm(equation.state_of(at, Y)), iterate.noise_level)
         directions = driven @ noise[size:] + in_P * noise[:size]
         directions /= iterate.accuracy.at(1e-6).relaxation(s)[0]
         for pole, band in bands(clock, loop, directions, s[0], iterate.accuracy.horizon):
@@ -156,6 +166,7 @@ class ResidualDirections(Enrichment):
             yield pole, {name: scale * part for name, part in parts.items()}
 
     def _lifted(self, parts: Parts, matrices: dict[str, list[Array]]) -> Array:
+        """The residual of size n that these parts stand for: the sum of each term's transpose times its part."""
         total = 0
         for name, stack in parts.items():
             columns = [*stack] if name == "C" else np.hsplit(self.space.lifted(np.hstack([*stack])), len(stack))
@@ -167,7 +178,10 @@ class ResidualDirections(Enrichment):
 def bands(
     clock: Clock, loop: Array, directions: Array, to_go: float, horizon: float
 ) -> Iterator[tuple[complex, Array]]:
-    """The directions, split by their rates in the closed loop."""
+    """Split the directions by their rates in the closed loop, with a bank of low-pass filters.
+
+    Yields a pole for each band, from the slowest that matters at this time to go, and the part of the directions in it.
+    """
     slowest, unit = 2 * DETUNE / horizon, np.eye(len(loop))
     fastest = 2 / clock.step * POLE_RATIO**2 if clock.discrete else min(float(np.linalg.norm(loop, 1)), 1e4 / to_go)
     rate = slowest * POLE_RATIO ** int(np.log(1 + 2 / to_go / slowest) / np.log(POLE_RATIO) + 0.3)

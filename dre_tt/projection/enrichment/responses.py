@@ -19,15 +19,15 @@ from .base import Enrichment
 from .poles import DETUNE
 from .residual_directions import NEGLIGIBLE, POLE_RATIO, bands
 
-RESIDUAL_TIMES = 6  # times in each round
+RESIDUAL_TIMES = 6  # The residual is taken at so many times in each round.
 LEAST_ADDED = 30  # vectors that a round adds at least, and
 GROWTH_PER_ROUND = 0.4  # their share of the basis
-SKETCH = 0.3  # directions for each pole, for each of those
-SPAN = 1e8  # between the slowest and the fastest pole of an infinite horizon, at most
+SKETCH = 0.3  # Each pole gets so many directions for each vector that the round adds.
+SPAN = 1e8  # On an infinite horizon, the fastest pole is at most so many times the slowest.
 
 
 class Responses(Enrichment):
-    """`backward` solves with the transpose of what `forward` does."""
+    """Enrichment for the gain alone. `forward` solves with σE − A for states, and `backward` with its transpose."""
 
     caution, least_gain = 1.5, 0.7
     space: HighRankSubspace
@@ -46,6 +46,7 @@ class Responses(Enrichment):
             self.basis.extend(self._slower())
 
     def residual(self, iterate: Iterate | None) -> float:
+        """Estimate the error of the gain, and keep its leading directions for `extend`."""
         if iterate is None:
             self._directions = self._slower()
             return np.inf
@@ -60,7 +61,7 @@ class Responses(Enrichment):
         return len(self.backward.shifts)
 
     def finds_hidden_modes(self, iterate: Iterate) -> bool:
-        """Only an infinite horizon must stabilise a mode that the responses do not show."""
+        """Add growing modes that the responses do not show. Only an infinite horizon must stabilise those."""
         return self.form.problem.steady and bool(self.hidden_modes.added(iterate))
 
     def release(self) -> None:
@@ -102,7 +103,10 @@ class Responses(Enrichment):
         return np.hstack(blocks)
 
     def _solved(self, pole: complex, rhs: Array, solve: Solve) -> Array:
-        """Where the plant is not symmetric, a real pole misses much of the error, and a second solve finds more."""
+        """The error that a residual causes near this pole.
+
+        Where the plant is not symmetric, one solve with a real pole misses much of it, and a second one finds more.
+        """
         pencil, first = self.form.pencil, solve(rhs)
         if pencil.symmetric or pole == MASS:
             return first
@@ -113,7 +117,9 @@ class Responses(Enrichment):
         return pole - self.form.clock.discrete
 
     def _samples(self, iterate: Iterate) -> dict[complex, list[tuple[Array, Array]]]:
-        """For each pole and time: states, and the costates, states, last states and inputs of the costate's equation.
+        """Samples of the closed loop's response, by pole: the states, and all that the costate's equation needs.
+
+        That is the costates, the states, the states at t_final and the inputs, below each other.
 
         Each is scaled by what it does to the gain. The inputs are R times those of the feedback without the cross term.
         """
@@ -150,12 +156,12 @@ class Responses(Enrichment):
         return samples
 
     def _settling_time(self, loop: Array) -> float:
-        """Rounded so that the poles stay the same from round to round."""
+        """About the time in which the closed loop settles, rounded so that the poles stay from round to round."""
         slowest = np.abs(self.form.clock.rate(np.linalg.eigvals(loop))).min() * self.form.horizon
         return self.form.horizon * POLE_RATIO ** np.floor(np.log(6 / max(slowest, 1 / SPAN)) / np.log(POLE_RATIO))
 
 
 def _leading(columns: Array, count: int) -> Array:
-    """Fewer columns, with about the same outer product."""
+    """The `count` leading combinations of the columns, which have about the same outer product."""
     scaled = columns / (norm(columns) + TINY)
     return columns @ np.linalg.eigh(scaled.T @ scaled)[1][:, -count:]

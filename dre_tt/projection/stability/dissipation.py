@@ -75,6 +75,7 @@ def _margins(matrix: Sparse) -> Array:
 
 
 def _is_definite(matrix: Sparse) -> bool:
+    """Whether a symmetric matrix is shown to be positive definite, by diagonal dominance or by a factorisation."""
     if _margins(matrix).min() > 0:
         return True
     # A constant vector often shows at once that a matrix with natural boundary conditions is not definite.

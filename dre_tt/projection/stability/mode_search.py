@@ -72,7 +72,7 @@ def budget(n: int) -> int:
 
 
 class ModeSearch:
-    """For the modes of a loop that grow at least at the rate `least`. Only the `counted` states are searched."""
+    """Finds the modes of a loop that grow at the rate `least` or faster. Only the `counted` states are searched."""
 
     def __init__(
         self, form: StandardForm, systems: ShiftedSystems, loop: Loop, least: float, counted: Array | bool = True
@@ -114,14 +114,14 @@ class ModeSearch:
         return self._deflated(self.random.standard_normal((self.pencil.n, 1)) * self.counted)
 
     def _deflated(self, vector: Array) -> Array:
-        """Without the modes that were found, and without what constraints forbid."""
+        """The vector without the modes that were found, and without what the constraints forbid."""
         vector = self.pencil.kept(vector)
         return (
             vector - self.found.combine(self.found.coordinates(self.found.weighted(vector))) if self.values else vector
         )
 
     def _transformed(self, vector: Array, pole: complex) -> Array:
-        """By the Cayley transform with this pole. A complex one is followed by its conjugate, so the result is real."""
+        """The Cayley transform with this pole, applied to the vector. A complex pole is followed by its conjugate."""
         for _ in range(2 if pole.imag else 1):
             solved = self._solved(pole, self.pencil.Et @ vector)
             if self.clock.discrete:
@@ -192,7 +192,7 @@ class ModeSearch:
         return True
 
     def _centred(self, value: complex) -> complex:
-        """As a continuous rate, for which the imaginary axis parts the modes that are wanted from the others."""
+        """An eigenvalue as a continuous rate, shifted so that the wanted modes lie right of the imaginary axis."""
         return self.clock.rate(value / self.radius) if self.clock.discrete else value - self.least
 
 

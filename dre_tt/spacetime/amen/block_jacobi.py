@@ -12,7 +12,7 @@ import numpy as np
 from ...base.arrays import Array, Sparse
 from ...sparse.shifted import ShiftedSystems, woodbury
 
-SHIFT_RATIO = 4.0  # between the shifts that are factorised, so that each block is within a factor of two of one
+SHIFT_RATIO = 4.0  # The ratio between the shifts that are factorised. Each block is then within a factor of two of one.
 
 
 class DiagonalBlocks(NamedTuple):

@@ -53,12 +53,12 @@ class TtpyAmen:
         convert.count("max_sweeps", self.max_sweeps)
 
     def check(self, n: int, steps: int, terms: int = TYPICAL_RANK) -> None:
-        """As `InnerSolver.check`."""
+        """Raise an InputError if ttpy is missing, or if its dense cores for this size would not fit into memory."""
         require_room(n, _time_modes(steps, 1), terms)
         ttpy.library()
 
     def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
-        """As `InnerSolver.solve`."""
+        """Solve by ttpy's AMEn, and repeat with tighter tolerances until a check finds the result within `rtol`."""
         tt, form, modes = ttpy.library(), system.form, _time_modes(len(system.steps), system.coefficients.scheme.stages)
         weak, calls = system.coefficients.feedback_strength(form.balanced(guess)) < WEAK, itertools.count(1)
 
@@ -87,6 +87,8 @@ class FunctionSolver:
         """Nothing is known of the function's limits."""
 
     def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
+        """Call the user's function, and repeat with tighter tolerances until a check finds the result within `rtol`."""
+
         def solve(start: SymmetricTucker, tol: float) -> SymmetricTucker:
             train = self.function(system, TensorTrain(start) if start.core.any() else None, tol)
             return as_tucker(

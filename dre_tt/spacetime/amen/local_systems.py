@@ -14,14 +14,19 @@ from .constant_gain import ConstantGainInverse
 from .gmres import gmres
 from .time_system import TimeSystem, times
 
-SPACE_RTOL = 0.3  # of GMRES for the space factor, whose correction need only point the right way
-CORE_GMRES = (0.03, 50)  # the relative tolerance and the iterations for the core,
-FEEDBACK_GMRES = (0.02, 60)  # and for its product with Bᵀ
+# The tolerance of GMRES for the space factor. It is loose, since only the span of the correction is used.
+SPACE_RTOL = 0.3
+CORE_GMRES = (0.03, 50)  # The tolerance and the most iterations of GMRES for the core.
+FEEDBACK_GMRES = (0.02, 60)  # The same where GMRES solves only for the core's product with Bᵀ.
 FEEDBACK_FROM = 48  # the space rank from which it pays to solve for that product
 
 
 class LocalSystems:
-    """The factor `time` is orthonormal once each row is divided by its scale. Each equation is divided by it too."""
+    """The systems of the core and of the space factor, for a fixed time factor.
+
+    The factor `time` is orthonormal once each row is divided by its entry of `scales`, and each equation is divided by
+    that too.
+    """
 
     def __init__(self, projected: TimeSystem, time: Array, scales: Array) -> None:
         self.projected, self.system = projected, projected.system
@@ -88,7 +93,11 @@ class LocalSystems:
         return residual
 
     def _solve_through_feedback(self, inverse: ConstantGainInverse, residual: Array) -> tuple[Array, bool]:
-        """The operator differs from that of a constant gain only through W = BᵀX, so that is all GMRES need find."""
+        """The correction of the core, and whether GMRES converged, by a smaller system.
+
+        The operator differs from that of a constant gain, which `inverse` inverts, only through W = BᵀX. So GMRES need
+        find only W.
+        """
         Bt, K, size = self.projected.Bt[0], self.projected.K, residual.shape[1]
         deviations = self.feedback_times[0, :, 0] - (self.typical @ self.system.gain.time)[:, None, None] * self.steps
         response = inverse.feedback_response(Bt, deviations, K)
@@ -99,11 +108,12 @@ class LocalSystems:
         return inverse(residual - half - half.swapaxes(1, 2)), converged
 
     def _core_operator(self, X: Array) -> Array:
+        """The Lyapunov operator, projected on the time factor and the basis, applied to the core X."""
         half = sum(times(H.swapaxes(1, 2), E) for H, E in zip(self._halves(X), self.projected.E, strict=True))
         return half + np.swapaxes(half, 1, 2)
 
     def _halves(self, X: Array) -> list[Array]:
-        """For each summand M of E, the H for which the operator's image is the sum of all MᵀH and their transposes."""
+        """The core operator's image of X is Σ (MᵀH + HᵀM) over the summands M of E. This gives each H."""
         projected = self.projected
         K, driven = projected.K.reshape(-1, X.shape[2]), projected.Bt[:, None] @ X.swapaxes(1, 2)
         halves = [self._feedback_in_time(mass, driven).swapaxes(1, 2) @ K for mass in range(len(projected.E))]
@@ -121,7 +131,7 @@ class LocalSystems:
         return mixed.reshape(len(mixed), mixed.shape[1] * mixed.shape[2], mixed.shape[3])
 
     def _right_factors(self, X: Array, tests: Array) -> list[Array]:
-        """For each summand of E and of A that multiplies a space factor from the left, the matrix on its right."""
+        """The small matrices R in the space operator Z ↦ Σ Mᵀ Z R, one for each summand M of E and of A."""
         projected, terms = self.projected, zip(self.system.open_loop_terms, self.open_loop_times, strict=True)
         factors = [_contracted(H, tests) for H in self._halves(X)]
         factors += [np.zeros_like(factors[0]) for _ in projected.A]

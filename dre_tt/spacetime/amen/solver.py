@@ -60,11 +60,11 @@ class SparseAmen:
             raise InputError(f"preconditioner is {self.preconditioner!r:.60}; pass a function of the blocks, or None.")
 
     def check(self, n: int, steps: int) -> None:
-        """As `InnerSolver.check`."""
+        """Raise an InputError if a system with so many steps would not fit into memory."""
         require_memory(500 * steps, f"SparseAmen with {steps} steps", "use fewer steps, or Projection()")
 
     def solve(self, system: LyapunovSystem, guess: SymmetricTucker, rtol: float, workspace: Workspace) -> InnerResult:
-        """As `InnerSolver.solve`."""
+        """Sweep from the guess until the change is within `rtol`, or the sweeps stop making progress."""
         if not system.sources:
             return InnerResult(SymmetricTucker.zero(len(system.steps), system.form.pencil.n), 0.0, 0.0, 0, "converged")
         with system.factorisations:
@@ -76,7 +76,7 @@ class SparseAmen:
         return InnerResult(tensor, error, system.residual(tensor), sweeps, reason)
 
     def _sweep(self, iterate: AmenIterate, rtol: float, workspace: Workspace) -> tuple[float, int, str]:
-        """Returns the estimated error, the number of sweeps, and why they stopped."""
+        """Repeat sweeps. Returns the estimated error, the number of sweeps, and why they stopped."""
         system, changes = iterate.system, []
         # The error of the whole tensor gathers in a few slices, so each may have nearly all of it.
         whole_tol = min(workspace.whole_tol, rtol) if workspace.whole_tol else np.inf
@@ -153,7 +153,10 @@ def amen_solve(
 
 
 def _has_stagnated(changes: list[float]) -> bool:
-    """While the ranks are still far too low, every sweep changes everything, which needs more patience."""
+    """Whether the last sweeps have failed to lower the change.
+
+    While the ranks are still far too low every sweep changes everything, so twice as many are waited for then.
+    """
     patience = PATIENCE if min(changes) < 0.1 else 2 * PATIENCE
     return len(changes) > patience and min(changes[-patience:]) > 0.7 * min(changes[:-patience])
 

@@ -18,13 +18,13 @@ from .block_jacobi import Preconditioner, block_jacobi
 from .local_systems import LocalSystems
 from .time_system import TimeSystem
 
-TRUNCATION_SHARE = 0.1  # of the stopping tolerance; sweeps stagnate if the two are close
-CANDIDATE_SHARE = 0.03  # of the truncation tolerance: a smaller correction is not worth a new direction,
-CANDIDATE_RANGE = 1e-2  # nor is one this far below the largest, since no single sweep gains that much
-TIGHTEST = 1e-13  # tolerance of a truncation
-DIRECT_SHARE = 0.1  # of the truncation tolerance, for each panel of a direct solve
+TRUNCATION_SHARE = 0.1  # Truncation gets this share of the stopping tolerance. Sweeps stagnate if the two are close.
+CANDIDATE_SHARE = 0.03  # A correction below this share of the truncation tolerance is not worth a new direction.
+CANDIDATE_RANGE = 1e-2  # Nor is one below this share of the largest, since no single sweep gains that much.
+TIGHTEST = 1e-13  # The tightest tolerance of a truncation.
+DIRECT_SHARE = 0.1  # A direct solve meets this share of the truncation tolerance on each panel.
 CHEAP = 1e8  # steps · space_rank³ up to which careful sweeps solve directly, in about a second
-CHECKING_ITERATIONS = 10  # of GMRES, in a sweep that measures the error of another solver
+CHECKING_ITERATIONS = 10  # The most iterations of GMRES in a sweep that measures the error of another solver.
 COMMON_SCALE = 100.0  # slices within this factor of the largest share one scale
 
 
@@ -56,7 +56,7 @@ class AmenIterate:
         self._orthonormalise(guess.time, guess.core)
 
     def tensor(self) -> SymmetricTucker:
-        """In the user's units."""
+        """P in the user's units."""
         return self.system.form.in_users_units(SymmetricTucker(self.time, self.core, self.basis.V))
 
     def sweep(self, truncation: float, enrichment: int, careful: bool = False, seeds: Array | None = None) -> float:
@@ -78,6 +78,7 @@ class AmenIterate:
         return self._update(correction, truncation)
 
     def _extend_time(self, in_time: TimeSystem, truncation: float, enrichment: int) -> None:
+        """Add functions to the time factor: the correction from its local system, and directions of the residual."""
         scheme, size, scales = self.scheme, len(self.basis), self.scales[:, None]
         tests = symmetrised(self.random.standard_normal((enrichment, size, size)))
         residual = in_time.residual(self.time, self.core, tests)
@@ -92,6 +93,7 @@ class AmenIterate:
         self._append_time(np.hstack(candidates))
 
     def _space_directions(self, local: LocalSystems, truncation: float, enrichment: int) -> Array:
+        """New vectors for the basis: the correction from its local system, and directions of the residual."""
         basis, size = self.basis, len(self.basis)
         rows = self.time / (self.scales * self._relaxation(truncation))[:, None]
         correction = local.space_correction(self.core, rows.T @ rows, self.preconditioner, self.max_iterations)
@@ -101,7 +103,7 @@ class AmenIterate:
         return np.hstack([_leading(correction, negligible), residual])
 
     def _core_correction(self, in_time: TimeSystem, truncation: float, enrichment: int, careful: bool) -> Array:
-        """By GMRES or by a direct solve, each of which stands in where the other fails."""
+        """The correction of the core, by GMRES or by a direct solve. Each stands in where the other fails."""
         if self.scheme.stages > 1:
             # Panels are few, and span so many time scales that a projection in time would converge slowly.
             if (direct := self._direct_correction(in_time, DIRECT_SHARE * truncation)) is not None:
@@ -140,16 +142,19 @@ class AmenIterate:
         return float((np.maximum(in_gain, changes / slice_sizes(norms) / SLICE_FACTOR) / relaxation).max())
 
     def _orthonormalise(self, time: Array, core: Array) -> None:
+        """Store these factors, with the time factor made orthonormal in the new `scales`."""
         largest = np.maximum.accumulate(_slice_norms(time, core)[::-1])[::-1]  # from t_final up to each node
         self.scales = (COMMON_SCALE * largest / largest[0]).clip(1e-100, 1) if largest[0] else np.ones(len(time))
         time, factor = np.linalg.qr(time / self.scales[:, None])
         self.time, self.core = time * self.scales[:, None], np.tensordot(factor, core, 1)
 
     def _append_time(self, functions: Array) -> None:
+        """Extend the time factor so that it spans these functions too. The core gets slices of zeros."""
         self.time = self.scales[:, None] * appended(self.time / self.scales[:, None], functions / self.scales[:, None])
         self.core = np.pad(self.core, ((0, self.time.shape[1] - len(self.core)), (0, 0), (0, 0)))
 
     def _relaxation(self, truncation: float) -> Array:
+        """The factor by which the error at each node may be larger, as it may in the layer at t_final."""
         return self.scheme.relaxation(truncation / TRUNCATION_SHARE)
 
     def _slice_sizes(self) -> Array:
@@ -163,6 +168,7 @@ def change_by_a_sweep(system: LyapunovSystem, P: SymmetricTucker, rtol: float) -
 
 
 def _slice_norms(time: Array, core: Array) -> Array:
+    """The Frobenius norm of Σₛ time[j, s] · core[s] at each node j."""
     rows = flattened(core)
     return np.sqrt(np.abs(np.einsum("js,js->j", time @ (rows @ rows.T), time)))
 

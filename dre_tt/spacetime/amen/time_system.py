@@ -90,10 +90,11 @@ class TimeSystem:
         return slices
 
     def _mass(self, node: int) -> Array:
+        """The projected E at one node."""
         return np.tensordot([values[node] for values, _ in self.system.coefficients.E], np.array(self.E), 1)
 
     def _time_functions(self) -> tuple[Array, Array]:
-        """At each node, the factors of the blocks that `_tested` gives."""
+        """The functions of time that multiply the two stacks of blocks from `_tested`, with a row for each node."""
         at = self.system.coefficients
         in_E, in_A = (np.array([values for values, _ in summands]) for summands in (at.E, at.A))
         pairs = zip(in_E, self.system.feedback_weights, strict=True)
@@ -101,7 +102,10 @@ class TimeSystem:
         return np.vstack([f * in_E for f in in_E]).T, np.vstack(in_loop).T
 
     def _tested(self, tests: Array, slices: Array) -> tuple[Array, Array, Array]:
-        """Inner products with `tests`: of EᵀXE and of the closed loop's terms for each X of `slices`, and of f."""
+        """The system's inner products with the matrices `tests`, for a solution in the span of the `slices`.
+
+        Returns the blocks of EᵀXE, the blocks of the closed loop's terms, and the right-hand side at each node.
+        """
         system, masses, loops = self.system, [], []
         for E in self.E:
             weighted = times(tests, None if E is None else E.T).swapaxes(1, 2)
@@ -117,6 +121,7 @@ class TimeSystem:
         return np.array(masses), np.array(loops), rhs
 
     def _residual(self, time: Array, masses: Array, loops: Array, rhs: Array) -> Array:
+        """The residual at each node of the system with these blocks, for the time factor `time`."""
         mass, loop = (
             np.einsum("ja,ajt->jt", functions, time @ blocks.swapaxes(1, 2))
             for functions, blocks in zip(self._time_functions(), (masses, loops), strict=True)

@@ -10,8 +10,8 @@ RUNNING = ("A", "B", "C", "E", "Q", "R", "N")  # these may be functions of t
 MATRICES = (*RUNNING, "Qf", "Cf")
 
 
-class Frozen:
-    """Each is made when it is first asked for.
+class MatricesAtTime:
+    """The matrices of a problem at one time, as attributes. Each is evaluated when it is first read.
 
     Where E is singular, C and Cf read only the free part of the state, and R and N hold the feed-through D of the rest.
     """
