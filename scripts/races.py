@@ -52,6 +52,24 @@ def loop(A: Array, B: Array) -> list[Array]:
     return gains
 
 
+def regulate_and_track(A: Array, B: Array, drift: Array, target: Array) -> tuple[Array, Array]:
+    """What iterative LQR needs in each round."""
+    solution = dre.lqr(A, B, 1, 0.1, Qf=10, dt=1)
+    return solution.gain(np.arange(len(A))), dre.track(solution, state=target, drift=drift).feedforward[:-1]
+
+
+def tracking_loop(A: Array, B: Array, drift: Array, target: Array) -> list[Array]:
+    (n, m), laws = B.shape[1:], []
+    X, r = 10 * np.eye(n), -10 * target[-1]
+    for k in reversed(range(len(A))):
+        BX, r = B[k].T @ X, r + X @ drift[k]
+        laws.append(law := np.linalg.solve(0.1 * np.eye(m) + BX @ B[k], np.c_[BX @ A[k], B[k].T @ r]))
+        closed = A[k] - B[k] @ law[:, :n]
+        X, r = np.eye(n) + A[k].T @ X @ closed, closed.T @ r - target[k]
+        X = (X + X.T) / 2
+    return laws
+
+
 def integrating(name: str, given: Any, A: Callable[[float], Array], B: Array) -> Race:
     times, unit = np.linspace(0, 0.99 * HORIZON, 200), np.eye(len(B))
 
@@ -72,6 +90,11 @@ def small() -> Iterator[Race]:
     for n, m, steps in ((4, 1, 100), (4, 1, 10_000), (12, 4, 500), (36, 12, 480)):
         stacks = plan(n, m, steps)
         yield f"{n} states, {steps:,} steps", partial(regulate, *stacks), "the plain loop", partial(loop, *stacks)
+    for n, m, steps in ((6, 2, 50), (12, 4, 500)):
+        drift, target = np.random.default_rng(0).standard_normal((2, steps + 1, n))
+        data = *plan(n, m, steps), drift[:-1], target
+        name = f"{n} states, {steps} steps, with `track`"
+        yield name, partial(regulate_and_track, *data), "the plain loop", partial(tracking_loop, *data)
     for n, count in ((4, 61), (12, 201)):
         knots, (A, B) = np.linspace(0, HORIZON, count), plan(n, 1 + n // 4, count)
         samples = 20 * (A - np.eye(n))
@@ -185,6 +208,22 @@ def large() -> Iterator[Race]:
     times = np.cumsum(np.random.default_rng(0).exponential(0.01, 1000))
     smoothing = partial(dre.estimate, heat, 1e-2 * record(1000, 9), times=times, V=1e-3)
     yield "heat, smoothing 1000 uneven rows", smoothing, "`solve`", changed(heat)
+    yield "90 outputs of heat, 4,225 states", observed(90), "9 outputs", observed(9)
+    for build in (dre.models.heat, dre.models.convection_diffusion):
+        levels = dre.models.hierarchy(build, [17, 33, 65, 129])
+        yield (
+            f"the paper's method, nested, on `{build.__name__}`",
+            partial(dre.solve_nested, *levels, rtol=1e-5),
+            *tight,
+        )
+
+
+def observed(count: int) -> Work:
+    """The solve of the heat model whose outputs are the means over so many random discs."""
+    model = dre.models.heat(65)
+    centres = 0.1 + 0.8 * np.random.default_rng(0).random((count, 2, 1))
+    discs = np.linalg.norm(model.coordinates - centres, axis=1) < 0.05
+    return partial(dre.solve, model.problem.replace(C=discs / discs.sum(axis=1, keepdims=True), Qf=0))
 
 
 def chandrasekhar_loop(A: Any, B: Array, C: Array, steps: int) -> Array:
@@ -221,7 +260,11 @@ def growth() -> Iterator[tuple[str, Work]]:
     for count in (10_000, 100_000):
         yield f"4 states, {count:,} steps", partial(regulate, *plan(4, 1, count))
     for count in (100_000, 1_000_000):
-        yield f"smoothing {count:,} rows", partial(smooth, record(count))
+        yield f"smoothing {count:,} rows, 4 states", partial(smooth, record(count))
+    heat = dre.models.heat(65).problem.replace(t_final=np.inf)
+    for count in (1000, 10_000):
+        smoothing = partial(dre.estimate, heat, 1e-3 * record(count, 9), times=0.01 * np.arange(count), V=1e-4)
+        yield f"smoothing {count:,} rows, heat with 4,225 states", smoothing
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -33,14 +33,7 @@ class Precision(NamedTuple):
     tightening: float = 1.0  # of the tolerance of a time step
 
 
-PRECISIONS = (
-    Precision(),
-    Precision(True),
-    Precision(True, False, 0.05),
-    Precision(True, True),
-    Precision(True, True, 0.05),
-    Precision(True, True, 1e-3),
-)
+PRECISIONS = (Precision(), Precision(True), Precision(True, False, 0.05), Precision(True, True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ LARGE = 20_000  # From so many states on, the first factorisations are made alon
 class ShiftedSystems:
     """The matrices σE − A. Use it as a context manager, which releases the factorisations.
 
-    SciPy leaks a SuperLU object that is freed in another thread than made it. So each worker thread is a worker
+    SciPy leaks a SuperLU object that is freed in another thread than made it. So each worker has a thread
     of its own, to which its factorisations return when they are dropped.
     """
 

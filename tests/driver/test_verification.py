@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dre_tt as dre
+from dre_tt.driver.verification import agree, euler_gains_by_projection
 from dre_tt.projection.basis_loop import BasisLoop
 
 from references import distance, euler_solution, gains, general_problem
@@ -26,6 +27,22 @@ def test_a_result_that_disagrees_is_replaced_with_a_notice_or_else_raises(monkey
     assert distance(gains(solution), euler_solution(problem, solution.times)[0]) <= 1e-5
     with pytest.raises(dre.ConvergenceError, match="disagrees"):
         dre.solve(problem, dre.NewtonKleinman(fallback=False), steps=5)
+
+
+def test_the_cheap_check_confirms_a_right_result_and_no_wrong_one(monkeypatch):
+    heat = dre.models.heat(21, t_final=1.0).problem
+    growing = heat.replace(A=heat.A + 1.5 * heat.E)
+    monkeypatch.setattr("dre_tt.dense.column_selection.NARROWER", 1.0)
+    discretisation = dre.spacetime.Discretisation(growing, np.linspace(0, 1, 11), rtol=1e-3)
+    cheap = euler_gains_by_projection(discretisation)
+    right, wrong = (
+        dre.solve(problem, dre.Projection("euler"), steps=10) for problem in (growing, growing.replace(Qf=1.1))
+    )
+    assert agree(discretisation.form, right, cheap) and not agree(discretisation.form, wrong, cheap)
+
+    monkeypatch.setattr("dre_tt.driver.newton.NewtonSolve._projected", None)
+    report = dre.solve(growing, dre.NewtonKleinman(fallback=False), steps=10, rtol=1e-3).report
+    assert report.verification.endswith("confirmed by projection")
 
 
 def test_a_failure_is_replaced_unless_the_users_settings_forbid_it_or_may_have_caused_it(monkeypatch):

@@ -61,3 +61,25 @@ def test_a_filter_with_noise_and_a_prior_on_every_state():
     assert distance(estimator.gain([0.01, 0.3, 1]), dense.gain([0.01, 0.3, 1])) <= 10 * RTOL
     with pytest.raises(dre.InputError, match="low rank"):
         estimator.variance(1)
+
+
+def test_many_outputs_give_the_gain_first_and_P_when_it_is_read(monkeypatch, tmp_path):
+    monkeypatch.setattr("dre_tt.projection.method.MANY_OUTPUTS", 3)
+    monkeypatch.setattr("dre_tt.projection.method.OUTPUTS_PER_INPUT", 1)
+    monkeypatch.setattr("dre_tt.standard_form.high_rank.FEW_OUTPUTS", 3)
+    monkeypatch.setattr("dre_tt.control.simulation.on_a_basis.WORTH_A_BASIS", N)
+    C = np.exp(-200 * np.subtract.outer(np.linspace(0.1, 0.9, 5), NODES) ** 2) @ MASS
+    problem, x0 = dre.Problem(**ROD | {"C": C, "Q": 1, "Qf": 1}), np.sin(np.pi * NODES)
+    solution, dense = (
+        dre.solve(problem, method, steps=50, rtol=RTOL)
+        for method in (dre.Projection(max_rank=N - 1), dre.Projection(path="dense"))
+    )
+    solution.save(tmp_path / "s.npz", compact=True)
+    times = np.linspace(0, 0.99, 23)
+    for found in (solution, dre.load(tmp_path / "s.npz")):
+        assert distance(found.gain(times), dense.gain(times)) <= 10 * RTOL
+        assert found.cost(x0) == pytest.approx(dense.cost(x0), rel=100 * RTOL)
+        ahead = [dre.track(each, output=np.ones(5)).ahead_at(times)[:, None] for each in (found, dense)]
+        assert distance(*ahead) <= 10 * RTOL
+        assert found.history.gain_alone and "of_P" not in vars(found.history)
+        assert np.linalg.norm(found.matrix(0.3) - dense.matrix(0.3)) <= 10 * RTOL * np.linalg.norm(dense.matrix(0.3))

@@ -62,7 +62,7 @@ class MatrixMap(RiccatiMap):
         if isinstance(self.G, Factor):
             S, inverse = _coupled(self.G, X)
             gained = inverse.mapped(S)
-            return self._carried(F, X - product(gained.signed, gained.columns.T))
+            return lyapunov_step(F, X - product(gained.signed, gained.columns.T), self.H)
         closed = np.linalg.solve(*np.broadcast_arrays(_plus_identity(self.G @ X), F))
         return symmetrised(self.H + transposed(F) @ (X @ closed))
 
@@ -86,7 +86,7 @@ class MatrixMap(RiccatiMap):
             S, G = inverse.mapped(coupled), inverse.mapped(self.G.columns)
             change = self.D - G.signed @ (S.columns.T + S.columns.T @ self.D)
             G = _compressed(first.G.plus(Factor(G.columns + first.D @ G.columns, G.signs)))
-            return MatrixMap(first.D + product(F, change), G, self._carried(self.F, first.H - S.matrix()))
+            return MatrixMap(first.D + product(F, change), G, lyapunov_step(self.F, first.H - S.matrix(), self.H))
         if not (self.G.any() or first.G.any()):  # of a Lyapunov equation
             return MatrixMap(first.D + F @ self.D, self.G, symmetrised(self.H + transposed(self.F) @ first.H @ self.F))
         coupling = self.G @ first.H
@@ -103,23 +103,6 @@ class MatrixMap(RiccatiMap):
     def _tails(self) -> Array:
         """For each column of G, the sum of its squared norm and those of all later columns."""
         return np.cumsum(row_norms(self.G.columns.T)[::-1] ** 2)[::-1]
-
-    def _carried(self, F: Array, X: Array) -> Array:
-        """H + FᵀXF. A large one is found in strips, of which only the part on and above the diagonal is computed."""
-        if (size := len(F)) < 3 * STRIP:
-            return symmetrised(self.H + F.T @ (X @ F))
-        result = np.empty(F.shape)
-        cuts = np.linspace(0, size, 1 + min(size // STRIP, MOST_STRIPS)).astype(int).tolist()
-
-        def strip(number: int) -> None:
-            a, b = cuts[number : number + 2]
-            rows = F[:, a:b].T @ X @ F[:, a:]
-            rows += self.H[a:b, a:]
-            rows[:, : b - a] = symmetrised(rows[:, : b - a])
-            result[a:b, a:], result[b:, a:b] = rows, rows[:, b - a :].T
-
-        side_by_side(strip, len(cuts) - 1, size**3 / 6)
-        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +142,24 @@ class SquareRootMap(RiccatiMap):
         return MatrixMap(self.D, _compressed(self.G), self.H.matrix())
 
 
+def lyapunov_step(F: Array, X: Array, H: Array) -> Array:
+    """H + FᵀXF for symmetric X and H. A large one is found in strips, which leave out the part below the diagonal."""
+    if (size := len(F)) < 3 * STRIP:
+        return symmetrised(H + F.T @ (X @ F))
+    result = np.empty(F.shape)
+    cuts = np.linspace(0, size, 1 + min(size // STRIP, MOST_STRIPS)).astype(int).tolist()
+
+    def strip(number: int) -> None:
+        a, b = cuts[number : number + 2]
+        rows = F[:, a:b].T @ X @ F[:, a:]
+        rows += H[a:b, a:]
+        rows[:, : b - a] = symmetrised(rows[:, : b - a])
+        result[a:b, a:], result[b:, a:b] = rows, rows[:, b - a :].T
+
+    side_by_side(strip, len(cuts) - 1, size**3 / 6)
+    return result
+
+
 def scan(maps: MatrixMap, X: Array, count: int) -> Array:
     """X after each of `count` steps, in about 2 log₂(count) batched calls.
 
@@ -191,7 +192,7 @@ def linear_scan(F: Array, added: Array, start: Array) -> Array:
         states[::2] = moved(F[::2], np.concatenate([start[None], states[1:-1:2]])) + added[::2]
         return states
     for j in range(count):
-        start = states[j] = moved(F[j], start) + added[j]
+        start = states[j] = F[j] @ start + added[j] if start.ndim == 1 else lyapunov_step(F[j].T, start, added[j])
     return states
 
 

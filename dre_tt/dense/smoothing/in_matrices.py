@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...base.arrays import EPS, TINY, Array, symmetrised, transposed
-from ..maps.riccati_map import SCANNED, MatrixMap, linear_scan, scan
+from ..maps.riccati_map import SCANNED, MatrixMap, linear_scan, lyapunov_step, scan
 from ..maps.two_point import times
 from .rows import Adjoint, Prediction, Rows, Smoothed, log_density
 
@@ -26,32 +26,31 @@ class MatrixFilter:
         y, C, V, N = _without_gaps(rows)
         noise = _state_noise(rows)
         P = _predicted_covariances(rows.A, C, noise, V, N, start.covariance, len(y))
-        self.entrywise, self.A, self.P = entrywise, rows.A, P[:-1]
+        self.entrywise, self.P = entrywise, P[:-1]
 
         # The readings are whitened, so that each innovation has unit variance.
         deviations = np.linalg.cholesky(C @ self.P @ transposed(C) + V)
         whitening = np.linalg.inv(deviations)
         self.C, y = whitening @ C, times(whitening, y)
         self.update = self.P @ transposed(self.C)  # takes an innovation to the change of this row's mean,
-        self.gain = self.A @ self.update + N @ transposed(whitening)  # and this to the change of the next row's
+        self.gain = rows.A @ self.update + N @ transposed(whitening)  # and this to the change of the next row's
 
-        later_means = linear_scan(self._closed_loop(), rows.push + times(self.gain, y), start.mean)
+        # The closed loop A − gain · C takes the error of one prediction to that of the next.
+        self.loop = self.gain @ -self.C
+        self.loop += rows.A
+        later_means = linear_scan(self.loop, rows.push + times(self.gain, y), start.mean)
         self.means = np.concatenate([start.mean[None], later_means[:-1]])
         self.innovations = y - times(self.C, self.means)
         log_deviations = np.log(np.diagonal(deviations, axis1=1, axis2=2)).sum()
         self.log_likelihood = log_density(self.innovations, log_deviations, int(np.sum(~np.isnan(rows.y))))
 
-        residuals = self._residuals(noise, P[1:])
+        residuals = self._residuals(rows.A, noise, P[1:])
         self.errors = np.append(start.error, residuals[:-1]) + STEP_ROUND_OFF  # of each predicted covariance
         self.end = Prediction(later_means[-1], P[-1].copy(), None, residuals[-1])
 
-    @property
-    def nbytes(self) -> int:
-        return sum(part.nbytes for part in (self.A, self.P, self.C, self.update, self.gain))
-
     def smoothed(self, later: Adjoint, chosen: Array | slice) -> Smoothed:
         """Go back over the rows, from the adjoint after them. Only the `chosen` rows get whole covariances."""
-        P, x, loop, Ct = self.P, self.means, transposed(self._closed_loop())[::-1], transposed(self.C)
+        P, x, loop, Ct = self.P, self.means, transposed(self.loop)[::-1], transposed(self.C)
         gradient = linear_scan(loop, times(Ct, self.innovations)[::-1], later.gradient)[::-1]
         curvature = linear_scan(loop, (Ct @ self.C)[::-1], later.curvature)[::-1]
         means = np.array([x, x + times(self.update, self.innovations), x + times(P, gradient)])
@@ -66,18 +65,12 @@ class MatrixFilter:
         earlier = Adjoint(gradient[0].copy(), curvature[0].copy())
         return Smoothed(means, variances, symmetrised(np.array(covariances)), errors, earlier)
 
-    def _closed_loop(self) -> Array:
-        """A − gain · C, which takes the error of one prediction to that of the next."""
-        loop = self.gain @ -self.C
-        loop += self.A
-        return loop
-
-    def _residuals(self, noise: Array, later: Array) -> Array:
+    def _residuals(self, A: Array, noise: Array, later: Array) -> Array:
         """How far each `later` covariance is from A P Aᵀ + noise − gain · gainᵀ, relative to its variances."""
         size, scales = later.shape[1], np.sqrt(np.abs(self._judged(np.diagonal(later, axis1=1, axis2=2)))) + TINY**0.5
         probes = np.eye(size) if size <= SCANNED else np.random.default_rng(0).choice([-1.0, 1.0], (size, PROBES))
         probes = probes / scales[:, :, None]
-        residual = self.A @ (self.P @ (transposed(self.A) @ probes)) + noise @ probes - later @ probes
+        residual = A @ (self.P @ (transposed(A) @ probes)) + noise @ probes - later @ probes
         residual -= self.gain @ (transposed(self.gain) @ probes)
         return np.abs(residual / scales[:, :, None]).max(axis=(1, 2))
 
@@ -127,5 +120,5 @@ def _predicted_covariances(A: Array, C: Array, noise: Array, V: Array, N: Array,
     for k, (A_k, C_k, noise_k) in enumerate(zip(*stacks, strict=True)):
         seen = C_k @ P[k]
         update = la.blas.dtrsm(1.0, np.linalg.cholesky(seen @ C_k.T + np.eye(len(seen))), seen, lower=True)
-        P[k + 1] = symmetrised(A_k @ (P[k] - update.T @ update) @ A_k.T + noise_k)
+        P[k + 1] = lyapunov_step(A_k.T, P[k] - update.T @ update, noise_k)
     return P

@@ -56,10 +56,6 @@ class SquareRootFilter:
             mean = A @ mean + push + change
         self.end = Prediction(mean, root @ root.T, root)
 
-    @property
-    def nbytes(self) -> int:
-        return sum(part.nbytes for step in self.steps for part in step)
-
     def smoothed(self, later: Adjoint | Posterior, chosen: Array | slice) -> Smoothed:
         """Go back over the rows, from what is known after them. Only the `chosen` rows get whole covariances."""
         mean, root = self._posterior(later) if isinstance(later, Adjoint) else later

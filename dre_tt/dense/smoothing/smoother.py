@@ -1,8 +1,9 @@
 """Fixed-interval smoothing of a record, in memory that grows with the square root of its length.
 
-The smoother needs the filter's covariance of every row, in reverse order. So a record is cut into segments, and of most
-only the first prediction is kept. The filter runs over such a segment again when the smoother reaches it, and when its
-covariances are asked for. This is checkpointing, as for adjoint equations (Griewank, Optim. Methods Softw. 1, 1992).
+The smoother needs the filter's covariance of every row, in reverse order. So a record is cut into segments, and if it
+is long, only the first prediction of each is kept. The filter runs over a segment again when the smoother reaches it,
+and when its covariances are asked for. This is checkpointing, as for adjoint equations (Griewank, Optim. Methods Softw.
+1, 1992).
 """
 
 import math
@@ -20,7 +21,7 @@ from .rows import Adjoint, Prediction, Rows, Smoothed
 
 SEGMENT_NUMBERS = 100_000  # in the covariances of one segment, at least; so many fit the processor's cache
 WORKING_STACKS = 16  # arrays of that size, which are in memory while a segment is smoothed
-KEPT_BYTES = 3e8  # of filters that are kept, so that they need not run again; and as much of covariances
+KEPT_BYTES = 6e8  # A record whose filter takes no more keeps all of it. As much may be kept of covariances.
 FIRST_ROWS = 16  # that go in square roots, where any must
 SAMPLES = 30  # rows whose covariances are found at once, for the comparison of two bases
 
@@ -94,7 +95,7 @@ class Smoother:
         """
         errors = np.zeros(self.count)
         self.segments = [segment for segment in self.segments if segment.in_square_roots]
-        kept = sum(segment.filter.nbytes for segment in self.segments if segment.filter)
+        keeps = 16 * self.count * self.size**2 <= KEPT_BYTES  # a filter has two matrices for each row
         while (first := self.segments[-1].stop if self.segments else 0) < self.count:
             stop = min(first + self.length, in_square_roots if first < in_square_roots else self.count)
             start = self.segments[-1].end if self.segments else self.prior
@@ -105,8 +106,7 @@ class Smoother:
                     raise
                 errors[stop - 1] = np.inf
                 return None, errors
-            kept += found.nbytes
-            own = found if kept <= KEPT_BYTES else None
+            own = found if keeps else None
             self.segments.append(
                 Segment(first, stop, first < in_square_roots, start, found.end, found.log_likelihood, own)
             )

@@ -19,7 +19,7 @@ from ..trains import TensorTrain, as_tucker
 from .block_jacobi import SHIFT_RATIO, Preconditioner, block_jacobi, shared_shifts
 from .sweep import TIGHTEST, TRUNCATION_SHARE, AmenIterate, change_by_a_sweep
 
-SLOW = 0.7  # a sweep that shrinks the change by less than this makes the next ones more careful
+SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next ones more careful
 ROUGHLY_SOLVED = 0.25  # the change of a sweep on panels, after which the next is better spent on a new gain
 PATIENCE = 4  # sweeps without progress that count as stagnation
 
@@ -99,7 +99,8 @@ class SparseAmen:
             if workspace.inexact and system.coefficients.scheme.stages > 1 and error < ROUGHLY_SOLVED:
                 return error, len(changes), "one sweep"
             ranks_settled = error < 0.5 or len(iterate.basis) <= rank
-            if ranks_settled and len(changes) > 1 and changes[-1] > SLOW * changes[-2]:
+            # The first sweep from a guess finds only a part of its error, so the second is not judged against it.
+            if ranks_settled and len(changes) > 2 and changes[-1] > SLOW * changes[-2]:
                 # A stiff system can magnify what truncation drops by more than the usual margin.
                 truncation, careful = max(truncation / 10, min(truncation, TIGHTEST)), True
             if _has_stagnated(changes):
