@@ -104,7 +104,7 @@ class NewtonSolve:
         self.progress, self.began = Progress(listener), time.perf_counter()
         self.start = self.solvers = self.no_start = ""  # for the report and the message of a failure
 
-    def solution(self, guess: SymmetricTucker | None, verified: bool) -> Solution:
+    def solution(self, guess: SymmetricTucker | None, verified: bool, rough_guess: bool = False) -> Solution:
         """Iterate, compress the result, and confirm it if it is to be `verified`, as a mere start need not be."""
         problem, method = self.problem, self.method
         try:
@@ -115,7 +115,7 @@ class NewtonSolve:
             raise ConvergenceError(str(error), self._report("not of low rank")) from None
         try:
             with np.errstate(all="ignore"), discretisation:
-                stop = self._iterate(discretisation, guess)
+                stop = self._iterate(discretisation, guess, rough_guess)
                 self.solvers = str(discretisation.factorisations.shifted)
                 solution = self._finished(stop)
                 # An iterate that hovers near a loose tolerance is a good enough start for the next mesh.
@@ -127,7 +127,7 @@ class NewtonSolve:
         except NotLowRank as error:
             raise ConvergenceError(str(error), self._report("not of low rank")) from None
 
-    def _iterate(self, discretisation: Discretisation, guess: SymmetricTucker | None) -> Stop:
+    def _iterate(self, discretisation: Discretisation, guess: SymmetricTucker | None, rough: bool) -> Stop:
         """Run Newton's method from one start after another, until one of them comes near the solution."""
         form, stop = discretisation.form, Stop.NO_START
         if not form.observed.size:
@@ -135,7 +135,7 @@ class NewtonSolve:
         if form.round_off > discretisation.accuracy.accepted:
             message = f"A nearly singular R leaves the gain uncertain by {form.round_off:.0e}; use a larger rtol."
             raise ConvergenceError(message, self._report("stalled"))
-        waiting = starts(discretisation, guess, self._projected)
+        waiting = starts(discretisation, guess, self._projected, rough)
         while stop in (Stop.NO_START, Stop.DIVERGED, Stop.INNER_FAILED) or (
             stop is Stop.STAGNATED and self.progress.error > LOOSEST
         ):

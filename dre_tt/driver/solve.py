@@ -118,7 +118,11 @@ def solve_nested(
         return method.solve(problem, times, coarse_rtol, guess, listener)
 
     def on_finest_mesh(problem: Problem, guess: SymmetricTucker | None) -> Solution:
-        return method.solve(problem.resolved(times, rtol), times, rtol, guess, listener)
+        problem = problem.resolved(times, rtol)
+        if type(method) is NewtonKleinman:
+            rough = bool(maps) and coarse_rtol >= ROUGH_RTOL
+            return NewtonSolve(method, problem, times, rtol, listener).solution(guess, verified=True, rough_guess=rough)
+        return method.solve(problem, times, rtol, guess, listener)
 
     with listening(progress) as listener, serial_blas():
         prolongations = [None] * len(maps) if isinstance(method, Projection) else maps  # which needs no start

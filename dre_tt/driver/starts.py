@@ -28,20 +28,23 @@ REFINEMENTS = 3  # of the panels, for a start near another solution
 
 
 def starts(
-    discretisation: Discretisation, guess: SymmetricTucker | None, projected: Callable[[float], Solution]
+    discretisation: Discretisation, guess: SymmetricTucker | None, projected: Callable[[float], Solution], rough: bool
 ) -> Iterator[Start]:
-    """The best start, and then safer ones in case it fails. `projected` solves by projection, to a given rtol."""
+    """The best start, and then safer ones in case it fails. `projected` solves by projection, to a given rtol.
+
+    A guess is taken to be near the solution, and its first step is solved accurately, unless it is known to be `rough`.
+    """
     if guess is not None:
-        yield _from_guess(discretisation, guess)
+        yield _from_guess(discretisation, guess, LOOSEST if rough else CAUTIOUS)
     with suppress(*BREAKDOWNS):
         if start := _from_constant_gain(discretisation):
             yield start
     yield _near(discretisation, projected(STARTING_RTOL))
 
 
-def _from_guess(discretisation: Discretisation, guess: SymmetricTucker) -> Start:
+def _from_guess(discretisation: Discretisation, guess: SymmetricTucker, tol: float) -> Start:
     """A start from the user's guess or a coarser mesh's solution, with its P taken to the nodes of the scheme."""
-    rows, tol = guess.time[:-1], CAUTIOUS
+    rows = guess.time[:-1]
     if discretisation.kind == "exact":
         scheme = discretisation.first_scheme(guess.between.edges if guess.between else None)
         discretisation, tol = discretisation.with_scheme(scheme), discretisation.accuracy.rtol
