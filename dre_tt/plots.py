@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 MOST_CURVES = 12  # more are unreadable; of wider signals an even selection is drawn
 SPIKE = 10  # a gain that peaks this far above its usual size gets a logarithmic axis
-MOST_TIMES = 1500  # at which a gain is evaluated
+MOST_TIMES = 1500  # A gain is evaluated at no more than so many times.
 
 
 def newton_history(source: Solution | Report, ax: "Axes | None" = None) -> "Axes":

@@ -30,7 +30,7 @@ from .gramians import constant_model, lyapunov_problem, projected, solved, squar
 RTOLS = (1e-10, 1e-11, 1e-12, 1e-14)
 SMALLEST_HELD = 1e-6  # the share of the largest singular value down to which each is checked
 AGREEMENT = 5e-4  # the relative difference that this check allows
-NOISE = 1e-11  # of the largest: a state with a smaller value is round-off
+NOISE = 1e-11  # A state whose singular value is below this share of the largest is round-off.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -122,6 +122,7 @@ class Equation:
             together = np.sign(members.T @ members)
 
         def with_noise(matrix: Array, axis: int | None) -> Array:
+            """The matrix with errors of a few ulps: of each entry, or of its part's size along the `axis`."""
             sizes = matrix
             if axis is not None and not entrywise:
                 squares = np.square(matrix)

@@ -122,6 +122,7 @@ class Stepper:
         escapes = []
 
         def blocks() -> Iterator[Array]:
+            """The stacks of Y. The gains, and the time of any escape, are recorded on the way."""
             try:
                 for Y, G in steps:
                     if not largest(Y) < LARGEST:

@@ -195,9 +195,9 @@ class NewtonSolve:
             f"NewtonKleinman stopped ({stop.value}) after {len(self.progress.steps)} steps at n = {self.problem.n}, "
             f"with a gain error of about {self.progress.error:.1e} against rtol = {self.rtol:g}. {REMEDIES[stop]}."
         )
-        raise ConvergenceError(
-            f"{message} {self.no_start * (stop is Stop.NO_START)}".strip(), self._report(stop.value), last
-        )
+        if stop is Stop.NO_START:
+            message = f"{message} {self.no_start}".strip()
+        raise ConvergenceError(message, self._report(stop.value), last)
 
     def _replaced(self, other: Solution, reason: str, cause: str) -> Solution:
         """The solution by projection, with a Notice, and with Newton's steps in its report before its own."""

@@ -112,12 +112,14 @@ def solve_nested(
     coarse_rtol = max(rtol, _coarse_rtol(method, problems[-1].n))
 
     def on_coarse_mesh(problem: Problem, guess: SymmetricTucker | None) -> Solution:
+        """A solution that only starts the next mesh, and so is rough and unchecked."""
         problem = problem.resolved(times, coarse_rtol)
         if type(method) is NewtonKleinman:
             return NewtonSolve(method, problem, times, coarse_rtol, listener).solution(guess, verified=False)
         return method.solve(problem, times, coarse_rtol, guess, listener)
 
     def on_finest_mesh(problem: Problem, guess: SymmetricTucker | None) -> Solution:
+        """The solution that is returned, to the full tolerance."""
         problem = problem.resolved(times, rtol)
         if type(method) is NewtonKleinman:
             rough = bool(maps) and coarse_rtol >= ROUGH_RTOL

@@ -24,7 +24,7 @@ from ..time import grid
 
 STARTING_RTOL = 1e-3  # a linear-quadratic gain has wide margins, so this accuracy keeps it stabilising
 HARMLESS_GROWTH = 2.0  # rate times horizon; with more, the first iterate from zero is exponentially large
-REFINEMENTS = 3  # of the panels, for a start near another solution
+REFINEMENTS = 3  # The panels for a start near another solution are refined at most so many times.
 
 
 def starts(

@@ -23,8 +23,8 @@ from ..standard_form.plant import NotLowRank
 from ..time.piecewise import Piecewise
 
 FEW_STATES = 30  # Up to so many states a check costs little, and is always made.
-NARROWING = 1e-5  # times rtol: what P may lose with the vectors that the cheap check leaves out
-BETWEEN = 500  # times off the grid at which a scheme of high order is compared
+NARROWING = 1e-5  # The cheap check leaves out the vectors along which P is below this times rtol.
+BETWEEN = 500  # A scheme of high order is compared at so many times off the grid too.
 HEAVY = 1e6  # A terminal weight is heavy if the rate of its feedback, times the horizon, exceeds this.
 
 

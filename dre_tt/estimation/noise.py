@@ -51,10 +51,14 @@ class Noise:
 
     @classmethod
     def of(cls, problem: Problem, times: Array, rtol: float, sampled: bool, given: dict[str, Any]) -> "Noise":
-        """V may be singular where the outputs are `sampled`."""
+        """The checked noise from the arguments that were `given`, on the grid `times`.
+
+        V may be singular where the outputs are `sampled`.
+        """
         n, m = problem.n, problem.m
 
         def made(name: str, default: Any, checked: Callable[[Any], Matrix]) -> Any:
+            """One argument, or its default, as a checked matrix or expansion."""
             value = default if given[name] is None else given[name]
             if problem.steady and (is_stack(value) or callable(value)):
                 raise InputError(f"t_final is inf, but {name} varies; give a finite horizon, or constant matrices.")

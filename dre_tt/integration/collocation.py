@@ -103,6 +103,7 @@ class AffineIntegrator(ExitStack):
         terms = self.system.terms(np.array([span[0] * (1 + 1e-15)]))[0]  # after any jump
 
         def attempt(edges: Array) -> tuple[TimeStep, float]:
+            """One step between the edges, and its error over the tolerance."""
             times = np.append(edges[0] + control.length * self.nodes[:-1], edges[1])
             # Lengths that differ only by round-off must share their factorisations.
             step = self._step(x, times, float(f"{control.length:.11e}"), terms)

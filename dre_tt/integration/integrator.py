@@ -22,8 +22,9 @@ from .collocation import SHORTEST, AffineIntegrator, AffineSystem, SignalMonitor
 
 FEW_STATES = 30  # up to which dense matrices are the faster
 LARGE = 2000  # states, from which factorisations cost more than steps
-STAGES = {True: 3, False: 5}  # for a large and for a small system
-FIRST_TOLERANCE = {True: 6.0, False: 1.0}  # of a step, over rtol; a third run would cost more than a tighter first
+STAGES = {True: 3, False: 5}  # The stages of Radau IIA for a large system and for a small one.
+# The tolerance of a step in the first checked run, over rtol, for a large system and a small one.
+FIRST_TOLERANCE = {True: 6.0, False: 1.0}
 FIRST_STEPS = 8  # The first run, which only finds the sizes of the state and the cost, takes at least so many steps.
 BLOCK = 1_000_000  # numbers of dense pencils that are made at once
 JUMP = 0.5  # The quadrature misplaces a jump by at most this share of a step.

@@ -68,55 +68,92 @@ def _spellings(keys: list[str], capitals: bool) -> Iterator[tuple[str, str]]:
 
 
 def interpreted(values: dict[str, Any], given: set[str], path: Path) -> dict[str, str | None]:
-    """The role of each of `values` that has one, or None once a notice has named it. Refuses what would be misread."""
-    roles: dict[str, str | None] = {name: name for name in values if name in (*NAMES, "D", *given)}
+    """The role of each of `values` that has one, or None once a notice has named it. Refuses what would be misread.
 
-    def aside(message: str, *names: str) -> None:
-        roles.update({name: None for name in names if name in values})
-        notice(f"{path}: {message}")
-
-    def like_A(name: str) -> bool:
-        return name in values and size(values[name]) > 1 and np.shape(values[name]) == np.shape(values.get("A", ()))
-
-    for key in SIZES:
-        if key in values and (name := key.upper()) in NAMES and name not in given:
-            if (count := _scalar(values[key])) > 0 and count.is_integer():
-                aside(f"{key} = {count:g} looks like a size, not the weight {name}; left aside.", key)
-            else:
-                roles[key] = name
-    roles |= {name: None for name in ("Ts", "dt") if name in values and name not in given}
-    if (period := _scalar(values.get("Ts"))) and "dt" not in given:
-        if period < 0:
-            raise InputError(f"Ts = {period:g} marks a discrete-time system without a sampling time; pass dt, or --dt.")
-        roles["Ts"] = "dt"
-    elif _scalar(values.get("dt")) and "dt" not in given:
-        aside(
-            "dt is left aside; the system is taken to be in continuous time. For discrete time, pass dt or --dt.", "dt"
-        )
-    if any(np.ndim(value) == 3 for value in values.values()) and "t" in values:
-        roles["t"] = "t"
+    `given` has the names that the user has set, whose meaning is not in doubt.
+    """
+    found = _Roles(values, given, path)
+    found.read_sizes()
+    found.read_times()
     for name in ("E", "M", "K", "mass", "stiffness"):
         if name in values and _is_one_triangle(values[name]):
             notice(f"{path}: {name} is read as triangular. If it is one triangle of a symmetric matrix, add the other.")
-    if "A" not in values:
+    if "A" in values:
+        found.read_first_order()
+    else:
+        found.read_second_order()
+    return found.roles
+
+
+class _Roles:
+    """The `roles` of a file's variables. Each method settles one group of names whose meaning depends on the others."""
+
+    def __init__(self, values: dict[str, Any], given: set[str], path: Path) -> None:
+        self.values, self.given, self.path = values, given, path
+        self.roles: dict[str, str | None] = {name: name for name in values if name in (*NAMES, "D", *given)}
+
+    def read_sizes(self) -> None:
+        """A lower-case n, q or r is a size if it is a positive whole number, and otherwise the weight N, Q or R."""
+        for key in SIZES:
+            if key in self.values and (name := key.upper()) in NAMES and name not in self.given:
+                if (count := _scalar(self.values[key])) > 0 and count.is_integer():
+                    self._leave_aside(f"{key} = {count:g} looks like a size, not the weight {name}; left aside.", key)
+                else:
+                    self.roles[key] = name
+
+    def read_times(self) -> None:
+        """Ts is a sampling time, but dt may be an integrator's step. A vector t has the times of any stack."""
+        values, given = self.values, self.given
+        self.roles |= {name: None for name in ("Ts", "dt") if name in values and name not in given}
+        if (period := _scalar(values.get("Ts"))) and "dt" not in given:
+            if period < 0:
+                raise InputError(
+                    f"Ts = {period:g} marks a discrete-time system without a sampling time; pass dt, or --dt."
+                )
+            self.roles["Ts"] = "dt"
+        elif _scalar(values.get("dt")) and "dt" not in given:
+            self._leave_aside(
+                "dt is left aside; the system is taken to be in continuous time. For discrete time, pass dt or --dt.",
+                "dt",
+            )
+        if any(np.ndim(value) == 3 for value in values.values()) and "t" in values:
+            self.roles["t"] = "t"
+
+    def read_second_order(self) -> None:
+        """Without A, the file holds M q'' + D q' + K q = B u, perhaps under other names."""
+        values = self.values
         aliases = {"mass": "M", "damping": "D", "stiffness": "K", "m": "M", "k": "K", "C": "Cp"}
-        roles |= {name: name for name in SECOND_ORDER if name in values}
-        roles |= {name: role for name, role in aliases.items() if name in values and role not in values}
-        if "E" in values and "K" in roles.values() and "D" not in roles.values():
-            notice(f"{path}: E is taken for the damping, as in the Oberwolfach collection.")
-            roles["E"] = "D"
-        return roles
-    if {*"MDK"} <= {*values} and len({np.shape(values[name]) for name in "MDK"}) == 1 and "E" in values:
-        aside("M, D and K are the second-order form of A and E, and are left aside; D is no feed-through.", *"MDK")
-    if "E" not in values and like_A("mass"):
-        roles["mass"] = "E"
-    elif "E" not in values and like_A("M"):
-        raise InputError("it has an n x n matrix M but no E; if M is the mass matrix, pass E='M', or --E M.")
-    if like_A("S") and (like_A("R") or "R" not in values or "R" in given):
-        aside("the n x n variables R and S are SLICOT's Gramian factors, not weights; left aside.", *{"R", "S"} - given)
-    elif "S" in values and "N" not in values:
-        aside("S is left aside; a cross weight must be named N.", "S")
-    return roles
+        self.roles |= {name: name for name in SECOND_ORDER if name in values}
+        self.roles |= {name: role for name, role in aliases.items() if name in values and role not in values}
+        if "E" in values and "K" in self.roles.values() and "D" not in self.roles.values():
+            notice(f"{self.path}: E is taken for the damping, as in the Oberwolfach collection.")
+            self.roles["E"] = "D"
+
+    def read_first_order(self) -> None:
+        """Beside A, the variables M, D, K, R and S may be something else than their names suggest."""
+        values, given = self.values, self.given
+        if {*"MDK"} <= {*values} and len({np.shape(values[name]) for name in "MDK"}) == 1 and "E" in values:
+            message = "M, D and K are the second-order form of A and E, and are left aside; D is no feed-through."
+            self._leave_aside(message, *"MDK")
+        if "E" not in values and self._is_like_A("mass"):
+            self.roles["mass"] = "E"
+        elif "E" not in values and self._is_like_A("M"):
+            raise InputError("it has an n x n matrix M but no E; if M is the mass matrix, pass E='M', or --E M.")
+        if self._is_like_A("S") and (self._is_like_A("R") or "R" not in values or "R" in given):
+            message = "the n x n variables R and S are SLICOT's Gramian factors, not weights; left aside."
+            self._leave_aside(message, *{"R", "S"} - given)
+        elif "S" in values and "N" not in values:
+            self._leave_aside("S is left aside; a cross weight must be named N.", "S")
+
+    def _leave_aside(self, message: str, *names: str) -> None:
+        """Give these variables no role, and say why."""
+        self.roles |= {name: None for name in names if name in self.values}
+        notice(f"{self.path}: {message}")
+
+    def _is_like_A(self, name: str) -> bool:
+        """Whether this variable is a matrix of the shape of A."""
+        values = self.values
+        return name in values and size(values[name]) > 1 and np.shape(values[name]) == np.shape(values.get("A", ()))
 
 
 def _is_one_triangle(value: Any) -> bool:

@@ -80,7 +80,11 @@ def _among(entries: list[Entry], files: ExitStack) -> Found:
 
 
 def _matrix_set(entries: list[Entry], stem: str | None, folder: Path | None = None) -> Found:
-    """The set's matrices by their names, and all else that is numeric, but for other models, by its file's name."""
+    """The files of one model, as loaders by the names of their matrices, and the file's name for each.
+
+    Other numeric files come under their own names, so that a notice can list them. Those of other models are left out.
+    """
+    # Each candidate for a name gets a rank. One with the model's own stem beats a plain name, and an original a copy.
     stems, ranked = {stem for _, stem in _models(entries)} - {stem}, {}
     for entry in entries:
         # Weights may lie beside a named model under plain names.
@@ -101,6 +105,7 @@ def _matrix_set(entries: list[Entry], stem: str | None, folder: Path | None = No
             )
 
     def load(entry: Entry) -> Any:
+        """The matrix in one file. If its separator is unclear, that of the file of A decides."""
         like = chosen.get("A")
         alike = like is not None and like.suffix == entry.suffix
         return containers.matrix_in(

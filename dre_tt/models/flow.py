@@ -13,7 +13,7 @@ from ..problem.problem import Problem
 
 ACTUATORS = ((0.25, 0.3), (0.75, 0.7))
 SENSORS = ((0.3, 0.75), (0.7, 0.25))
-WIDTH = 0.12  # of their Gaussian profiles
+WIDTH = 0.12  # The width of their Gaussian profiles.
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from ..base.arrays import TINY, Array, norm
 from ..base.errors import ConvergenceError
 from ..dense.discrete.zero_order_hold import held_step
 
-FEWEST_STEPS = 20  # of the integrator, so that it does not pass over what a law does late in the run
+FEWEST_STEPS = 20  # The integrator takes at least so many steps, so that it sees what a law does late in the run.
 
 
 class Law(NamedTuple):

@@ -41,7 +41,7 @@ from .running import Law, Matrices, Run, SmallLoop
 
 FEW_STATES = 200  # up to which a continuous plant is run as it is,
 MOST_STATES = 2000  # or if it varies
-TIGHTENING = 10.0  # of the integrator's tolerance from run to run on the same plant
+TIGHTENING = 10.0  # Each run on the same plant has a tolerance this many times tighter than the one before.
 RUNS = 5
 
 
@@ -121,7 +121,7 @@ def simulate(
 
 
 def _parts(given: Any, estimator: Any, plant: Any, limits: Any, t_final: Any, steps: int) -> tuple[Any, Problem, Array]:
-    """The controller, the plant and the grid."""
+    """The controller, the plant and the grid, from the arguments of `simulate`, checked against each other."""
     if estimator is not None:
         if callable(given) or isinstance(given, Compensator):
             raise InputError("estimator is for a solution or a controller; leave it out.")
@@ -142,14 +142,20 @@ def _parts(given: Any, estimator: Any, plant: Any, limits: Any, t_final: Any, st
             raise InputError(f"plant is {plant}, which does not fit the state feedback of {solution.problem}.")
         require_period(plant, period)
         own = None if solution.problem.steady else solution.times
+    return given, plant, _grid(given, plant, own, period, t_final, steps)
+
+
+def _grid(controller: Any, plant: Problem, own: Array | None, period: float | None, t_final: Any, steps: int) -> Array:
+    """The times of the run. By default they are the controller's `own`, and a sampled loop has one for each period."""
     if own is not None and t_final is None and steps == DEFAULT_STEPS:
-        return given, plant, own
+        return own
     ends = [plant.t_final, np.inf if own is None else own[-1]]
-    if t_final is None and (t_final := getattr(given, "t_final", 0) or min(ends)) == np.inf:
+    if t_final is None and (t_final := getattr(controller, "t_final", 0) or min(ends)) == np.inf:
         raise InputError("t_final is missing; the horizon is infinite, so say how long to run.")
-    if (t_final := convert.positive("t_final", t_final)) > min(ends[not plant.varying :]) * (1 + grid.SLACK):
+    latest = min(ends) if plant.varying else ends[1]  # a constant plant may run beyond its horizon
+    if (t_final := convert.positive("t_final", t_final)) > latest * (1 + grid.SLACK):
         raise InputError(f"t_final is {t_final:g}, beyond the horizon of the plant or the controller; shorten it.")
-    return given, plant, grid.time_grid(t_final, round(t_final / grid.period(period, t_final)) if period else steps)
+    return grid.time_grid(t_final, round(t_final / grid.period(period, t_final)) if period else steps)
 
 
 def _with_limits(given: Compensator, limits: Any) -> Compensator:

@@ -23,7 +23,8 @@ from .weights import LARGEST_DENSE, stored
 FIT_SHARE = 1e-4  # A function is fitted to this share of rtol,
 FINEST = 3e-14  # but not beyond this relative error.
 LEAST_TEST_TIMES = 1000
-FIRST_SAMPLES = np.append(1.0, (np.arange(24) + 0.382) / 24)  # in horizons: off any round time
+# The first times at which a function is sampled, as shares of the horizon. They avoid round numbers.
+FIRST_SAMPLES = np.append(1.0, (np.arange(24) + 0.382) / 24)
 # Where a value is far larger than the first samples, the fit starts again with more, so many times at most.
 RESTARTS = 6
 MOST_FIRST_SAMPLES = 200
@@ -93,6 +94,7 @@ def expanded(
         return checked_stack(name, _evaluated(name, function, times), times, checked, shape, discrete=breaks is None)
 
     def fitted(values: fitting.Values) -> Expansion:
+        """The expansion of the values: step by step, linear between samples, or in polynomial pieces."""
         if breaks is None:
             return fitting.stepwise(values, times)
         knots = _knots(function)
@@ -197,10 +199,11 @@ def require_regular(E: Expansion, name: str = "E") -> None:
     if E.core_slices is None and not E.pattern and _plainly_regular(E):
         return
     edges, random_block = E.weights.edges, np.random.default_rng(0).standard_normal((E.shape[0], 2))
-    longest, solve, known = max(len(E.weights.nodes) - 1, 1), None, None
+    fewest_steps = max(len(E.weights.nodes) - 1, 1)  # on each piece
+    known, solve = None, None  # the last value that was factorised, and its solver
 
     def near(matrix: Matrix) -> bool:
-        """By the power method for known⁻¹ (matrix − known)."""
+        """Whether known⁻¹ (matrix − known) is small, by the power method."""
         block, change = random_block / norm(random_block), matrix - known
         for _ in range(4):
             block = solve(change @ block) if solve else np.inf * block
@@ -210,7 +213,7 @@ def require_regular(E: Expansion, name: str = "E") -> None:
         return size <= STRIDE
 
     for a, b in zip(edges[:-1], edges[1:], strict=True):
-        s, step = np.nextafter(a + 2e-12 * edges[-1] * (longest == 1), b), (b - a) / longest
+        s, step = np.nextafter(a + 2e-12 * edges[-1] * (fewest_steps == 1), b), (b - a) / fewest_steps
         while s < b:
             if not (solve and near(E.combined(E.weights(s)))):
                 known = sp.csc_array(E.combined(E.weights(s)))
@@ -219,7 +222,7 @@ def require_regular(E: Expansion, name: str = "E") -> None:
                 except RuntimeError:
                     step = 0
             if step and near(E.combined(E.weights(end := min(s + step, b)))):
-                s, step = end, min(1.5 * step, (b - a) / longest)
+                s, step = end, min(1.5 * step, (b - a) / fewest_steps)
             elif step > 1e-11 * edges[-1]:
                 step, solve = step / 2, None
             else:

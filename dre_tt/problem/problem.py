@@ -26,7 +26,7 @@ from .stacks import at_time, is_stack, of_steps, refuse_stack, time_first
 from .systems import first_order, matrices_of
 
 SINGULAR = 1e15  # a condition number, after scaling rows and columns, at which no digit of a solve is left
-JOINT_TEST_TIMES = 2000  # times at which varying weights are checked together
+JOINT_TEST_TIMES = 2000  # Large weights that vary are checked together at about so many times.
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -107,20 +107,11 @@ class Problem:
         if indefinite not in (True, False):
             raise InputError(f"indefinite is {indefinite!r}; give True or False.")
         given = {"A": A, "E": E, "B": B, "C": C, "Cf": Cf, "R": R, "Q": Q, "Qf": Qf, "N": N}
-        for name, value in given.items():
-            if isinstance(value, np.ndarray) and value.ndim > 3:
-                raise InputError(f"{name} has {value.ndim} axes; give a matrix, or a stack of them with three axes.")
         stacks = [name for name in RUNNING if is_stack(given[name])]
-        steady = isinstance(t_final, float | np.floating) and t_final == np.inf
-        if steady and (varying := [name for name in RUNNING if name in stacks or callable(given[name])]):
-            raise InputError(f"t_final is inf, but {varying[0]} varies; give a finite horizon, or constant matrices.")
-        if stacks and dt is None:
-            raise refuse_stack(stacks[0])
-        if stacks:
-            t_final = _turned(given, stacks, t_final, convert.positive("dt", dt))
-        if t_final is None:
-            raise InputError("t_final is missing; give the horizon, or for a discrete problem a matrix for each step.")
-        own, t_final = vars(self), np.inf if steady else convert.positive("t_final", t_final)
+        t_final = _horizon(given, stacks, t_final, dt)
+
+        # The class is frozen, so its fields are set through its dictionary.
+        own = vars(self)
         own.update(t_final=t_final, dt=grid.period(dt, t_final), breaks=grid.breaks(breaks, t_final))
         own.update(D=None, indefinite=bool(indefinite), _round_off=weights.round_off(Q, R, N), _last={})
         times = (
@@ -129,21 +120,8 @@ class Problem:
             else None
         )
         for name, value in given.items():
-            if callable(value) and name not in RUNNING:
-                raise InputError(f"{name} is a function, but it acts at t_final only; pass its value there.")
-            if times is not None:
-                value = (
-                    of_steps(name, value, times, partial(self._checked, name))
-                    if name in stacks
-                    else on_steps(value, times)
-                )
-            if callable(value):
-                with at_time(name, t_final):
-                    self._last[name] = self._checked(name, value(t_final))
-            else:
-                matrix = self._checked(name, value)
-                self._last[name] = convert.frozen(sp.csc_array(matrix) if name in "AE" else matrix)
-            own[name] = value if callable(value) else self._last[name]
+            self._store(name, value, times, name in stacks)
+
         self._require_bounded(*(self._last[name] for name in "QNR"))
         if Qf is None and "Q" in stacks and times is not None and len(given["Q"]) == len(times):
             _notice_unused_weight(len(times), self._last["Q"])
@@ -272,6 +250,20 @@ class Problem:
         other._require_sound()
         return other
 
+    def _store(self, name: str, value: Any, steps: Array | None, stacked: bool) -> None:
+        """Check one matrix at t_final, and set its field. `steps` is the grid of a discrete problem that varies."""
+        if callable(value) and name not in RUNNING:
+            raise InputError(f"{name} is a function, but it acts at t_final only; pass its value there.")
+        if steps is not None:
+            value = of_steps(name, value, steps, partial(self._checked, name)) if stacked else on_steps(value, steps)
+        if callable(value):
+            with at_time(name, self.t_final):
+                self._last[name] = self._checked(name, value(self.t_final))
+        else:
+            matrix = self._checked(name, value)
+            self._last[name] = convert.frozen(sp.csc_array(matrix) if name in "AE" else matrix)
+        vars(self)[name] = value if callable(value) else self._last[name]
+
     def _require_sound(self) -> None:
         """Check what no single value shows: that E and R stay regular, and that the cost stays bounded below."""
         if isinstance(self.E, Expansion):
@@ -367,6 +359,23 @@ class Problem:
         """Raise an InputError if these weights let a cost that must be positive turn negative."""
         if not self.indefinite:
             weights.require_bounded(Q, N, R, max(self._round_off, 1e-8 * self.varying))
+
+
+def _horizon(given: dict[str, Any], stacks: list[str], t_final: Any, dt: Any) -> float:
+    """The checked t_final, which the `stacks` among the given matrices may decide. They are turned time first."""
+    for name, value in given.items():
+        if isinstance(value, np.ndarray) and value.ndim > 3:
+            raise InputError(f"{name} has {value.ndim} axes; give a matrix, or a stack of them with three axes.")
+    steady = isinstance(t_final, float | np.floating) and t_final == np.inf
+    if steady and (varying := [name for name in RUNNING if name in stacks or callable(given[name])]):
+        raise InputError(f"t_final is inf, but {varying[0]} varies; give a finite horizon, or constant matrices.")
+    if stacks and dt is None:
+        raise refuse_stack(stacks[0])
+    if stacks:
+        t_final = _turned(given, stacks, t_final, convert.positive("dt", dt))
+    if t_final is None:
+        raise InputError("t_final is missing; give the horizon, or for a discrete problem a matrix for each step.")
+    return np.inf if steady else convert.positive("t_final", t_final)
 
 
 def _turned(given: dict[str, Any], stacks: list[str], t_final: Any, dt: float) -> Any:

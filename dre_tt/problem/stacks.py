@@ -37,6 +37,7 @@ def checked_stack(
     """A dense stack if the matrix is small, and otherwise a list. Values in any doubt are `checked` one by one."""
 
     def one(t: float, value: Any) -> Matrix:
+        """The checked value at one time, which must keep its shape."""
         with at_time(name, t):
             if (matrix := checked(value)).shape != shape:
                 raise InputError(

@@ -14,7 +14,7 @@ from ..sparse.definite import condition_number, is_positive_definite
 from ..time.expansion import value_at
 
 ROUND_OFF = 1e-10  # the relative asymmetry or negativity that is put down to round-off in double precision
-SINGLE_ROUND_OFF = 1e-5  # the same for a weight that arrives in single precision
+SINGLE_ROUND_OFF = 1e-5  # That margin for a weight that arrives in single precision.
 FLAG = ", or for a game pass indefinite=True"
 LARGEST_DENSE = 100  # a sparse matrix with no more rows or columns than this is stored dense
 

@@ -353,7 +353,7 @@ def remaining_error(change: float, last_change: float, residual: float, last_res
 
 
 def vectors_needed(last: Iterate, before: Iterate, allowed: float, caution: float) -> float:
-    """The vectors after which `remaining_error` will be within the allowed, if each gains as much as in the last round.
+    """The further vectors after which the error will be `allowed`, if each gains as much as in the last round.
 
     The first round tells nothing, since it gains far more than the others.
     """

@@ -8,6 +8,7 @@ from ..base.arrays import Array, flattened
 from ..dense.column_selection import needed_columns
 from ..dense.constant.doubling import Doubling
 from ..dense.iterate import Iterate, gain_measure
+from ..dense.stepper import Stepper
 from ..dense.varying.prefix_scan import PrefixScan
 from ..solution.history import History
 from ..solution.sources import Checkpoints, Interpolant, OutOfReach
@@ -49,24 +50,25 @@ def history_of(candidate: Candidate, kind: str, times: Array) -> tuple[History, 
         gains = gains.with_rows(np.tensordot(gains.rows, columns, 1))
     source: Checkpoints | Interpolant
     if isinstance(stepper, Doubling | PrefixScan) and not equation.varying:
-        measure = gain_measure(
-            equation,
-            stepper.coefficients if isinstance(stepper, Doubling) else equation.constant,
-            iterate.floor,
-            iterate.sizes,
-        )
-        measure = replace(measure, left=measure.left @ columns, right=columns.T @ measure.right)
-        # On the whole space, P has small entries that only square roots resolve.
-        exact = iterate.square_roots or equation.projected
-        first = iterate.flow.factor(iterate.states[-1], equation.weights.signed) if iterate.flow and exact else None
-        source = Checkpoints(
-            replace(equation, metric=np.zeros((0, 0)), part_metrics=()), kind, accuracy, columns, measure, first
-        )
+        source = _checkpoints(stepper, iterate, kind, columns)
     else:
         source = _interpolant(iterate, columns, bool(small))
         if small and kind == "discrete" and not accuracy.steady:
             source = replace(source, equation=equation)
     return History(times, space.lifted(columns), gains, source), lost
+
+
+def _checkpoints(stepper: Stepper, iterate: Iterate, kind: str, columns: Array) -> Checkpoints:
+    """A constant equation as the source of its own P, which is kept on the `columns`."""
+    equation, flow = iterate.equation, iterate.flow
+    at = stepper.coefficients if isinstance(stepper, Doubling) else equation.constant
+    measure = gain_measure(equation, at, iterate.floor, iterate.sizes)
+    measure = replace(measure, left=measure.left @ columns, right=columns.T @ measure.right)
+    # On the whole space, P has small entries that only square roots resolve.
+    is_exact = iterate.square_roots or equation.projected
+    first = flow.factor(iterate.states[-1], equation.weights.signed) if flow and is_exact else None
+    without_norms = replace(equation, metric=np.zeros((0, 0)), part_metrics=())
+    return Checkpoints(without_norms, kind, iterate.accuracy, columns, measure, first)
 
 
 def _tensor(slices: Expansion | None, rtol: float, measure: GainMeasure) -> tuple[SymmetricTucker, float]:

@@ -28,8 +28,8 @@ from .basis_loop import BLOCKS_NEEDED, MAX_RANK, BasisLoop
 from .without_basis import applies, is_quick, solve_without_basis
 
 BLOCKS_PER_DIGIT = 1.5  # vectors of a basis for each output and digit of rtol, at the least
-MANY_OUTPUTS = 60  # with more, and with more than
-OUTPUTS_PER_INPUT = 12  # this many for each input, the gain is found faster without P
+MANY_OUTPUTS = 60  # The gain is found faster without P if there are more outputs than this,
+OUTPUTS_PER_INPUT = 12  # and more than this for each input.
 
 Forms = list[type[StandardForm]]
 

@@ -47,6 +47,7 @@ class Gain:
         rows, m = self._new_rows() if many and self._rows is None else self._rows, self.problem.m
 
         def stack(times: Array) -> Array:
+            """K at each of the times."""
             if rows is None or not len(times):
                 return np.array([*map(self.at, times)]).reshape(len(times), m, self.problem.n)
             G = self._each(times)

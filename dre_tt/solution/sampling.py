@@ -26,6 +26,7 @@ def on_grid(flow: Flow, X: Factor, to_go: Array, columns: Array, gain: GainMeasu
     steps, greatest = len(to_go) - 1, 0.0
 
     def attempt(edges: Array) -> tuple[Any, float]:
+        """One panel as a piece, with the X at its end and the norms of its slices, and its error over rtol."""
         times = to_go[round(edges[0]) : round(edges[1]) + 1]
         stepped = len(times) <= DEGREE + 1
         states = [X, *flow.walk(X, np.diff(times) if stepped else [(times[-1] - times[0]) / DEGREE] * DEGREE)]

@@ -17,7 +17,7 @@ from ..base.limits import require_memory
 from ..tensor import quantised, ttpy
 from ..tensor.tucker import SymmetricTucker
 
-COPIES = 4  # of the cores, between Python and Fortran
+COPIES = 4  # So many copies of the cores exist at once, between Python and Fortran.
 
 
 def as_ttpy(terms: list[tuple[Any, Any, Any]], rhs: SymmetricTucker, modes: Sequence[int] | None) -> tuple[Any, Any]:

@@ -29,7 +29,7 @@ from .matrix_sequence import MatrixSequence
 from .trains import TensorTrain, as_tucker
 
 SKETCH = 32  # random vectors on each side of the residual, which give its norm to about 15 %
-LAGGED_RTOL = 1e-8  # of the gains that `lagged` moves to the right
+LAGGED_RTOL = 1e-8  # The gains that `lagged` moves to the right-hand side are compressed to this tolerance.
 CHUNK = 2000  # nodes whose sketches are in memory at once
 
 

@@ -11,7 +11,8 @@ from ..time.piecewise import series_matrix, tail
 from .discretisation import Discretisation
 
 REFINING = 0.2  # the Newton change below which an iterate shows where the panels are too long
-TIME_SHARE = 2.0  # of the tolerance, for the last term of a panel's series, which is about twice its error
+# The last term of a panel's series may be this times the tolerance, since it is about twice the error.
+TIME_SHARE = 2.0
 MOST_NODES = 20_000
 
 

@@ -26,8 +26,10 @@ from .discretisation import Discretisation
 from .inner import Workspace
 from .trains import as_tucker
 
-MEASURING_TOLS = (1e-3, 1e-6, 1e-9)  # of the step that measures an iterate's error, in turn until one is tight enough
-TIGHTENINGS = (1.0, 1e-1, 1e-3, 1e-6)  # of the truncation, which sees a varying gain only roughly
+# The tolerances of the step that measures an iterate's error, tried in turn until one is tight enough.
+MEASURING_TOLS = (1e-3, 1e-6, 1e-9)
+# The shares of the tolerance at which truncation is tried in turn, since it sees a varying gain only roughly.
+TIGHTENINGS = (1.0, 1e-1, 1e-3, 1e-6)
 GAIN_NODES = chebyshev_nodes(12)  # on each panel
 
 

@@ -18,8 +18,8 @@ STRENGTHS = (1e-2, 1e2)  # the bounds within which the strength of the feedback 
 FIRST_GAIN = 0.01  # The first gain is compressed to this share of the square root of the loosest tolerance.
 USELESS = 0.3  # the relative error from which an inner solve has failed
 DIVERGING = 10.0  # the growth of P in one step that shows a loss of stability
-PATIENCE = 4  # steps without progress that count as stagnation near the solution,
-CREEPING = 20  # and far from it
+PATIENCE = 4  # Near the solution, so many steps without progress count as stagnation.
+CREEPING = 20  # Far from the solution, so many do.
 
 
 class ForcingTerms:

@@ -75,6 +75,7 @@ def lu(matrix: Sparse) -> Any:
     factors = splu(permuted, "NATURAL", relax=8 if plan.three_dimensional else 4, panel_size=panel, **SYMMETRIC_MODE)
 
     def solve(rhs: Array, how: str = "N") -> Array:
+        """Solve in the permuted and scaled unknowns, and give the result in the original ones."""
         if not scales:
             return _solved(factors, rhs[order], how)[back]
         before, after = scales if how == "N" else scales[::-1]

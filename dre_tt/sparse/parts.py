@@ -15,8 +15,8 @@ from .scaling import scaled
 MOST_PARTS = 16
 STRONG = 1 / 16  # a link is strong if it has this share of the strongest link of each of its ends
 TOO_LARGE = 2.0  # an entry of over this many times the local rate joins states in different units
-MOST_LEVELS = 8  # of merging; each level takes in links that are 16 times weaker
-SWEEPS = 200  # of Osborne's iteration
+MOST_LEVELS = 8  # Parts are merged on at most so many levels, each of which takes in links that are 16 times weaker.
+SWEEPS = 200  # Osborne's iteration takes so many sweeps.
 
 
 def local_rates(links: Sparse, slowest: float) -> Array:

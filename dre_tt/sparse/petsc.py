@@ -16,7 +16,7 @@ from ..base.errors import InputError
 from .solvers import Factorization, extra, narrow
 
 DIRECT = "-ksp_type preonly -pc_type lu -pc_factor_mat_solver_type mumps -mat_mumps_icntl_14 100"
-RTOL = 1e-11  # of an iteration, unless the options set another
+RTOL = 1e-11  # The tolerance of an iterative solver, unless the options set another.
 
 _prefixes = (f"dre_tt_{number}_" for number in itertools.count())
 

@@ -127,6 +127,7 @@ def _of_parts(
         couplings = dense(between_groups(links, labels)) / np.maximum.outer(fastest, fastest)
 
         def may_grow(part: int) -> bool:
+            """Whether the part with this number, on its own, may grow noticeably over the horizon."""
             states = np.flatnonzero(labels == part)
             return _may_grow(
                 sp.csr_array(A)[states][:, states],

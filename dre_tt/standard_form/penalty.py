@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from ..base.arrays import Array, dense, diagonal
 from ..time.expansion import mapped, random_combination
 
-FEWEST_STATES = 100  # of a mesh; on fewer, a penalty costs little
-LEAST_PENALTY = 1e9  # times the largest other entry of A
+FEWEST_STATES = 100  # On a mesh with no more states than this, a penalty costs little and is left as it is.
+LEAST_PENALTY = 1e9  # A penalty is at least this many times the largest other entry of A.
 
 
 def without_penalty(given: dict[str, Any]) -> tuple[dict[str, Any], float]:

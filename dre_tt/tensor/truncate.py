@@ -179,6 +179,7 @@ def _space_basis(
     images = measure.linear(core_slices)
 
     def gain_error(extra: int) -> float:
+        """The largest relative error of the gain, with so many columns more than the slices need."""
         kept = rotation[:, : least + extra]
         projected = replace(measure, left=measure.left @ kept @ kept.T, right=kept @ (kept.T @ measure.right))
         lost = images - projected.linear(core_slices)

@@ -154,6 +154,7 @@ class OptimalitySystem:
         Bt, C = mapped(given["B"], lambda B: B.T @ left), mapped(given["C"], lambda C: C @ right)
 
         def at(t: float) -> ProjectedStep:
+            """The projected step at the time t, with the inputs eliminated."""
             inputs, (Q, R, N) = value_at(Bt, t), (value_at(given[name], t) for name in "QRN")
             seen = np.hstack([value_at(C, t), -self.desired.space])
             sides = np.hstack([inputs, cross := N.T @ seen])

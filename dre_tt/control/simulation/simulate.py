@@ -18,7 +18,7 @@ from ...driver.solve import DEFAULT_STEPS, grid_of
 from ...estimation.kalman import Estimator, estimator_over
 from ...integration.integrator import integrated
 from ...integration.signal import Signal
-from ...problem.problem import over
+from ...problem.problem import Problem, over
 from ...solution.solution import Solution, feedback_over
 from ...sparse.automatic import Automatic
 from ...sparse.solvers import SparseSolver
@@ -31,9 +31,9 @@ from ..trajectory import Trajectory
 from .on_a_basis import on_a_basis
 
 CANCELLED = 0.1  # the share of the largest input that the error of the gain may reach without a Notice
-LAST_STATE = 1e-3  # times rtol: about the error of a state that feedback has brought to zero, beside its peak
+LAST_STATE = 1e-3  # A state that feedback has brought to zero errs by about this times rtol, beside its peak.
 COST_STEPS = 16
-MOST_SPANS = 200  # of an infinite horizon, each longer than the last
+MOST_SPANS = 200  # An infinite horizon is simulated in at most so many spans, each longer than the last.
 
 
 def simulate_regulator(
@@ -70,17 +70,12 @@ def simulate_regulator(
     x0, rtol = convert.vector("x0", x0, problem.n, "state"), convert.tolerance("rtol", rtol)
     require_memory(len(times) * (problem.n + problem.p), f"The states at {len(times)} times", "solve on fewer steps")
     if estimator is not None:
-        convert.instance("estimator", estimator, Estimator, "pass the result of kalman")
-        estimator = estimator_over(estimator, times) if estimator.dual.problem.steady else estimator
-        own = estimator.dual.problem
-        sizes = own.n, estimator.B.shape[1], own.t_final, own.dt
-        alike = bool(own.constraints) == bool(problem.constraints)
-        if sizes != (problem.n, problem.m, problem.t_final, problem.dt) or not alike:
-            raise InputError(f"estimator does not fit {problem}; build it by kalman from the same problem.")
+        estimator = _fitting(estimator, problem, times)
         x0 = np.append(x0, 0 * x0)
     elif noise is not None:
         raise InputError("noise acts on what an estimator measures; pass estimator too, or use disturbance.")
-    measuring = Signal.of("noise", 0.0 if noise is None else noise, times, own.m if estimator else 1, "measured output")
+    sensors = estimator.dual.problem.m if estimator else 1
+    measuring = Signal.of("noise", 0.0 if noise is None else noise, times, sensors, "measured output")
 
     with (
         serial_blas(),
@@ -105,6 +100,18 @@ def simulate_regulator(
         raise ConvergenceError(message, solution=trajectory)
     _notice_cancellation(solution, both[:, -problem.n :], feedback, inputs)
     return trajectory
+
+
+def _fitting(estimator: Estimator, problem: Problem, times: Array) -> Estimator:
+    """The estimator, ready to run on the grid, or an InputError if it was not made for this problem."""
+    convert.instance("estimator", estimator, Estimator, "pass the result of kalman")
+    estimator = estimator_over(estimator, times) if estimator.dual.problem.steady else estimator
+    own = estimator.dual.problem
+    sizes = own.n, estimator.B.shape[1], own.t_final, own.dt
+    alike = bool(own.constraints) == bool(problem.constraints)
+    if sizes != (problem.n, problem.m, problem.t_final, problem.dt) or not alike:
+        raise InputError(f"estimator does not fit {problem}; build it by kalman from the same problem.")
+    return estimator
 
 
 def _notice_cancellation(solution: Solution, states: Array, feedback: Array, inputs: Array) -> None:

@@ -80,6 +80,7 @@ class Adjoint(AffineSystem):
             return np.array([row_norms(states).max(), row_norms(self.inputs(step.times, states)).max()])
 
         def error_ratio_of(step: TimeStep) -> float:
+            """The step's largest relative error in r or in the feed-forward, over the tolerance."""
             reached, errors = np.maximum(sizes, measured(step, step.states)), measured(step, step.error[None])
             if self.varying:
                 errors[1] += interpolation_error(integrator.nodes, self.inputs(step.times, step.states))

@@ -181,6 +181,7 @@ def _controller(solution: Solution, signals: FeedForward, loop: BasisLoop) -> Co
         checked = np.append((np.arange(CHECKED_TIMES) + 0.382) * (1 - LAYER) / CHECKED_TIMES * times[-1], times)
 
     def accepted(ahead: FeedForwardFunction) -> Controller:
+        """The controller with this feed-forward, whose values on the grid are compressed."""
         rows = ahead.each(times)
         sizes = row_norms(rows).clip(floor_of(row_norms(rows[:-1])))[:, None]  # the last row can dwarf all others
         scaled = LowRank(rows / sizes, np.eye(solution.problem.m)).truncated(accuracy.truncation / np.sqrt(len(times)))

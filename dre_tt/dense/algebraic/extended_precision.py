@@ -16,10 +16,11 @@ from ..maps.fixed_point import OFF_ROUND
 
 LARGEST_EXTENDED = 12  # states, up to which it takes a fraction of a second
 DIGITS = 80
-MOST_DOUBLINGS = 90  # so a mode must decay by 1e-25 in a step, which no round-off at these digits can fake
+MOST_DOUBLINGS = 90  # With so many, a mode must decay by 1e-25 in a step, which no round-off at these digits can fake.
 VANISHED = decimal.Decimal("1e-30")  # entry of F
 DIVERGED = decimal.Decimal("1e200")
-START = decimal.Decimal("1e-20")  # of the size of X: a definite start leads to the stabilising solution
+# The start is this share of the size of X. A definite start leads to the stabilising solution.
+START = decimal.Decimal("1e-20")
 
 _decimals: Any = np.frompyfunc(decimal.Decimal, 1, 1)
 

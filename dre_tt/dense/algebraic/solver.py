@@ -34,7 +34,7 @@ SETTLED = 1e-7  # the norm of F, whose square is what the rest of the horizon wo
 SLOW = 22  # doublings, beyond which round-off alone may be what damps a mode
 CORRECTIONS = 8
 UNDETERMINED = 0.1  # a gain that round-off moves by more than this may owe its existence to round-off
-MOST_MAPS = 1500  # that the flow in square roots may apply
+MOST_MAPS = 1500  # The flow in square roots may apply so many maps.
 
 
 @dataclass(frozen=True, eq=False)

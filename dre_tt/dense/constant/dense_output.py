@@ -20,7 +20,7 @@ DEGREE = 10  # on evenly spaced nodes a higher one magnifies round-off too much
 NODES = np.arange(DEGREE + 1) / DEGREE
 UNEVENNESS = 2.3  # the error between evenly spaced nodes, over the last term of the series
 DOUBLING_MARGIN = 30  # the stride may double after a panel whose error is this far below the tolerance
-SPARE_PANELS = 3000  # beyond those that the oscillations of A can explain
+SPARE_PANELS = 3000  # So many panels are allowed beyond those that the oscillations of A can explain.
 LONGEST_MAP = 4 * DEGREE  # The rows of at most so many strides are computed from one state.
 WORTH_LONG_MAPS = 24  # states, below which a whole step costs little more than its rows
 STEADY_PANELS = 5  # After so many panels of one stride, it pays to form the maps that make further ones cheap.
@@ -35,9 +35,10 @@ NEEDED = {1, 2, 6, DEGREE}
 def dense_output(
     at_checkpoints: Iterate, in_layer: float, on_state: Callable[[float, Any], None]
 ) -> tuple[Piecewise, float]:
-    """The gain, and its largest error of interpolation over the allowed. `in_layer` is the tolerance in the layer.
+    """The gain over the whole horizon, and its largest error of interpolation over the tolerance.
 
-    `on_state` is shown the time to go and the state now and then.
+    The flow gives the exact gain at the nodes of one panel after another, whose length follows that error. `in_layer`
+    is the tolerance in the layer at t_final. `on_state` is shown the time to go and the state now and then.
     """
     equation, accuracy, flow = at_checkpoints.equation, at_checkpoints.accuracy, at_checkpoints.flow
     assert flow
@@ -46,8 +47,10 @@ def dense_output(
     edges, values, worst = [0.0], [flow.rows(sampler.left, sampler.state)[None]], 0.0
 
     # An oscillation is seen before a stride can alias it, since strides start below its period and only double.
+    # A small indefinite equation starts below its fastest time scale too, within which X might escape.
     frequency, size = spectral_bound(flow.A - flow.A.T), 1 / 8
-    while size * flow.unit * max(frequency, flow.rate * equation.weights.signed * (len(flow.A) < WORTH_LONG_MAPS)) > 1:
+    may_escape = equation.weights.signed and len(flow.A) < WORTH_LONG_MAPS
+    while size * flow.unit * max(frequency, flow.rate if may_escape else 0.0) > 1:
         size /= 2
     control = Dyadic(
         0.0, horizon, round(horizon / flow.unit / DEGREE), size, DOUBLING_MARGIN, FINEST, has_boundary_layer=True
@@ -58,6 +61,7 @@ def dense_output(
         return np.linalg.inv(at.input_map) @ rows @ at.G.columns
 
     def attempt(panel: Array) -> tuple[tuple[Array, float], float]:
+        """The gain at the nodes of one panel, and the error of its polynomial over the tolerance."""
         rows = np.concatenate([values[-1][-1:], sampler.ahead(control.size * flow.unit)])
         if not largest(rows) < LARGEST:
             raise OverflowError("P overflows")
@@ -142,6 +146,7 @@ class _Sampler:
         rows, states = np.empty((DEGREE, *self.left.shape)), {0: self.state}
 
         def walk(branch: int) -> None:
+            """Fill in the rows of the nodes on one branch of the tree."""
             for node, parent in BRANCHES[branch].items():
                 if node in NEEDED or (step := steps[node - parent]) is None:
                     states[node] = self.flow.advance(states[parent], (node - parent) * stride)

@@ -22,12 +22,12 @@ from ..maps.flow import Flow
 from ..stepper import Stepper
 from .dense_output import dense_output
 
-UNITS = 1280  # in the horizon: a power of two times the ten strides of a panel, and more than 1 / LAYER
+UNITS = 1280  # The horizon has so many units: a power of two times the ten strides of a panel, and over 1 / LAYER.
 EVEN_CHECKPOINTS = (
     8  # checkpoints are spaced geometrically from t_final, but never wider than 1/8 to 1/4 of the horizon
 )
 LAYER_CHECKPOINTS = 3  # doublings by which the checkpoints reach into the layer
-LAYER_RELAXATION = 1e3  # of a checkpoint there
+LAYER_RELAXATION = 1e3  # A checkpoint in the layer may have so many times the error of the others.
 # A projected equation with fewer states is solved in square roots, since matrices would save little.
 MATRICES_FROM = 32
 MATRICES_RTOL = 1e-8  # For a smaller rtol, matrices are not tried.

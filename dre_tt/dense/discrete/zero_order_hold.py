@@ -120,6 +120,7 @@ class HeldRecursion(Stepper):
         edges, over = extended.edges(self.accuracy.horizon), lru_cache(4)(partial(_map_over, extended))
 
         def advance(X: Factor, start: float, end: float) -> Factor:
+            """The cost at the time to go `end`, from the cost X at `start`."""
             if not extended.varying:
                 return over(float(f"{end - start:.13e}"))(X)  # steps that differ only by round-off are one
             for flow in flows(extended, edges, start, end, tolerance):

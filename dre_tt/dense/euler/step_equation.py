@@ -18,7 +18,7 @@ SETBACKS = 3  # corrections that grow, which Newton's method may have when it st
 LEAP = 0.1  # A step that changes X by more than this share of itself is solved to all digits.
 SLOW_CONTRACTION = 0.1  # a chord iteration that gains less than this gets a fresh Jacobian
 COORDINATE_CHANGES = 6  # One step is solved in at most so many systems of coordinates.
-FAINTEST = 1e-10  # of the largest singular value of a root: smaller directions are not scaled up
+FAINTEST = 1e-10  # A direction of a root that is below this share of its largest is not scaled up further.
 NO_ROOT = "an implicit Euler step of {:.3g} has no stabilising solution"
 
 

@@ -12,7 +12,7 @@ from .riccati_map import MatrixMap, SquareRootMap
 
 Map = TypeVar("Map", MatrixMap, SquareRootMap)
 
-MOST_DOUBLINGS = 58  # with more, a decay per step would be below round-off
+MOST_DOUBLINGS = 58  # With more doublings, the decay in one step would be below round-off.
 DIVERGED = 1e30  # An entry of F of this size shows that the doubling diverges.
 OFF_ROUND = 0.7183  # keeps a shift off a round eigenvalue
 

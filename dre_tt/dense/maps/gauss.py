@@ -15,7 +15,7 @@ from ..equation import Equation
 from ..square_roots import Factor, compressed_columns, damped
 from .riccati_map import MatrixMap, SquareRootMap
 
-STAGES = 7  # of order 14: the error is 2e-16 for a step of one over the fastest rate
+STAGES = 7  # This gives the order 14, and an error of 2e-16 for a step of one over the fastest rate.
 TERMS = 18  # The power series in step · A have so many terms, which is enough where its norm is at most one.
 
 _roots = np.sqrt(gauss(STAGES)[2])

@@ -150,6 +150,7 @@ def lyapunov_step(F: Array, X: Array, H: Array) -> Array:
     cuts = np.linspace(0, size, 1 + min(size // STRIP, MOST_STRIPS)).astype(int).tolist()
 
     def strip(number: int) -> None:
+        """Fill in one strip of rows from the diagonal on, and its mirror image."""
         a, b = cuts[number : number + 2]
         rows = F[:, a:b].T @ X @ F[:, a:]
         rows += H[a:b, a:]

@@ -16,8 +16,9 @@ from .smoother import Moments, sampled_rows
 
 DIGITS = 160  # enough for variances that differ by a factor of 1e60
 MOST_WORK = 1e7  # rows times (states + outputs + 2)³, which takes up to half a minute
-DEPENDENT = Decimal("1e-26")  # of a reading's variance: if other exact readings leave less, they determine it
-KNOWN = Decimal("1e-120")  # of the largest variance so far: a smaller one is zero
+# A reading is determined by other exact ones if they leave less than this share of its variance.
+DEPENDENT = Decimal("1e-26")
+KNOWN = Decimal("1e-120")  # A variance below this share of the largest so far is zero.
 AGREEMENT = Decimal("1e-9")  # the relative difference that is allowed between exact readings of one thing
 
 

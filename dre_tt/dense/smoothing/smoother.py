@@ -19,10 +19,11 @@ from .in_matrices import MatrixFilter
 from .in_square_roots import SquareRootFilter
 from .rows import Adjoint, Prediction, Rows, Smoothed
 
-SEGMENT_NUMBERS = 100_000  # in the covariances of one segment, at least; so many fit the processor's cache
+# The covariances of a segment hold at least so many numbers, which fit the processor's cache.
+SEGMENT_NUMBERS = 100_000
 WORKING_STACKS = 16  # arrays of that size, which are in memory while a segment is smoothed
 KEPT_BYTES = 6e8  # A record whose filter takes no more keeps all of it. As much may be kept of covariances.
-FIRST_ROWS = 16  # that go in square roots, where any must
+FIRST_ROWS = 16  # Where any rows must go in square roots, at least so many do.
 SAMPLES = 30  # rows whose covariances are found at once, for the comparison of two bases
 
 

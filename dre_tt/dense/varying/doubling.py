@@ -141,6 +141,7 @@ class VaryingDoubling(PanelStepper):
         X = self.equation.terminal
 
         def attempt(edges: Array) -> tuple[Any, float]:
+            """One panel with the X at its end, and its error over the tolerance."""
             level, states = round(-math.log2(control.size / DEGREE)), [X]
             starts = control.done * flow.length + control.length * estimator.nodes[:-1]
             try:

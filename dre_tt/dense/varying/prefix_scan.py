@@ -22,7 +22,7 @@ from .panels import SHORTEST, LocalErrorEstimator, Panels, PanelStepper
 
 # A step spans at most so many radians of the fastest rate, since Gauss collocation follows no faster mode.
 RADIANS = 3.0
-MANY_EDGES = 40  # with more, panels are so short that a low degree does
+MANY_EDGES = 40  # With more edges in the matrices, the panels are so short that a low degree is enough.
 CHECKED_INSIDE = 8  # Where the panels are that short, the check looks inside one of every so many.
 CAUTION = 2.0  # The check's result is multiplied by this, since it sees only some times, and one sample of round-off.
 BATCH = 48  # So many panels are tried at once.
@@ -84,6 +84,7 @@ class PrefixScan(PanelStepper):
         control = Splitting(_divided(stops, counts), degree, SHORTEST, BATCH)
 
         def attempt(edges: Array) -> tuple[Any, Array]:
+            """A batch of panels with the X at its end, and the error of each over the tolerance."""
             to_go, strides = estimator.to_go(edges), np.diff(edges) / degree
             radians = strides * np.broadcast_to(fastest(equation, to_go), to_go.shape).reshape(-1, degree + 1).max(
                 axis=1

@@ -21,8 +21,9 @@ from .panels import SHORTEST, LocalErrorEstimator, Panels, PanelStepper
 
 ESTIMATE = 1e-3  # the tolerance of a first run, which gives the size of the gain and first guesses
 NEWTON_SHARE = 0.05  # Newton's iteration on a panel may leave this share of the tolerance.
-MANY_EDGES = 300  # with more, panels are so short that few stages do
-MOST_PANELS = {True: 500, False: 20_000}  # for a small equation, which has a route in square roots, and for a large one
+MANY_EDGES = 300  # With more edges in the matrices, the panels are so short that few stages are enough.
+# The most panels for a small equation, which has another route in square roots, and for a large one.
+MOST_PANELS = {True: 500, False: 20_000}
 GROWTH = 2.0  # rate of a closed-loop mode times a panel's length; beyond that the method would damp it
 
 
@@ -74,6 +75,7 @@ class RadauMarch:
         first = equation.gains_of(at.some(0), at.some(0).signed_Bt @ start)[None]
 
         def correction_over_tolerance(correction: Array, X: Array) -> float:
+            """The size of a Newton correction of X, over what the iteration may leave."""
             gains, changes = (equation.gains_of(later, later.signed_Bt @ stack) for stack in (X, correction))
             errors = row_norms(correction).max(keepdims=True), equation.norms(later, changes).max(axis=0, keepdims=True)
             sizes = equation.norms(at, np.concatenate([first, gains]), whole=True)

@@ -22,7 +22,8 @@ from ..noise import Noise
 from .record import Record
 
 TIGHTER = 1e-2  # The basis is sought to this share of rtol, since the estimates need more of it than its gain does.
-OUTPUTS_PER_STATE = 1 / 12  # with more columns that drive the state, a basis saves nothing
+# If the noise and the prior have more columns than this for each state, a basis saves nothing.
+OUTPUTS_PER_STATE = 1 / 12
 
 
 class Coordinates(NamedTuple):

@@ -120,6 +120,7 @@ def _converged(
     """The estimates on the whole state, or on the first basis whose result agrees with that on the one before."""
 
     def run(coordinates: Coordinates) -> tuple[ProjectedSystem, Rows, Moments]:
+        """Filter and smooth the record in these coordinates."""
         first = max(float(record.times[0]), 0.0)
         system = ProjectedSystem(problem, noise, coordinates)
         start = system.start(np.column_stack([x0, prior_root(noise, problem.n)]), first)

@@ -11,7 +11,7 @@ from ...output_feedback.compensator import Coefficients, Compensator
 from ...output_feedback.poles import closed_loop_poles
 from .header import LARGEST_HEADER, c_name
 
-HARMLESS_MOVE = 0.01  # of a pole's distance from the unit circle: how far rounding to single precision may move it
+HARMLESS_MOVE = 0.01  # Rounding to single precision may move a pole by this share of its distance from the unit circle.
 
 HEADER = Template("""\
 /* A compensator with the period $dt, written by dre_tt.

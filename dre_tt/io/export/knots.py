@@ -19,8 +19,8 @@ from ...time.piecewise import Piecewise
 
 SKETCH = 96  # combinations of a large gain's entries that stand for all
 BLOCK = 4_000_000  # numbers of the gain that are computed at once
-PLACES = np.array([0.2, 0.5, 0.8])  # of a piece, at which its line is checked
-MARGIN = 0.5  # of rtol, for the error at those places
+PLACES = np.array([0.2, 0.5, 0.8])  # The places within a piece at which its line is checked.
+MARGIN = 0.5  # The error at those places may be this share of rtol.
 MOST_KNOTS = 1_000_000
 
 

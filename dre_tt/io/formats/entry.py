@@ -21,9 +21,9 @@ from ...base.limits import memory
 PACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 ZIP = b"PK\x03\x04"
-MOST_BYTES = 1e9  # of text or of unpacked data, if a twenty-fifth of the memory is not less
+MOST_BYTES = 1e9  # The limit on text and on unpacked data, unless a twenty-fifth of the memory is less.
 MOST_MEMBERS = 100_000
-MOST_LINKS = 8  # in a row
+MOST_LINKS = 8  # At most so many links in a row are followed.
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,10 @@ from ...base.limits import require_memory
 
 MATRIX, COMPRESSED, OBJECT_CLASS = 14, 15, 17
 PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # numbers and characters
-ELEMENTS = {4: 4, 5: 6} | dict.fromkeys(range(6, 16), 4)  # of a real array, by class: char, sparse, numeric
+# The number of elements that a real array has, by its class: char, sparse or numeric.
+ELEMENTS = {4: 4, 5: 6} | dict.fromkeys(range(6, 16), 4)
 COMPLEX_FLAG = 0x800
-ITEM_BYTES = (8, 4, 4, 2, 2, 1)  # in version 4, by the tens of the type
+ITEM_BYTES = (8, 4, 4, 2, 2, 1)  # The bytes of an entry in version 4, by the tens digit of its type.
 
 
 def objects_in(file: IO[bytes]) -> list[str]:

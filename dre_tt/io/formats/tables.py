@@ -103,6 +103,7 @@ def settle(values: dict[str, Any], source: Callable[[str], str]) -> None:
     base = square.base if isinstance(square, Table) and square.values.shape != (n, n) else 1
 
     def choose(name: str, *shapes: Shape) -> None:
+        """Take the likeliest reading of one table that has one of the shapes, with a notice if it is in doubt."""
         if not isinstance(table := values.get(name), Table):
             return
         found = [reading for shape in shapes for reading in table.readings(shape, base)]

@@ -129,55 +129,65 @@ def trimmed(cells: list[str]) -> list[str]:
 
 def _without_labels(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The last header, and the rows below it without leading columns that are empty, hold names, or surely count."""
-
-    def is_label(cell: str) -> bool:
-        return not cell or bool(NAME.match(cell.lstrip("'([<°$")))
-
-    def is_heading(cells: list[str]) -> bool:
-        """A row of names, or a title with a number in it. A data row with a typing error is neither."""
-        filled, last = [cell for cell in cells if cell], rows[-1][1]
-        if any(map(MISSING.fullmatch, filled)):
-            return False
-        if first and not is_label(last[0]) and all(UNIT.fullmatch(cell) for cell in filled) and {*filled} != {"1"}:
-            return True
-        if not any(map(NUMBER.fullmatch, filled)):
-            return 2 * sum(map(is_label, filled)) > len(filled) or not any(re.search(r"\d|pi", cell) for cell in filled)
-        if is_label(cells[0]) and len(cells) == len(last) and _counts(cells[1:]) and len(rows) > first + 1:
-            return not cells[0] and bool(last[0]) if is_label(last[0]) else len(cells) > 2 or not cells[0]
-        names = sum(map(is_label, filled))
-        return is_label(filled[0]) and len(cells) != len(last) and (names > 1 or not last[0] or not is_label(last[0]))
-
     first = 0
-    while first < len(rows) and is_heading(rows[first][1]):
+    while first < len(rows) and _is_heading(rows, first):
         first += 1
     if first == len(rows):
         raise InputError("it holds no rows of numbers; put the matrix in it, one row per line.")
     header, rows = rows[first - 1][1] if first else [], rows[first:]
     if not header and _counts(rows[0][1]) and _floats([cell for _, cells in rows[1:] for cell in cells]):
-        header, rows = rows[0][1], rows[1:]
-    while all(len(cells) > 1 and is_label(cells[0]) for _, cells in rows):
+        header, rows = rows[0][1], rows[1:]  # pandas numbers the columns that have no names
+    while all(len(cells) > 1 and _is_label(cells[0]) for _, cells in rows):
         header, rows = header[1:], [(number, cells[1:]) for number, cells in rows]
-    numbers = [cells[0] for _, cells in rows]
-    indexed = len(header) == len(rows[0][1]) > 1 and INDEX.fullmatch(header[0]) and all(map(str.isdigit, numbers))
-    if indexed and len({*numbers}) == len(rows) and not TRIPLET_HEADER.fullmatch(",".join(header)):
+    if _has_row_index(header, rows):
+        return [], [(number, cells[1:]) for number, cells in rows]
+    return header, rows
+
+
+def _is_label(cell: str) -> bool:
+    """Whether a cell is empty or begins like a name."""
+    return not cell or bool(NAME.match(cell.lstrip("'([<°$")))
+
+
+def _is_heading(rows: list[Row], j: int) -> bool:
+    """Whether row j holds names, units or a title. A row of data with a typing error is none of those.
+
+    The last row is surely data, and shows how wide that is and whether it has labels.
+    """
+    cells, last = rows[j][1], rows[-1][1]
+    filled, is_labelled = [cell for cell in cells if cell], _is_label(last[0])
+    names = sum(map(_is_label, filled))
+    if any(map(MISSING.fullmatch, filled)):
+        return False
+    if j and not is_labelled and all(UNIT.fullmatch(cell) for cell in filled) and {*filled} != {"1"}:
+        return True  # units below the names
+    if not any(map(NUMBER.fullmatch, filled)):
+        return 2 * names > len(filled) or not any(re.search(r"\d|pi", cell) for cell in filled)
+    if _is_label(cells[0]) and len(cells) == len(last) and _counts(cells[1:]) and len(rows) > j + 1:
+        # The columns are numbered, after a corner cell.
+        return not cells[0] and bool(last[0]) if is_labelled else len(cells) > 2 or not cells[0]
+    # What is left is a title with a number in it, if it begins with a word and has another width than the data.
+    return _is_label(filled[0]) and len(cells) != len(last) and (names > 1 or not last[0] or not is_labelled)
+
+
+def _has_row_index(header: list[str], rows: list[Row]) -> bool:
+    """Whether the first column surely numbers the rows, by its heading or because it counts beside floats."""
+    numbers, width = [cells[0] for _, cells in rows], len(rows[0][1])
+    if width < 2 or TRIPLET_HEADER.fullmatch(",".join(header)):
+        return False
+    is_named_so = len(header) > 1 and bool(INDEX.fullmatch(header[0]))
+    if is_named_so and len(header) == width and all(map(str.isdigit, numbers)) and len({*numbers}) == len(rows):
         if (np.diff([*map(int, numbers)]) < 0).any():
             raise InputError(
                 f"its first column, {header[0]!r}, numbers the rows out of order; sort them, or remove it."
             )
-        return [], [(number, cells[1:]) for number, cells in rows]
-    if (
-        len(rows[0][1]) > 1
-        and _counts([cells[0] for _, cells in rows])
-        and not TRIPLET_HEADER.fullmatch(",".join(header))
-    ):
-        named = bool(header) and (
-            len(header) + 1 == len(rows[0][1]) > 2 or (len(header) > 1 and INDEX.fullmatch(header[0]))
-        )
-        if named or (
-            len(rows) > 1 and len(rows[0][1]) != 3 and _floats([cell for _, cells in rows for cell in cells[1:]])
-        ):
-            header, rows = [], [(number, cells[1:]) for number, cells in rows]
-    return header, rows
+        return True
+    if not _counts(numbers):
+        return False
+    lacks_a_name = len(header) + 1 == width > 2
+    # Three columns might be triplets.
+    beside_floats = len(rows) > 1 and width != 3 and _floats([cell for _, cells in rows for cell in cells[1:]])
+    return bool(is_named_so or lacks_a_name or beside_floats)
 
 
 def _counts(cells: list[str]) -> bool:

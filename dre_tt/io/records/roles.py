@@ -42,26 +42,7 @@ def read_record(
     table = read_columns(path)
     with reading(path, "a record that dre_tt reads"):
         columns = table.columns
-        y, u = _chosen("--outputs", outputs, columns, p), _chosen("--inputs", inputs, columns, m)
-        _refuse_unread(columns, time_is_chosen=bool(time), outputs_are_chosen=bool(y))
-        free = [column for column in columns if _holds_data(column) and column not in (*y, *u)]
-        counts = {0 if y else p, (0 if y else p) + (0 if u else m)}
-        clock = _chosen("--time", time, columns, 1)[0] if time else _time_column(free, counts)
-        free = [
-            column for column in free if column is not clock and not (_is_time(column) or _is_index(column, columns))
-        ]
-        by_order = not y
-        y, u = y or _numbered("y", free, p), u or _numbered("u", free, m)
-        free = [column for column in free if column not in (*y, *u)]
-        if not y:
-            if len(free) not in (p, p + (0 if u else m)):
-                raise InputError(
-                    f"it has {len(free) + len(u) + 1} columns of data; give the time, {p} outputs, and then no inputs "
-                    f"or all {m}, or choose them with --time, --outputs and --inputs."
-                )
-            y, free = free[:p], free[p:]
-        if not u and by_order and len(free) == m and inputs != "":
-            u = free
+        clock, y, u = _roles(columns, p, m, time, outputs, inputs)
         times, meaning = _seconds(clock, table.lines)
         known = _stacked(u) if u else None
         if known is not None and np.isnan(known).any():
@@ -86,6 +67,35 @@ def read_series(path: Path, size: int, grid: Array) -> RecordFile | None:
         raise InputError(f"{path} has gaps, or does not cover the times from 0 to {grid[-1]:g}; fill it in.")
     values = np.column_stack([np.interp(grid, found.times, column) for column in found.outputs.T])
     return RecordFile(grid, values, None, found.description)
+
+
+def _roles(
+    columns: list[Column], p: int, m: int, time: str | None, outputs: str | None, inputs: str | None
+) -> tuple[Column, list[Column], list[Column]]:
+    """The column of the time, those of the p outputs, and those of the m inputs or none."""
+    y, u = _chosen("--outputs", outputs, columns, p), _chosen("--inputs", inputs, columns, m)
+    _refuse_unread(columns, time_is_chosen=bool(time), outputs_are_chosen=bool(y))
+
+    # The time is found first, among the columns that no option has taken.
+    free = [column for column in columns if _holds_data(column) and column not in (*y, *u)]
+    counts = {0 if y else p, (0 if y else p) + (0 if u else m)}
+    clock = _chosen("--time", time, columns, 1)[0] if time else _time_column(free, counts)
+    free = [column for column in free if column is not clock and not (_is_time(column) or _is_index(column, columns))]
+
+    # Names such as y_1 count next, and then the order of what is left.
+    by_order = not y
+    y, u = y or _numbered("y", free, p), u or _numbered("u", free, m)
+    free = [column for column in free if column not in (*y, *u)]
+    if not y:
+        if len(free) not in (p, p + (0 if u else m)):
+            raise InputError(
+                f"it has {len(free) + len(u) + 1} columns of data; give the time, {p} outputs, and then no inputs "
+                f"or all {m}, or choose them with --time, --outputs and --inputs."
+            )
+        y, free = free[:p], free[p:]
+    if not u and by_order and len(free) == m and inputs != "":
+        u = free
+    return clock, y, u
 
 
 def _chosen(option: str, choice: str | None, columns: list[Column], count: int) -> list[Column]:

@@ -21,8 +21,8 @@ from ..formats.variables import notice
 from . import stamps
 
 GAP = re.compile(r"|-+|\?|#?n/?a|nan|nat|null|none", re.IGNORECASE)
-LAST_ROWS = 50  # from which the kind of each column is judged, since they are surely data
-EXACT_DIGITS = 15  # of a whole number in double precision
+LAST_ROWS = 50  # The kind of each column is judged from so many last rows, which are surely data.
+EXACT_DIGITS = 15  # Double precision holds a whole number with so many digits exactly.
 
 
 @dataclass(frozen=True, eq=False)

@@ -163,6 +163,7 @@ def _on_panels(form: StandardForm, ends: Array, series: list[Array], rtol: float
         return form.gain_norms(((form.pencil.Et @ rows.T).T / form.pencil.states).reshape(stack.shape))
 
     def attempt(panel: Array) -> tuple[Array, float]:
+        """The values at the nodes of one panel, and the error of its polynomial over the tolerance."""
         start, length = panel[0], panel[1] - panel[0]
         nodes, between = (np.array([*map(value, start + length * places)]) for places in (NODES, WORST_PLACES))
         sizes = norms(nodes)

@@ -20,8 +20,8 @@ from .base import Enrichment, round_size
 from .poles import DETUNE, Chain, plan
 from .residual import Residual, Samples, modal_errors
 
-MOST_CHECKPOINTS = 40  # times at which the residual is measured
-GUIDING_TIMES = 6  # times at which the residual guides the choice of poles
+MOST_CHECKPOINTS = 40  # The residual is measured at no more than so many times.
+GUIDING_TIMES = 6  # The residual at so many of them guides the choice of poles.
 BLOCKS_PER_ROUND = 5
 WIDE = 100  # A round adds about so many vectors at most, but never fewer than two blocks.
 UNTESTED = 0.8  # a round that is expected to leave this share of the gain's error tells nothing about that error

@@ -26,7 +26,8 @@ from ...time.expansion import stack_of, terms_of
 from .base import Enrichment, round_size
 from .poles import DETUNE
 
-RESIDUAL_TIMES = 14  # times of each kind: spread over the nodes, spread over the horizon, and where an expansion peaks
+# The residual is taken at so many times of each kind: among the nodes, over the horizon, and at peaks.
+RESIDUAL_TIMES = 14
 DIPS = 6  # further times, at which the rows of the gain differ most in size
 POLE_RATIO = 8.0
 MOST_BANDS = 7
@@ -147,6 +148,7 @@ class ResidualDirections(Enrichment):
         if at.mass is not None and equation.E and not (clock.discrete or filtering):
             slope, drift = self._E.weights.slope(s[0]), equation.E.combined(equation.E.weights.slope(s[0]))
 
+        # The random directions are weighted by what an error along them does to the gain, and to P.
         driven = at.G.signed @ at.input_map.T * equation.row_weights(iterate.sizes[j]) / np.sqrt(len(at.input_map))
         in_P = P_WEIGHT / max(norm(equation.state_of(at, Y)), iterate.noise_level)
         directions = driven @ noise[size:] + in_P * noise[:size]

@@ -13,7 +13,7 @@ from ...standard_form.form import StandardForm
 from .dissipation import is_damped_structure, is_plainly_bounded, tolerates_gain_error
 from .mode_search import CHANCE, GROWING, Loop, ModeSearch, budget, growing_modes, open_loop_modes
 
-MOST_TESTS = 12  # of one basis loop, each of which has found modes that the basis lacked
+MOST_TESTS = 12  # One basis loop may make so many tests that find modes which the basis lacked.
 WELL_SEEN = 1e-3  # a mode with this share in the outputs is resolved by the basis as any other is
 DENSE = "shown for the whole closed loop, whose powers vanish under doubling"
 DISSIPATIVE = "shown by the plant's loss of energy, which outweighs the error of the gain"

@@ -21,16 +21,16 @@ from ...sparse.shifted import MASS, ShiftedSystems, woodbury
 from ...standard_form.form import StandardForm
 from ..enrichment.poles import DETUNE, NEARLY_REAL, distance
 
-CHANCE = 1e-4  # of missing a mode
+CHANCE = 1e-4  # The probability with which the test may miss a mode.
 GROWING = 1.0  # Re λ · t_final, from which a mode matters on a finite horizon
 MOST_UNIT_VECTORS = 200  # states that are given a basis vector each
-WINDOW = 16  # of the latest vectors, from which the Ritz values come
+WINDOW = 16  # The Ritz values come from so many of the latest vectors.
 PROGRESS = 0.3  # a pass through all shifts that leaves more of the vector than this calls for new shifts
 WORTH_REPEATING = 0.6  # a shift that leaves less than this is applied again at once
 NEW_SHIFT = 0.4  # the distance from all shifts at hand, from which a new one is worth its factorisation
 MOST_SHIFTS = 16
 FOUND = 1e-11  # the residual of a mode, relative to the fastest rate
-ROUGHLY_FOUND = 1e-2  # the same relative to its own growth, once the vector has grown by the factor
+ROUGHLY_FOUND = 1e-2  # A mode is also found at this residual beside its own growth, once the vector has grown by GROWN.
 GROWN = 1e20
 MARGINAL = 1e-12  # a rate of decay below this share of the fastest rate cannot be told from zero
 FACTORISATION = 30  # solves that cost as much as one

@@ -36,6 +36,7 @@ def block_jacobi(blocks: DiagonalBlocks) -> Callable[[Array], Array]:
     solved_gains = blocks.systems.solve_each([(shift, blocks.K.T) for shift in columns_of])
 
     def solve(rhs: Array) -> Array:
+        """Solve with its own block for each column."""
         solved = blocks.systems.solve_each([(shift, rhs[:, columns]) for shift, columns in columns_of.items()])
         result = np.empty_like(rhs)
         for columns, plain, solved_gain in zip(columns_of.values(), solved, solved_gains, strict=True):

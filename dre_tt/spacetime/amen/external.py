@@ -18,11 +18,12 @@ from ..lyapunov import LyapunovSystem
 from ..trains import TensorTrain, as_tucker
 from .sweep import change_by_a_sweep
 
-TYPICAL_RANK = 12  # of the operator, for the check of its size before the first step
+TYPICAL_RANK = 12  # The rank that the operator is taken to have, for the check of its size before the first step.
 LARGEST_MODE = 16  # ttpy's cores are dense, so time is split into modes up to this size
-RESIDUAL_SHARES = (0.15, 0.02, 2e-3, 1e-4)  # of rtol, in turn: a solver bounds the residual, but the gain must be right
+# The solver's tolerance is these shares of rtol in turn, since it bounds the residual and not the gain.
+RESIDUAL_SHARES = (0.15, 0.02, 2e-3, 1e-4)
 USABLE = 0.1  # the residual below which the result of one call starts the next
-RHS_SHARE = 0.03  # of that, for rounding the right-hand side
+RHS_SHARE = 0.03  # The right-hand side is rounded to this share of that tolerance.
 DIRECT = (50, 2000)  # unknowns up to which ttpy solves a local system directly: at first, and once its GMRES has failed
 WEAK = 0.3  # a feedback of less strength moves to the right, since ttpy's work grows with the square of the terms
 TIGHTEST = 1e-12
@@ -91,9 +92,7 @@ class FunctionSolver:
 
         def solve(start: SymmetricTucker, tol: float) -> SymmetricTucker:
             train = self.function(system, TensorTrain(start) if start.core.any() else None, tol)
-            return as_tucker(
-                "The result of inner", [] if train is None else train, *map(len, (guess.time, guess.basis))
-            )
+            return as_tucker("The result of inner", [] if train is None else train, len(guess.time), len(guess.basis))
 
         return _checked(solve, system, guess, rtol, workspace)
 
