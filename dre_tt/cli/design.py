@@ -86,7 +86,7 @@ def _check_output(options: Namespace, suffix: str) -> None:
 
 
 def _variables(problem: Problem) -> dict[str, Any]:
-    """A reader folds D into the weights, so they are written as they were before that."""
+    """The variables of a reduced model's file. The weights are those before D was folded in, as a reader does that."""
     variables = {name: dense(getattr(problem, name)) for name in ("A", "B", "C", "Q", "R", "N", "Qf", "Cf")}
     variables["D"] = D = np.zeros((problem.p, problem.m)) if problem.D is None else problem.D
     variables["N"] = N = variables["N"] - variables["Q"] @ D

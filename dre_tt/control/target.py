@@ -48,7 +48,7 @@ class Target:
 
     @property
     def moves(self) -> bool:
-        """Whether the desired output or the nominal input does."""
+        """Whether the desired output or the nominal input changes with time."""
         return any(signal and signal.degree for signal in (self.output, self.input))
 
     def drawn(self, times: Array) -> LowRank | None:

@@ -21,7 +21,7 @@ Found = tuple[Variables, dict[str, str]]  # with the file of each variable that 
 
 
 def variables_at(path: Path, files: ExitStack) -> Found:
-    """What stays open for them is entered in `files`."""
+    """The variables of the model at a path, and the file of each. What stays open for them is entered in `files`."""
     if path.is_dir():
         return _among(_listed(path), files)
     if path.is_file():

@@ -156,7 +156,7 @@ class Compensator:
         return LinearController(F - L @ at.C + G @ C, B, C, np.pad(D, ((0, 0), (0, len(at.S)))), self.dt)
 
     def poles(self, plant: Any = None) -> Array:
-        """Those of the closed loop, the least stable first. For a large plant they are only the first few.
+        """The poles of the closed loop, the least stable first. For a large plant they are only the first few.
 
         Parameters
         ----------

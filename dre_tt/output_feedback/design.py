@@ -133,7 +133,7 @@ def _model_of(estimator: Estimator) -> Problem:
 
 
 def _require_fitting(problem: Problem, model: Problem) -> None:
-    """States of the regulator beyond those of the estimator must be integrators, as `lqr` appends them."""
+    """Raise an InputError unless the regulator has the estimator's states, and perhaps integrators after them."""
     if (problem.dt is None) != (model.dt is None) or not np.isclose(problem.dt or 0, model.dt or 0, rtol=1e-9, atol=0):
         raise InputError(f"estimator has dt = {model.dt}, but regulator has dt = {problem.dt}; give them one period.")
     at, n, fitting = problem.at(0.0), model.n, problem.m == model.m and problem.n >= model.n and not problem.constraints

@@ -125,7 +125,7 @@ def expanded(
 
 
 def on_steps(function: Any, times: Array) -> Any:
-    """N samples serve N steps: the last one then holds at t_final too."""
+    """The function, where N samples for N steps get one more, so that the last value holds at t_final too."""
     if isinstance(function, Sampled) and times[-2] * (1 - grid.SLACK) <= function.times[-1] < times[-1] * (
         1 - grid.SLACK
     ):

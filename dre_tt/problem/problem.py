@@ -420,7 +420,7 @@ def _notice_unused_weight(count: int, last: Matrix) -> None:
 
 
 def _as_scalar(weight: Any) -> Any:
-    """The number of which a weight is that multiple of the identity, if it is one. It then fits any size."""
+    """The number c if the weight is c times the identity, and otherwise the weight. A number fits any size."""
     if callable(weight) or not is_diagonal(weight) or np.ptp(values := weight.diagonal()) or not len(values):
         return weight
     return float(values[0]) if weight.shape[0] == weight.shape[1] or not values[0] else weight

@@ -93,7 +93,7 @@ def time_first(name: str, stack: Any, n: int, steps: int | None) -> Any:
 
 
 def of_steps(name: str, stack: Any, times: Array, checked: Callable[[Any], Matrix]) -> Expansion:
-    """Entry k holds on step k of the grid, as it is. One more entry serves at t_final."""
+    """The checked expansion in which entry k of a stack holds on step k of the grid. One more may serve at t_final."""
     steps = len(times) - 1
     if len(stack) not in (steps, steps + 1):
         raise InputError(f"{name} has {len(stack)} matrices, but there are {steps} steps; give one for each step.")

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
+from ..base import threads
 from ..base.arrays import TINY, Array, Sparse, diagonal
 from ..sparse.scaling import scaled
 from ..standard_form.form import StandardForm
@@ -199,10 +200,15 @@ def _sketched_residual(system: LyapunovSystem, P: SymmetricTucker) -> float:
     """‖f − A p‖ / ‖f‖, with each slice R of both replaced by UᵀR W, for two thin random matrices U and W."""
     at, n = system.coefficients, system.form.pencil.n
     sketches = np.hstack([*np.random.default_rng(0).standard_normal((2, n, SKETCH))] if n > SKETCH else [np.eye(n)] * 2)
-    masses = [np.split((E @ sketches).T @ P.basis, 2) for _, E in at.E]
+
+    def sketched(matrix: Any) -> list[Array]:
+        """The products of the two sketches with matrixᵀ times the basis of P."""
+        return np.split(threads.product((matrix @ sketches).T, P.basis), 2)
+
+    masses = [sketched(E) for _, E in at.E]
     functions, slices = [], []  # of the open loop's terms
     for time, space, mass in system.open_loop_terms:
-        (left, right), (left_mass, right_mass) = np.split((space.T @ sketches).T @ P.basis, 2), masses[mass]
+        (left, right), (left_mass, right_mass) = sketched(space.T), masses[mass]
         functions.append(time @ P.time)
         slices.append(left @ P.core @ right_mass.T + left_mass @ P.core @ right.T)
     open_loop = MatrixSequence(np.hstack(functions), np.concatenate(slices))

@@ -30,8 +30,8 @@ class ForcingTerms:
 
     def __init__(self, settings: Settings, discretisation: Discretisation, loosest: float) -> None:
         self.settings, self.loosest, accuracy = settings, loosest, discretisation.accuracy
-        # On panels the change includes the truncation of the boundary layer, which is no error of the gain.
-        self.newton_tol = settings.newton_tol or (accuracy.rtol if settings.scheme == "euler" else accuracy.accepted)
+        # A change is about the error of the iterate before it, so it may be as large as the error that is accepted.
+        self.newton_tol = settings.newton_tol or accuracy.accepted
         self.tightest, self.changes = min(accuracy.rtol, self.newton_tol), [1.0]
         self._first = True
 

@@ -14,7 +14,7 @@ from .inner import InnerSolver
 
 @dataclass(frozen=True)
 class Settings:
-    """The fields of `NewtonKleinman`, which describes them."""
+    """The options of the Newton loop. `NewtonKleinman` inherits them, and describes each."""
 
     inner: InnerSolver | Callable[..., Any] = field(default_factory=SparseAmen)
     newton_tol: float | None = None

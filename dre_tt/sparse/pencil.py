@@ -37,7 +37,7 @@ class Pencil(Protocol):
 
     @property
     def symmetric(self) -> bool:
-        """Whether A is symmetric too."""
+        """Whether E is positive definite and A is symmetric."""
 
     @property
     def fastest(self) -> float:

@@ -230,6 +230,6 @@ def _is_one_mesh(E: Sparse) -> bool:
 
 
 def _with_small_parts_lumped(labels: Array) -> Array:
-    """Parts that hold under a MOST_PARTS-th of the states become one."""
+    """The numbers of the parts, after all that hold under a MOST_PARTS-th of the states have become one."""
     counts = np.bincount(labels)
     return np.unique(np.where(counts[labels] * MOST_PARTS > len(labels), labels, -1), return_inverse=True)[1]

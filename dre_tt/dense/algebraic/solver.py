@@ -194,7 +194,7 @@ class ContinuousAlgebraic(Stepper):
         return norm(residual) / (norm(at.H.columns) ** 2 + norm(self._feedback(at, X)) ** 2 + TINY)
 
     def _correction(self, at: Coefficients, X: Array) -> tuple[Array, int]:
-        """What X lacks, and the number of doublings. Raises NotStabilising unless the sum stabilises."""
+        """The correction of X, and the number of doublings. Raises NotStabilising unless the sum stabilises."""
         return self._doubled(*self._about(at, X))
 
     def _doubled(self, A: Array, G: Array, H: Array) -> tuple[Array, int]:

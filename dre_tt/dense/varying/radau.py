@@ -94,7 +94,7 @@ class RadauMarch:
         return None, np.inf
 
     def _guess(self, at: Coefficients, to_go: Array) -> Array:
-        """X at the nodes: the start, which moves as the known iterate does."""
+        """A first guess of X at the nodes: X at the start, plus the change that the known iterate has there."""
         guess = np.repeat(self.X[None], len(to_go), axis=0)
         if self.known:
             size, earlier = len(self.known), self.known.slices_at(to_go)

@@ -57,10 +57,13 @@ def candidates(
         loop = Projection().search(form, np.linspace(0, dual.t_final, steps + 1), max(TIGHTER * rtol, 1e-11), listener)
         loop = replace(loop, basis_only=True)
         with closing(loop.candidates()) as found, suppress(Stalled):
-            for space, *_ in found:
+            for number, (space, _, iterate) in enumerate(found):
                 if not isinstance(space, Subspace):
                     break
-                yield Coordinates(*space.dual_columns(), True)
+                left, right = space.dual_columns()
+                if not number and iterate.previous and not form.plant.varying:  # the basis of the round before
+                    yield Coordinates(left[:, : len(iterate.previous)], right[:, : len(iterate.previous)], True)
+                yield Coordinates(left, right, True)
                 loop.reject()
         if free > MAX_RANK:
             return

@@ -175,7 +175,7 @@ def _numbered(letter: str, free: list[Column], count: int) -> list[Column]:
 
 
 def _seconds(clock: Column, lines: list[int]) -> tuple[Array, str]:
-    """The times, and what was done to them."""
+    """The times of a column in seconds, and a few words on how they were converted."""
     values = clock.values
     assert values is not None
     if not np.isfinite(values).all():

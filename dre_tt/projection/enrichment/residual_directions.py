@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...base.accuracy import CONTRACT, P_WEIGHT
+from ...base.accuracy import P_WEIGHT
 from ...base.arrays import Array, norm
 from ...base.clock import Clock
 from ...base.threads import product
@@ -37,6 +37,7 @@ SKETCH = 0.4  # Each pole gets so many random directions for each vector that th
 NEGLIGIBLE = 1e-11  # relative error, whose direction is not worth a vector
 WORTH_RESTARTING = 100  # vectors
 KEPT = 1e-3  # A restart may take this share of its error from P. It is small, since the equation magnifies that loss.
+LIKELY_LAST = 20.0  # After a change below this times rtol a basis is likely the last, whose directions are not used.
 UNSEEN = 3.0  # the error of a basis over its residual, as measured on the model problems
 
 Parts = dict[str, Array]  # for A, E and C: what each term's transpose is applied to
@@ -64,7 +65,7 @@ class ResidualDirections(Enrichment):
             self._found = self.systems.solve(pole, self.form.pencil.Et @ basis.V[:, -LEAST_ADDED:])
             self._ranked, self._usual = np.eye(self._found.shape[1]), LEAST_ADDED
             return np.inf
-        if iterate.change <= CONTRACT * iterate.accuracy.rtol:  # likely the last basis, whose directions are not used
+        if iterate.change <= LIKELY_LAST * iterate.accuracy.rtol:
             added = max(LEAST_ADDED, added // 2)
         self._found = self._errors(iterate, int(SKETCH * added))
         values, vectors = basis.outside(self._found)

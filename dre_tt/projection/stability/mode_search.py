@@ -197,11 +197,7 @@ class ModeSearch:
 
 
 def open_loop_modes(form: StandardForm, systems: ShiftedSystems, modes: FoundModes) -> Array:
-    """What a basis lacks if the closed loop has these modes.
-
-    A mode that the gain ignores is one of the open loop too, whose left eigenvector comes from inverse iteration. That
-    of any other mode is added as it is.
-    """
+    """The vectors that a basis lacks if the closed loop has these modes."""
     pencil, columns, scale = form.pencil, [], form.pencil.fastest + form.clock.discrete
     for value in np.unique(np.round(np.array(modes.values) / scale, 9)) * scale:
         pole, block = (value if value.imag else value.real) + 1e-7 * scale * DETUNE, modes.vectors

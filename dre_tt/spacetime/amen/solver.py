@@ -21,6 +21,8 @@ from .sweep import TIGHTEST, TRUNCATION_SHARE, AmenIterate, change_by_a_sweep
 
 SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next ones more careful
 ROUGHLY_SOLVED = 0.25  # the change of a sweep on panels, after which the next is better spent on a new gain
+NEARLY_SOLVED = 0.1  # After a larger change, no sweep is skipped.
+FASTEST = 0.1  # No sweep is expected to shrink the change by more than this factor.
 PATIENCE = 4  # sweeps without progress that count as stagnation
 
 
@@ -95,6 +97,8 @@ class SparseAmen:
             changes.append(max(error, iterate.whole_change / whole_tol * rtol))
             if changes[-1] <= rtol:
                 return error, len(changes), "converged"
+            if workspace.inexact and _is_nearly_converged(changes, rtol):
+                return error, len(changes), "converged"
             # On panels one sweep solves for the time factor exactly.
             if workspace.inexact and system.coefficients.scheme.stages > 1 and error < ROUGHLY_SOLVED:
                 return error, len(changes), "one sweep"
@@ -151,6 +155,17 @@ def amen_solve(
             solution=TensorTrain(result.tensor),
         )
     return TensorTrain(result.tensor)
+
+
+def _is_nearly_converged(changes: list[float], rtol: float) -> bool:
+    """Whether the next sweep is expected to change less than `rtol`, if it gains as much as the last one did.
+
+    That sweep would only confirm the result, which the next Newton step does too. The error that is reported is still
+    the last change, so this cannot end Newton's method early.
+    """
+    if len(changes) < 2 or changes[-1] > NEARLY_SOLVED:
+        return False
+    return changes[-1] * max(changes[-1] / changes[-2], FASTEST) <= rtol
 
 
 def _has_stagnated(changes: list[float]) -> bool:
