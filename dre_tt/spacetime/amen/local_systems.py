@@ -15,7 +15,8 @@ from .gmres import gmres
 from .time_system import TimeSystem, times
 
 # The tolerance of GMRES for the space factor. It is loose, since only the span of the correction is used.
-SPACE_RTOL = 0.3
+FEW_ITERATIONS = 4  # The default for GMRES on the space factor. Only the span of its correction is used, so few do.
+SPACE_RTOLS = (0.3, 0.1)  # Its tolerance with so few iterations, and where more are allowed.
 CORE_GMRES = (0.03, 50)  # The tolerance and the most iterations of GMRES for the core.
 FEEDBACK_GMRES = (0.02, 60)  # The same where GMRES solves only for the core's product with Bᵀ.
 FEEDBACK_FROM = 48  # the space rank from which it pays to solve for that product
@@ -81,7 +82,8 @@ class LocalSystems:
         shifts, pencil = shared_shifts(rates, system.steps.sum()), system.form.pencil
         blocks = DiagonalBlocks(shifts, pencil.A, pencil.E, Bt.T, K, system.factorisations.shifted)
         inverse = preconditioner(blocks) if preconditioner else np.asarray
-        correction, _ = gmres(operator, inverse, self.space_residual(X, tests), SPACE_RTOL, iterations)
+        rtol = SPACE_RTOLS[iterations > FEW_ITERATIONS]
+        correction, _ = gmres(operator, inverse, self.space_residual(X, tests), rtol, iterations)
         return correction @ factor_of(_contracted(np.tensordot(gram, tests, 1).swapaxes(1, 2), tests)).columns
 
     def space_residual(self, X: Array, tests: Array) -> Array:

@@ -17,6 +17,7 @@ from ..inner import InnerResult, Workspace
 from ..lyapunov import LyapunovSystem
 from ..trains import TensorTrain, as_tucker
 from .block_jacobi import SHIFT_RATIO, Preconditioner, block_jacobi, shared_shifts
+from .local_systems import FEW_ITERATIONS
 from .sweep import TIGHTEST, TRUNCATION_SHARE, AmenIterate, change_by_a_sweep
 
 SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next ones more careful
@@ -42,7 +43,8 @@ class SparseAmen:
         Of the space factor's system: from `spacetime.DiagonalBlocks` to a function that solves with them roughly. With
         any other than `spacetime.block_jacobi`, a small change proves little, so a sweep with that one confirms it.
     max_iterations : int
-        Of GMRES on that system, in each sweep. It stops earlier once its residual has fallen to 0.3.
+        Of GMRES on that system, in each sweep. It stops earlier once its residual has fallen to 0.3, or with more than
+        the default to 0.1.
 
     References
     ----------
@@ -53,7 +55,7 @@ class SparseAmen:
     max_sweeps: int = 30
     max_rank: int = 500
     preconditioner: Preconditioner | None = block_jacobi
-    max_iterations: int = 4
+    max_iterations: int = FEW_ITERATIONS
 
     def __post_init__(self) -> None:
         for name in ("enrichment", "max_sweeps", "max_rank", "max_iterations"):
