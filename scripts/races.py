@@ -23,10 +23,10 @@ HORIZON = 4.0
 
 
 def best(*works: Work, seconds: float = 3.0) -> Array:
-    """The least time of each. They take turns, so that a slow spell of the machine meets all alike."""
+    """The least time of each, in three runs or more. They take turns, so that a slow spell meets all alike."""
     rounds: list[list[float]] = []
     end = time.perf_counter() + seconds
-    while not rounds or time.perf_counter() < end + 4 * seconds * (len(rounds) < 3):
+    while len(rounds) < 3 or time.perf_counter() < end:
         rounds.append([timeit.timeit(work, number=1) for work in works])
     return np.min(rounds, axis=0)
 

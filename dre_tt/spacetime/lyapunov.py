@@ -31,7 +31,7 @@ from .trains import TensorTrain, as_tucker
 
 SKETCH = 32  # random vectors on each side of the residual, which give its norm to about 15 %
 LAGGED_RTOL = 1e-8  # The gains that `lagged` moves to the right-hand side are compressed to this tolerance.
-CHUNK = 2000  # nodes whose sketches are in memory at once
+CHUNK = 128  # The sketches of so many nodes are formed at once, which fit in the processor's cache.
 
 
 class SymmetricTerm(NamedTuple):
@@ -222,12 +222,16 @@ def _sketched_residual(system: LyapunovSystem, P: SymmetricTucker) -> float:
         left, right = (np.tensordot(part.time[rows], part.core, 1) for part in (first, second))
         return np.split(left, 2, axis=2)[0].swapaxes(1, 2) @ np.split(right, 2, axis=2)[1]
 
-    residual_square = rhs_square = 0.0
-    for start in range(0, len(system.steps), CHUNK):
-        rows = slice(start, start + CHUNK)
-        pairs = zip(system.sources, factors, strict=True)
+    squares = np.zeros((-(-len(system.steps) // CHUNK), 2))
+
+    def measure(chunk: int) -> None:
+        """Store the squared norms of the residual and of the right-hand side over one chunk of nodes."""
+        rows, pairs = slice(chunk * CHUNK, (chunk + 1) * CHUNK), zip(system.sources, factors, strict=True)
         rhs = sum(weights[rows, None, None] * product(factor, factor, rows) for (weights, _), factor in pairs)
         image = system.steps[rows, None, None] * (product(K, G, rows) + product(G, K, rows))
-        residual_square += np.sum((rhs - image - np.tensordot(open_loop.time[rows], open_loop.core, 1)) ** 2)
-        rhs_square += np.sum(np.square(rhs))
+        image += np.tensordot(open_loop.time[rows], open_loop.core, 1)
+        squares[chunk] = np.sum(np.square(rhs - image)), np.sum(np.square(rhs))
+
+    threads.side_by_side(measure, len(squares), CHUNK * open_loop.core.size)
+    residual_square, rhs_square = squares.sum(axis=0)
     return float(np.sqrt(residual_square / (rhs_square + TINY)))

@@ -110,7 +110,7 @@ class StandardForm:
         The last two axes are those measures and the rows.
         """
         squares = np.square([np.ones(self.problem.n), *self.units.weights])
-        return np.sqrt(np.einsum("...ij,...ij,aj->...ai", gains, gains, squares))
+        return np.sqrt(squares @ np.square(gains).swapaxes(-1, -2))
 
     def gain_floor(self, norms: Array) -> Array:
         """The contract's floor for each of those norms, from their values at some times."""

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...base.arrays import Array, flattened, row_norms
+from ...base.threads import product
 from ...dense.eigenbasis import Eigenbasis
 
 BLOCK = 8  # rows of the triangular time matrix that are eliminated together
@@ -35,10 +36,12 @@ class ConstantGainInverse:
         rows = rows[values >= GAIN_RTOL * values[0]]  # an orthonormal basis for the rows of all K[k]
         coordinates, right, left = (K @ rows.T).reshape(-1, len(rows)).T, rows @ S, Bt @ inverse.T
         in_time = np.ascontiguousarray(in_time.swapaxes(0, 1)).reshape(-1, len(self.triangle))
+        parts_of_S = np.ascontiguousarray(S).view(float)  # A real factor multiplies these at half the cost.
 
         def response(W: Array) -> Array:
             mixed = coordinates @ (in_time @ flattened(W)).reshape(len(W), -1, len(S))
-            thin = (self.into_schur @ (mixed.reshape(-1, len(S)) @ S).reshape(len(W), -1)).reshape(mixed.shape)
+            in_modes = product(mixed.reshape(-1, len(S)), parts_of_S).view(complex)
+            thin = product(self.into_schur, in_modes.reshape(len(W), -1)).reshape(mixed.shape)
             Y = self._back_substituted(np.array([self.modes.packed(part.T @ right) for part in thin]))
             driven = np.array([left @ self.modes.unpacked(row) for row in Y])
             return ((self.unitary @ flattened(driven)).reshape(W.shape) @ inverse).real

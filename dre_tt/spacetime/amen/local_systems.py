@@ -6,7 +6,7 @@ Both are projected on the time factor, which turns each time matrix of the opera
 import numpy as np
 import scipy.linalg as la
 
-from ...base.arrays import Array, symmetrised
+from ...base.arrays import Array, flattened, symmetrised
 from ...base.threads import product
 from ...dense.square_roots import factor_of
 from .block_jacobi import DiagonalBlocks, Preconditioner, shared_shifts
@@ -14,7 +14,6 @@ from .constant_gain import ConstantGainInverse
 from .gmres import gmres
 from .time_system import TimeSystem, times
 
-# The tolerance of GMRES for the space factor. It is loose, since only the span of the correction is used.
 FEW_ITERATIONS = 4  # The default for GMRES on the space factor. Only the span of its correction is used, so few do.
 SPACE_RTOLS = (0.3, 0.1)  # Its tolerance with so few iterations, and where more are allowed.
 CORE_GMRES = (0.03, 50)  # The tolerance and the most iterations of GMRES for the core.
@@ -156,4 +155,4 @@ class LocalSystems:
 
 def _contracted(stack: Array, tests: Array) -> Array:
     """Σₛ stack[s] · tests[s]."""
-    return np.tensordot(stack, tests, ([0, 2], [0, 1]))
+    return product(flattened(stack.swapaxes(0, 1)), tests.reshape(-1, tests.shape[2]))
