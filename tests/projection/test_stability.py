@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 import dre_tt as dre
 from dre_tt.projection.stability import hidden_modes as stability
+from dre_tt.projection.stability.dissipation import is_plainly_bounded
+from dre_tt.standard_form.form import StandardForm
 
 from unequal import rod, row_error
 
@@ -100,6 +102,36 @@ def test_a_damped_string_keeps_its_structure_and_needs_few_vectors():
     solution = dre.solve(problem, KRYLOV)
     assert row_error(solution.gain(), newton_step(problem, solution.gain())) <= 1e-5
     assert solution.report.steps[-1].ranks[1] < 130 and solution.report.stability.startswith("shown")
+
+
+def finite_eigenvalues(problem):
+    values = la.eigvals(problem.A.toarray(), problem.E.toarray())
+    return values[np.abs(values) < 1e8]
+
+
+@pytest.mark.parametrize(("source", "bounded"), [(0, True), (12, False), (-1e4, True)])
+def test_an_implicit_step_of_diffusion_is_bounded_unless_it_has_a_source(source, bounded):
+    mass = sp.diags_array([1 / 6, 4 / 6, 1 / 6], offsets=[-1, 0, 1], shape=(40, 40))
+    change = 0.005 * (second_difference(40) + source * mass)
+    problem = dre.Problem(mass + change, bump(40, 0.3), bump(40, 0.6), E=mass - change, dt=0.01, t_final=10)
+    assert (np.abs(finite_eigenvalues(problem)).max() < np.exp(0.1 * 0.01)) == bounded
+    assert is_plainly_bounded(StandardForm.of(problem), 0.1) == bounded
+
+
+@pytest.mark.parametrize(("source", "bounded"), [(0, True), (3, False)])
+def test_a_viscous_flow_is_bounded_unless_it_has_a_source(source, bounded):
+    flow = dre.models.oseen(6).problem
+    problem = flow.replace(A=flow.A + source * flow.E)
+    assert (finite_eigenvalues(problem).real.max() < 0.25) == bounded
+    assert is_plainly_bounded(StandardForm.of(problem), 0.25) == bounded
+
+
+def test_a_constraint_that_does_work_may_destabilise_states_that_all_decay_alone():
+    A = sp.csc_array([[-1.0, 0, 1], [0, -10, -0.9], [1, 1, 0]])
+    problem = dre.Problem(A, [1, 0, 0], [0, 1, 0], E=sp.diags_array([1.0, 1, 0]), t_final=1)
+    flipped = problem.replace(A=sp.csc_array([[-1.0, 0, -0.9], [0, -10, 1], [1, 1, 0]]))
+    assert max(finite_eigenvalues(case).real.max() for case in (problem, flipped)) > 1
+    assert not any(is_plainly_bounded(StandardForm.of(case), 1.0) for case in (problem, flipped))
 
 
 def test_the_report_says_how_stability_was_shown():

@@ -19,7 +19,7 @@ from ..square_roots import compressed_columns
 from .chandrasekhar import chandrasekhar_steps, feedback_of_steps
 from .recursion import feedback_of, square_root_step
 
-SETTLED = 1e-30  # The change of X in a step counts as none once its factor has shrunk to this.
+SETTLED = 1e-15  # The change of X in a step counts as none once its factor, of unit columns at first, is below this.
 STEPS_BETWEEN_TESTS = 32  # steps between two looks at whether X has reached its last value
 
 

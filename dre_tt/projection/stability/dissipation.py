@@ -15,8 +15,9 @@ WORTH_FACTORISING = 200_000  # states, up to which a proof may take a factorisat
 def is_plainly_bounded(form: StandardForm, rate: float) -> bool:
     """Whether no mode can grow faster than this positive rate."""
     if form.clock.discrete:
-        return _norm_bound(form) <= np.exp(rate * form.clock.step)
-    return form.pencil.growth < rate or is_damped_structure(form, strictly=False)
+        radius = float(np.exp(rate * form.clock.step))
+        return _norm_bound(form) <= radius or _is_symmetric_within(form, radius)
+    return form.pencil.growth < rate or is_damped_structure(form, strictly=False) or _is_viscous_flow(form, rate)
 
 
 def tolerates_gain_error(form: StandardForm, error: float) -> bool:
@@ -67,6 +68,34 @@ def _norm_bound(form: StandardForm) -> float:
         return np.inf
     magnitudes = abs(diagonal(1 / E.diagonal()) @ A)
     return float(min(magnitudes.sum(axis=0).max(), magnitudes.sum(axis=1).max()))
+
+
+def _is_symmetric_within(form: StandardForm, radius: float) -> bool:
+    """Whether A and E are symmetric, and radius · E ± A are diagonally dominant and so positive definite.
+
+    Each eigenvalue is then a quotient xᵀAx / xᵀEx of a magnitude below the radius. An implicit step of diffusion is
+    such a plant.
+    """
+    A, E = form.pencil.A, form.pencil.E
+    if not (sp.issparse(A) and is_symmetric(A) and is_symmetric(E)):
+        return False
+    return all(_margins(radius * E + sign * A).min() > 0 for sign in (1, -1))
+
+
+def _is_viscous_flow(form: StandardForm, rate: float) -> bool:
+    """Whether the constraints of a singular E do no work, and the energy xᵀEx grows more slowly than 2 · rate.
+
+    They do none if their block of A is plus or minus the transpose of their forces' block, as the divergence is of the
+    pressure's gradient. The energy then changes only by the symmetric part of the block of the other states.
+    """
+    if not (form.problem.constraints and form.pencil.definite):
+        return False
+    A, E = sp.csr_array(form.pencil.A), sp.csr_array(form.pencil.E)
+    moving, forces = np.flatnonzero(E.diagonal()), np.flatnonzero(E.diagonal() == 0)
+    constraints, pushed, own = A[forces][:, moving], A[moving][:, forces], A[moving][:, moving]
+    if A[forces][:, forces].count_nonzero() or all((constraints + sign * pushed.T).count_nonzero() for sign in (1, -1)):
+        return False
+    return is_symmetric(E) and _is_definite(2 * rate * E[moving][:, moving] - own - own.T)
 
 
 def _margins(matrix: Sparse) -> Array:
