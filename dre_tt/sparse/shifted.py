@@ -22,6 +22,7 @@ PARALLEL_SIZE = 2000  # for fewer states, handing a solve to a thread costs more
 CACHE_SHARE = 0.3  # The cached factorisations may fill this share of the machine's memory.
 CACHE_BYTES = 2.7e9  # They may take no more bytes than this either, since a large solve needs the rest for its basis.
 CACHE_COUNT = 48  # At most so many factorisations are cached.
+SCARCE = 3  # Factorisations count as scarce if no more than so many fit into the cache.
 LARGE = 20_000  # From so many states on, the first factorisations are made alone, and tell how many more will fit.
 
 
@@ -54,6 +55,11 @@ class ShiftedSystems:
     def shifts(self) -> list[complex]:
         """The shifts whose factorisations are at hand."""
         return list(self._factors)
+
+    @property
+    def scarce(self) -> bool:
+        """Whether the factorisations are so large that a new one soon evicts another that is still needed."""
+        return self._room() <= SCARCE
 
     def __str__(self) -> str:
         return ", ".join(sorted(self.names))

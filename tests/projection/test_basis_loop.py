@@ -7,6 +7,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import dre_tt as dre
 from dre_tt.projection.basis_loop import remaining_error, vectors_needed
+from dre_tt.projection.enrichment import krylov
+from dre_tt.sparse import shifted
 from dre_tt.standard_form.form import StandardForm
 
 from references import distance, gains, ode_solution, random_problem
@@ -62,3 +64,21 @@ def test_a_short_last_round_still_meets_the_tolerance():
         shortened.append(added[-1] < 45)
         assert distance(gains(solution), gains(accurate)) <= max(solution.report.error_estimate, rtol)
     assert any(shortened)
+
+
+def test_scarce_factorisations_are_used_for_more_shifts_at_the_same_accuracy(monkeypatch):
+    class Counting:
+        count = 0
+
+        def factorize(self, matrix):
+            self.count += 1
+            return dre.SuperLU().factorize(matrix)
+
+    problem, narrow, wide = dre.models.heat(33).problem, Counting(), Counting()
+    reference = dre.solve(problem, rtol=1e-9)
+    monkeypatch.setattr(shifted, "CACHE_COUNT", 2)
+    solution = dre.solve(problem, dre.Projection(solver=wide))
+    monkeypatch.setattr(krylov, "WIDE_REUSE", krylov.REUSE)
+    dre.solve(problem, dre.Projection(solver=narrow))
+    assert wide.count < narrow.count
+    assert distance(gains(solution), gains(reference)) < 1e-5

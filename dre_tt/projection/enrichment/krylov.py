@@ -17,13 +17,15 @@ from ...standard_form.galerkin import Subspace
 from ..stability.hidden_modes import HiddenModes
 from ..stability.mode_search import unreached_growing_states
 from .base import Enrichment, round_size
-from .poles import DETUNE, Chain, plan
+from .poles import DETUNE, REUSE, WIDE_REUSE, Chain, plan
 from .residual import Residual, Samples, modal_errors
 
 MOST_CHECKPOINTS = 40  # The residual is measured at no more than so many times.
 GUIDING_TIMES = 6  # The residual at so many of them guides the choice of poles.
 BLOCKS_PER_ROUND = 5
 WIDE = 100  # A round adds about so many vectors at most, but never fewer than two blocks.
+# The sparse solves take most of the time where the states number so many times the square of the basis's size.
+SPARSE_WORK_DOMINATES = 3.0
 UNTESTED = 0.8  # a round that is expected to leave this share of the gain's error tells nothing about that error
 
 
@@ -83,6 +85,8 @@ class RationalKrylov(Enrichment):
         Returns the sparse solves.
         """
         blocks = min(BLOCKS_PER_ROUND * self.block_size, max(WIDE, 2 * self.block_size))
+        if self.form.pencil.n > SPARSE_WORK_DOMINATES * len(self.basis) ** 2:
+            enough = np.inf  # A round that falls short would cost a further one, with all its factorisations.
         columns = round_size(len(self.basis), blocks, enough)
         columns = min(columns, max(room, columns // 2))
         guiding = np.unique(np.linspace(len(self._samples.to_go) - 1, 0, GUIDING_TIMES).round().astype(int))
@@ -90,7 +94,9 @@ class RationalKrylov(Enrichment):
         poles = [
             self._rates.setdefault(shift, self.form.clock.rate(shift)) for shift in self.systems.shifts if shift != MASS
         ]
-        chains, left = plan(errors.shifts, errors.directions * errors.weights[:, None], poles, columns)
+        # On a real spectrum a few poles do nearly as well as many.
+        reuse = WIDE_REUSE if self.systems.scarce and self.form.pencil.symmetric else REUSE
+        chains, left = plan(errors.shifts, errors.directions * errors.weights[:, None], poles, columns, reuse)
         before = norm(errors.gain_weights[:, None] * errors.directions)
         after = norm((errors.gain_weights / errors.weights)[:, None] * left)
         self.untested_error = after / np.sqrt(len(guiding)) if after > UNTESTED * before else 0.0

@@ -12,6 +12,7 @@ import numpy as np
 from ...base.arrays import Array, row_norms
 
 REUSE = 0.6  # a pole that shrinks an error by this factor is not worth a new factorisation; 0.6 is a ratio of 4
+WIDE_REUSE = 0.8  # The same where factorisations are scarce. It is a ratio of 9.
 NEARLY_REAL = 0.7  # up to this ratio of imaginary to real part, a real pole does as well at a quarter of the cost
 NEGLIGIBLE = 0.1  # directions with less than this share of the largest error wait for a later round
 LONGEST_CHAIN = 4  # repeated solves without orthogonalisation in between lose their independence
@@ -37,10 +38,13 @@ def distance(shifts: Array | complex, pole: Array | complex) -> Array:
     return np.abs((shifts - pole) / (shifts + np.conj(pole)))
 
 
-def plan(shifts: Array, errors: Array, factorised: list[complex], columns: int) -> tuple[list[Chain], Array]:
+def plan(
+    shifts: Array, errors: Array, factorised: list[complex], columns: int, reuse: float = REUSE
+) -> tuple[list[Chain], Array]:
     """Chains that add about `columns` vectors, against the rows z of `errors` at `shifts`, with Im s ≥ 0.
 
-    Also gives what they are expected to leave of the errors.
+    A pole that is `factorised` already serves all shifts within the distance `reuse`. Also gives what the chains are
+    expected to leave of the errors.
     """
     chains: dict[complex, Chain] = {}
     errors, poles = errors.astype(complex), list(factorised)
@@ -48,7 +52,7 @@ def plan(shifts: Array, errors: Array, factorised: list[complex], columns: int) 
         sizes = row_norms(np.abs(errors))
         if not sizes.any():
             break
-        pole = _pole_for(shifts[np.argmax(sizes)], poles)
+        pole = _pole_for(shifts[np.argmax(sizes)], poles, reuse)
         remaining = distance(shifts, pole) * (distance(shifts, pole.conjugate()) if pole.imag else 1)
         nearby = errors * (1 - remaining[:, None] ** 2)
         if pole not in chains:
@@ -66,9 +70,9 @@ def plan(shifts: Array, errors: Array, factorised: list[complex], columns: int) 
     return list(chains.values()), errors
 
 
-def _pole_for(shift: complex, poles: list[complex]) -> complex:
+def _pole_for(shift: complex, poles: list[complex], reuse: float) -> complex:
     """The pole against an error at this shift: one of the factorised `poles` if that is near, and else a new one."""
-    if poles and (distances := distance(shift, np.array(poles))).min() <= REUSE:
+    if poles and (distances := distance(shift, np.array(poles))).min() <= reuse:
         return poles[int(np.argmin(distances))]
     if shift.imag <= NEARLY_REAL * shift.real:
         return DETUNE * float(abs(shift))
