@@ -16,7 +16,7 @@ from ..equation import LARGEST, Coefficients
 from ..iterate import Iterate
 from ..stepper import Stepper
 
-LOOSER = 3.0  # The last term of a panel's series is at least this many times its error.
+LOOSER = 3.0  # The last term of a panel's series is usually this many times its error, or more.
 # A P that starts at zero counts as this share of its largest on a panel. On a basis it is not that accurate anyway.
 FROM_ZERO = {False: 2e-3, True: 0.1}
 SHORTEST = 1e-10  # The shortest panel, as a share of the time to go.
@@ -40,9 +40,9 @@ class LocalErrorEstimator:
     become.
     """
 
-    def __init__(self, stepper: Stepper, nodes: Array, tolerance: float, known: Iterate | None) -> None:
+    def __init__(self, stepper: "PanelStepper", nodes: Array, tolerance: float, known: Iterate | None) -> None:
         self.equation, self.nodes, self.of_P = stepper.equation, nodes, stepper.of_P
-        self.accuracy = stepper.accuracy.at(max(LOOSER * tolerance * stepper.precision.tightening, 1e-14))
+        self.accuracy = stepper.accuracy.at(max(stepper.looser * tolerance * stepper.precision.tightening, 1e-14))
         self.edges = self.equation.edges(horizon := self.accuracy.horizon)
         spread = self.equation.at(np.linspace(0, horizon, 9))
         self.floor = known.sizes.min(axis=0) if known else TINY**0.5
@@ -129,6 +129,11 @@ class PanelStepper(Stepper):
     """A stepper that chooses panels of its own. A subclass gives their `nodes`, and marches in `panels`."""
 
     adaptive = True
+
+    @property
+    def looser(self) -> float:
+        """The last term of a panel's series may be this many times the tolerance."""
+        return LOOSER
 
     def nodes(self, tolerance: float) -> Array:
         """The nodes of a panel, from 0 to 1."""

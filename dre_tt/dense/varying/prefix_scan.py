@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,18 @@ class PrefixScan(PanelStepper):
         """The weight of an error in P. It is larger if the equation varies, since no tighter run follows then."""
         return P_WEIGHT * (6 if self.equation.varying else 1)
 
+    @cached_property
+    def _has_many_edges(self) -> bool:
+        return len(self.equation.edges(self.accuracy.horizon)) > MANY_EDGES
+
+    @property
+    def looser(self) -> float:
+        """A polynomial of high degree through even nodes errs by about its last term, so that gets no allowance."""
+        return super().looser if self._has_many_edges else 1.0
+
     def nodes(self, tolerance: float) -> Array:
         """Evenly spaced nodes. A run that checks another has one more, and so takes other steps."""
-        degree = 5 if len(self.equation.edges(self.accuracy.horizon)) > MANY_EDGES else 8
+        degree = 5 if self._has_many_edges else 8
         return np.linspace(0, 1, degree + 1 + (tolerance < self.accuracy.rtol))
 
     def verified(self, iterate: Iterate) -> Iterate:
