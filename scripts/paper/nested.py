@@ -18,8 +18,13 @@ def meshes(run: Run) -> list[int]:
 
 
 def solve_nested(run: Run, build: Callable[..., models.Model], rtol: float, **options: Any) -> dre.Solution:
-    """With `newton_tol` set, every mesh is solved to the full tolerance, as in the paper."""
-    method = dre.NewtonKleinman(**run.tolerances) if run.tolerances else dre.NewtonKleinman(newton_tol=rtol)
+    """With `newton_tol` set, every mesh is solved to the full tolerance, as in the paper.
+
+    The quick version solves the first Newton steps accurately too. A test pins its changes, and round-off can move
+    the change after a loosely solved step by a sixth.
+    """
+    tolerances = run.tolerances or {"newton_tol": rtol, "amen_tol": rtol / 10 if run.quick else None}
+    method = dre.NewtonKleinman(**tolerances)
     return dre.solve_nested(
         *models.hierarchy(build, meshes(run), **options), method, steps=30 if run.quick else 1000, rtol=rtol
     )

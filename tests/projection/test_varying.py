@@ -85,6 +85,7 @@ def test_a_basis_that_is_cut_between_rounds_gives_the_same_gain(monkeypatch):
     plain, cuts = dre.Problem(**diffusion(Qf=0)), []
     for module in ("basis_loop", "enrichment.residual_directions"):
         monkeypatch.setattr(f"dre_tt.projection.{module}.WORTH_RESTARTING", 10)
+    monkeypatch.setattr("dre_tt.projection.enrichment.residual_directions.MOST_KEPT", 0.99)
     restrict = Subspace.restrict
     monkeypatch.setattr(Subspace, "restrict", lambda space, columns: cuts.append(columns) or restrict(space, columns))
     scale = sp.diags_array(np.linspace(0, 1, plain.n))

@@ -36,6 +36,7 @@ GROWTH_PER_ROUND = 0.4  # their share of the basis
 SKETCH = 0.4  # Each pole gets so many random directions for each vector that the round adds.
 NEGLIGIBLE = 1e-11  # relative error, whose direction is not worth a vector
 WORTH_RESTARTING = 100  # vectors
+MOST_KEPT = 0.9  # A restart that would keep more than this share of the vectors is not made.
 KEPT = 1e-3  # A restart may take this share of its error from P. It is small, since the equation magnifies that loss.
 LIKELY_LAST = 20.0  # After a change below this times rtol a basis is likely the last, whose directions are not used.
 UNSEEN = 3.0  # the error of a basis over its residual, as measured on the model problems
@@ -85,7 +86,7 @@ class ResidualDirections(Enrichment):
             return iterate
         tolerance = KEPT * max(iterate.residual, iterate.accuracy.rtol)
         columns = needed_columns(replace(iterate, first=0), tolerance, tolerance, iterate.gains)[0]
-        if columns.shape[1] > 0.9 * len(iterate):
+        if columns.shape[1] > MOST_KEPT * len(iterate):
             return iterate
         self.space.restrict(columns)
         return iterate.moved(self.space.equation(), columns)
