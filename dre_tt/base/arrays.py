@@ -4,6 +4,7 @@ import math
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
@@ -78,3 +79,14 @@ def flattened(stack: Array) -> Array:
 def transposed(matrices: Array) -> Array:
     """The transpose of a matrix, or of each in a stack."""
     return matrices.swapaxes(-1, -2)
+
+
+def finite_eigenvalues(A: Matrix, E: Matrix, count: int) -> Array:
+    """The `count` eigenvalues of least magnitude of the real pencil (A, E), with complex ones in exact pairs.
+
+    LAPACK lists a pair side by side, but the two can differ in their last digits, which would decide how they sort.
+    """
+    values = la.eigvals(dense(A), dense(E))
+    first = np.flatnonzero((values[:-1].imag > 0) & (values[1:].imag < 0))
+    values[first + 1] = values[first].conj()
+    return values[np.argsort(np.nan_to_num(np.abs(values), nan=np.inf), kind="stable")[:count]]

@@ -7,7 +7,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
-from ..base.arrays import Array, dense
+from ..base.arrays import Array, dense, finite_eigenvalues
 from ..base.errors import ConvergenceError, InputError
 from ..base.threads import serial_blas
 from ..problem.folding import FreePart
@@ -53,8 +53,7 @@ def closed_loop_poles(controller: LinearController, plant: Problem) -> Array:
         poles = _least_stable(Problem(A, left, right, E=E, dt=controller.dt, t_final=np.inf), left, right)
     else:
         finite = order + (plant.constraints.free if plant.constraints else plant.n)
-        poles = la.eigvals(dense(A) - left @ right, dense(E))
-        poles = poles[np.argsort(np.nan_to_num(np.abs(poles), nan=np.inf))[:finite]]
+        poles = finite_eigenvalues(dense(A) - left @ right, E, finite)
     return poles[np.argsort(-np.abs(poles) if controller.dt else -poles.real, kind="stable")]
 
 

@@ -7,10 +7,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from ..base import convert
-from ..base.arrays import Array, dense, symmetrised
+from ..base.arrays import Array, dense, finite_eigenvalues, symmetrised
 from ..base.errors import InputError
 from ..base.limits import require_memory
 from ..base.report import Report
@@ -266,9 +265,8 @@ def closed_loop_poles(solution: Solution) -> Array:
     problem = solution.problem
     if problem.n > MOST_POLES:
         raise InputError(f"Unpacking computes all poles, for up to {MOST_POLES} states; use gain() and factors().")
-    poles = la.eigvals(dense(problem.A) - problem.B @ solution.gain(), dense(problem.E))
     finite = problem.constraints.free if problem.constraints else problem.n
-    return np.sort_complex(poles[np.argsort(np.nan_to_num(np.abs(poles), nan=np.inf))[:finite]])
+    return np.sort_complex(finite_eigenvalues(dense(problem.A) - problem.B @ solution.gain(), problem.E, finite))
 
 
 def feedback_over(solution: Solution, times: Array) -> Solution:

@@ -31,6 +31,14 @@ def test_a_result_unpacks_as_theirs(name, arguments, options):
     assert_allclose(poles, np.sort_complex(theirs[2]), rtol=1e-5)
 
 
+def test_complex_poles_come_in_exact_pairs():
+    """`numpy.poly` and `scipy.signal.place_poles` need that."""
+    random = np.random.default_rng(0)
+    for _ in range(10):
+        _, _, poles = dre.lqr(random.standard_normal((8, 8)), random.standard_normal((8, 2)), 1, 1)
+        assert poles.imag.any() and np.array_equal(poles, np.sort_complex(poles.conj()))
+
+
 def test_lqrd_is_the_limit_of_held_inputs_on_a_long_horizon():
     held = dre.lqr(A, B, [1, 2], 0.3, [[0.1], [0]], t_final=40, method=dre.Projection("hold"), steps=100)
     assert_allclose(dre.lqrd(A, B, [1, 2], 0.3, [[0.1], [0]], dt=0.4).gain(), held.gain(0.0), rtol=1e-5)
