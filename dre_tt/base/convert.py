@@ -151,6 +151,12 @@ def choice(name: str, value: Any, *choices: str) -> None:
         raise InputError(f"{name} is {value!r}; choose {' or '.join(map(repr, choices))}.")
 
 
+def flag(name: str, value: Any) -> None:
+    """Raise an InputError unless the argument `name` is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r:.60}; give True or False.")
+
+
 def instance(name: str, value: Any, kind: type, remedy: str) -> None:
     """Raise an InputError, with the `remedy`, unless the argument `name` is an instance of `kind`."""
     if isinstance(value, type) or not isinstance(value, kind):

@@ -55,6 +55,7 @@ def lqr(
 
 def dlqr(*arguments: Any, dt: float | None = None, **options: Any) -> Solution:
     """As `lqr`, for the discrete system x₊ = Ax + Bu. Its period is `dt`, or that of the model, or else one."""
+    dt = None if dt is None else convert.positive("dt", dt)
     model = options.get("system", arguments[0] if arguments else None)
     if not is_system(model):
         return lqr(*arguments, dt=dt or 1.0, **options)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base import convert
 from ..base.accuracy import CONTRACT
 from ..base.arrays import Array
-from ..base.errors import ConvergenceError, InputError, Notice
+from ..base.errors import ConvergenceError, Notice
 from ..base.log import log
 from ..base.report import Level, Listener, Report
 from ..problem.problem import Problem
@@ -76,8 +77,7 @@ class NewtonKleinman(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.fallback, bool | np.bool_):
-            raise InputError(f"fallback is {self.fallback!r:.60}; give True or False.")
+        convert.flag("fallback", self.fallback)
 
     @property
     def coarse_rtol(self) -> float:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base import convert
 from ..base.errors import InputError
 from ..problem import shapes
 from ..problem.problem import Problem
@@ -36,6 +37,7 @@ def lqe(*arguments: Any, **options: Any) -> Estimator:
 
 def dlqe(*arguments: Any, dt: float | None = None, **options: Any) -> Estimator:
     """As `lqe`, for x₊ = Ax + Gw. L is the gain of the one-step predictor, as in python-control."""
+    dt = None if dt is None else convert.positive("dt", dt)
     period = getattr(arguments[0], "dt", True) if arguments and is_system(arguments[0]) else True
     if period is not True and not period and dt is None:
         raise InputError("system is continuous, but dlqe is for a discrete one; use lqe.")

@@ -22,7 +22,7 @@ from ..integration.signal import Signal
 from ..solution import archive
 from ..solution.forms import forms, reported
 from ..solution.solution import Solution, closed_loop_poles, feedback_over
-from ..sparse.automatic import Automatic
+from ..sparse.automatic import or_automatic
 from ..sparse.solvers import SparseSolver
 from ..time import grid
 from ..time.expansion import Expansion, value_at
@@ -126,7 +126,7 @@ class Estimator:
                 system.kept(x0[None])[0],
                 convert.tolerance("rtol", rtol),
                 1,
-                solver or Automatic(),
+                or_automatic(solver),
                 report_progress,
             )
         if not error <= rtol:

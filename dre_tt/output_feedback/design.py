@@ -50,6 +50,7 @@ def compensator(
     solution = regulator.solution if isinstance(regulator, Controller) else regulator
     convert.instance("regulator", solution, Solution, "pass the result of lqr, solve or track")
     convert.instance("estimator", estimator, Estimator, "pass the result of kalman")
+    convert.flag("current", current)
     model = _model_of(estimator)
     _require_fitting(solution.problem, model)
     period = _period(solution, dt)

@@ -30,7 +30,7 @@ from ..integration.signal import Signal
 from ..problem.folding import FreePart
 from ..problem.problem import Problem
 from ..solution.solution import Solution
-from ..sparse.automatic import Automatic
+from ..sparse.automatic import Automatic, or_automatic
 from ..sparse.shifted import MASS, ShiftedSystems
 from ..sparse.solvers import SparseSolver
 from ..time import grid
@@ -116,7 +116,7 @@ def simulate(
         reporting_progress(progress, "simulating", plant.n) as report_progress,
     ):
         runner = _stepped if discrete else _converged
-        run = runner(plant, law, x0, times, pushes, rtol, solver or Automatic(), report_progress)
+        run = runner(plant, law, x0, times, pushes, rtol, or_automatic(solver), report_progress)
     return _trajectory(plant, run, times, pushes, given.model.n if isinstance(given, Compensator) else 0)
 
 

@@ -104,7 +104,7 @@ class Problem:
         indefinite: bool = False,
     ) -> None:
         dt = None if isinstance(dt, int | float) and dt == 0 else dt  # as in python-control
-        if indefinite not in (True, False):
+        if isinstance(indefinite, np.ndarray) and indefinite.size != 1 or indefinite not in (True, False):
             raise InputError(f"indefinite is {indefinite!r}; give True or False.")
         given = {"A": A, "E": E, "B": B, "C": C, "Cf": Cf, "R": R, "Q": Q, "Qf": Qf, "N": N}
         stacks = [name for name in RUNNING if is_stack(given[name])]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from ..base import convert
 from ..base.arrays import Sparse
 from ..base.limits import memory
 from .cholesky import Cholmod, has_cholmod
@@ -10,7 +11,7 @@ from .definite import is_mass_matrix
 from .direct import dissectable, lu
 from .dissection import dissection
 from .multigrid import Iteration, Multigrid
-from .solvers import BYTES_PER_ENTRY, Factorization, available, looks_definite
+from .solvers import BYTES_PER_ENTRY, Factorization, SparseSolver, available, looks_definite
 
 MEMORY_SHARE = 0.2  # One factorisation may fill this share of the memory, since several are alive at once.
 # Up to this separator of a 3D mesh, without and with CHOLMOD, factorising is faster than multigrid.
@@ -41,3 +42,11 @@ class Automatic:
         if (large or (plan.three_dimensional and plan.separator > WIDEST[cholmod])) and available("pyamg"):
             return Multigrid().factorize(matrix)
         return Cholmod().factorize(matrix) if cholmod and plan.three_dimensional else lu(matrix)
+
+
+def or_automatic(solver: SparseSolver | None) -> SparseSolver:
+    """The checked argument `solver`, or the default if none is given."""
+    if solver is None or solver is False:
+        return Automatic()
+    convert.instance("solver", solver, SparseSolver, "pass an object with a factorize method")
+    return solver

@@ -20,7 +20,7 @@ from ...base.progress import ProgressReporter, reporting_progress
 from ...base.report import Listener
 from ...base.threads import serial_blas
 from ...problem.problem import Problem
-from ...sparse.automatic import Automatic
+from ...sparse.automatic import or_automatic
 from ...sparse.basis import Basis
 from ...sparse.descriptor import pencil_of
 from ...sparse.shifted import MASS, ShiftedSystems
@@ -79,7 +79,7 @@ def open_loop(
     problem = problem.resolved(times, rtol)
     x0, target = convert.vector("x0", x0, problem.n, "state"), Target.of(problem, times, state, output)
     require_memory(20 * min(problem.n, 100) * len(times), f"open_loop with {steps} steps", "use fewer steps")
-    solver, middle, last = solver or Automatic(), problem.at(problem.t_final / 2), problem.at(problem.t_final)
+    solver, middle, last = or_automatic(solver), problem.at(problem.t_final / 2), problem.at(problem.t_final)
     A, E = sp.csc_array((last if problem.constraints else middle).A), sp.csc_array(last.E)
     driven = _row_sizes(middle.B) / np.sqrt(largest(middle.R))
     seen = _row_sizes(middle.C.T) * np.sqrt(largest(middle.Q))

@@ -20,7 +20,7 @@ from ...integration.integrator import integrated
 from ...integration.signal import Signal
 from ...problem.problem import Problem, over
 from ...solution.solution import Solution, feedback_over
-from ...sparse.automatic import Automatic
+from ...sparse.automatic import or_automatic
 from ...sparse.solvers import SparseSolver
 from ...tensor.lowrank import LowRank
 from ...time.expansion import each_times, value_at
@@ -83,7 +83,7 @@ def simulate_regulator(
         reporting_progress(progress, "simulating", problem.n) as report_progress,
     ):
         loop = ClosedLoop(controller, push, estimator, measuring)
-        run = loop, loop.kept(x0[None])[0], rtol, substeps, solver or Automatic(), report_progress
+        run = loop, loop.kept(x0[None])[0], rtol, substeps, or_automatic(solver), report_progress
         both, cost, change = on_a_basis(*run) or integrated(*run)
         feedback = solution.inputs(both[:, -problem.n :])
         inputs = feedback + controller.ahead_at(times)

@@ -27,7 +27,7 @@ from ...projection.basis_loop import BasisLoop, Stalled
 from ...projection.method import Projection
 from ...solution.solution import Solution
 from ...solution.sources import Checkpoints, Interpolant, OutOfReach
-from ...sparse.automatic import Automatic
+from ...sparse.automatic import Automatic, or_automatic
 from ...sparse.solvers import SparseSolver
 from ...standard_form.form import StandardForm
 from ...standard_form.high_rank import HighRankForm
@@ -140,7 +140,7 @@ def track(
     convert.instance("solution", solution, Solution, "pass the result of solve")
     if all(given is None for given in (state, output, input, drift)):
         raise InputError("track needs a target; give state, output, input or drift.")
-    problem, times, solver = solution.problem, solution.times, solver or Automatic()
+    problem, times, solver = solution.problem, solution.times, or_automatic(solver)
     target = replace(
         Target.of(problem, times, state, output),
         input=None if input is None else Signal.of("input", input, times, problem.m, "input", bool(problem.dt)),

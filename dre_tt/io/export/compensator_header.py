@@ -4,7 +4,6 @@ from string import Template
 
 import numpy as np
 
-from ...base import convert
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ...output_feedback.compensator import Coefficients, Compensator
@@ -107,7 +106,6 @@ static inline void ${name}_step(${name}_state *state, const $real *y, const $rea
 
 def compensator_header(made: Compensator, stem: str, dtype: str) -> str:
     """The text of the header. Its names come from the `stem` of the file's name."""
-    convert.choice("dtype", dtype, "float64", "float32")
     if not made.dt:
         raise InputError("dt is missing, so this continuous design has no steps; pass dt to compensator.")
     single, name, steps = dtype == "float32", c_name(stem), int(np.ceil(made.t_final / made.dt - 1e-9)) + 1

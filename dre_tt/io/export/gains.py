@@ -43,6 +43,7 @@ def export_gains(
     dtype : {"float64", "float32"}
         The precision of a compensator's header. Single precision is refused where it would change the closed loop.
     """
+    convert.choice("dtype", dtype, "float64", "float32")
     if isinstance(solution, Compensator):
         if as_path(path).suffix.lower() != ".h" or t is not None:
             raise InputError(f"A compensator is written as a C header, for all times; end {path} with .h, and omit t.")
