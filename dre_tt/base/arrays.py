@@ -21,6 +21,16 @@ def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
+def by_columns(matrix: Matrix) -> Sparse:
+    """The matrix as a CSC array, which may be the matrix itself. For a small one this is faster than `csc_array`."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix if type(matrix) is sp.csc_array else sp.csc_array(matrix)
+    columns, rows = matrix.T.nonzero()
+    starts = columns.searchsorted(np.arange(matrix.shape[1] + 1))
+    index = np.int32 if matrix.size < 2**31 else np.int64
+    return sp.csc_array((matrix[rows, columns], rows.astype(index), starts.astype(index)), shape=matrix.shape)
+
+
 def entries(matrix: Matrix) -> Array:
     """The stored entries."""
     return matrix.data if sp.issparse(matrix) else matrix
@@ -31,7 +41,7 @@ def largest(matrix: Matrix) -> float:
     values = entries(matrix)
     if values.size > 10_000 and values.dtype == float:  # without a copy
         return float(np.maximum(values.max(), -values.min()))
-    return float(np.abs(values).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
 
 
 def is_diagonal(matrix: Matrix) -> bool:
@@ -57,7 +67,7 @@ def diagonal(values: Array) -> Sparse:
 
 def symmetrised(matrices: Array) -> Array:
     """The symmetric part of a matrix, or of each in a stack."""
-    return (matrices + transposed(matrices)) / 2
+    return (matrices + matrices.swapaxes(-1, -2)) * 0.5
 
 
 def norm(values: Array) -> float:

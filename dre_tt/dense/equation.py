@@ -240,11 +240,12 @@ class Equation:
 
 def _norm_factor(metric: Array) -> Array:
     """A square L with LLᵀ = metric. The coordinates that the metric ignores have rows of zeros."""
-    used = np.flatnonzero(metric.diagonal() > 0)
+    used = metric.diagonal() > 0
+    block = metric if used.all() else metric[np.ix_(used, used)]
     try:
-        columns = np.linalg.cholesky(metric[np.ix_(used, used)])
+        columns = np.linalg.cholesky(block)
     except np.linalg.LinAlgError:
-        columns = factor_of(metric[np.ix_(used, used)]).columns
+        columns = factor_of(block).columns
     factor = np.zeros_like(metric)
     factor[used, : columns.shape[1]] = columns
     return factor

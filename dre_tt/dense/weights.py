@@ -74,10 +74,10 @@ class Weights:
     @cached_property
     def singular(self) -> bool:
         """Whether R is singular at any time, as it may be in discrete time."""
-        return (
-            _inverse_factor(stack_of(self.R, self.R.weights.points) if callable(self.R) else self.R, self.indefinite)[1]
-            is not None
-        )
+        if not self.varying:
+            return self._constant.weighted is not None
+        R = stack_of(self.R, self.R.weights.points) if callable(self.R) else self.R
+        return _inverse_factor(R, self.indefinite)[1] is not None
 
     @cached_property
     def input_units(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import convert
-from ..base.arrays import Array, Matrix, Sparse, dense, identity, is_diagonal, largest
+from ..base.arrays import Array, Matrix, Sparse, by_columns, dense, identity, is_diagonal, largest
 from ..base.errors import InputError, Notice
 from ..sparse.constraints import Constraints, constraints_of, described
 from ..sparse.definite import condition_number, is_mass_matrix
@@ -128,7 +128,7 @@ class Problem:
         if stacks and all(self._fits(own[name]) for name in RUNNING if callable(own[name])):
             self._require_sound()
 
-        E = sp.csc_array(self._last["E"])
+        E = by_columns(self._last["E"])
         own.update(definite=is_mass_matrix(E), constraints=None)
         if not self.definite and condition_number(E) >= SINGULAR:
             own["constraints"] = self._constraints(E)
@@ -261,7 +261,7 @@ class Problem:
                 self._last[name] = self._checked(name, value(self.t_final))
         else:
             matrix = self._checked(name, value)
-            self._last[name] = convert.frozen(sp.csc_array(matrix) if name in "AE" else matrix)
+            self._last[name] = convert.frozen(by_columns(matrix) if name in "AE" else matrix)
         vars(self)[name] = value if callable(value) else self._last[name]
 
     def _require_sound(self) -> None:

@@ -39,8 +39,10 @@ def square_weight(
     """A symmetric matrix from a scalar, a diagonal or a matrix: (semi)definite, or if `signed` just regular."""
     weight = convert.real_array(name, value)
     if weight.shape in ((), (1,), (1, 1), (size,), (1, size), (size, 1)):
-        values = np.broadcast_to(dense(weight).ravel(), size).copy()
+        values = np.full(size, dense(weight).ravel())
         weight = np.diag(values) if size <= LARGEST_DENSE else diagonal(values)
+        if size <= LARGEST_DENSE and (values > 0).all():
+            return weight
     elif weight.shape != (size, size):
         raise InputError(
             f"{name} is {convert.shape_of(weight)} but the number of {item} is {size}; "

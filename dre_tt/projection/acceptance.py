@@ -88,7 +88,7 @@ class Acceptance:
                 if result.report.error_estimate <= loop.accuracy.accepted:
                     if loop.stability == NOT_SHOWN:
                         warnings.warn(f"The stability of the closed loop is {NOT_SHOWN}.", Notice, stacklevel=2)
-                    return result.with_report(stability=loop.stability) if loop.stability else result
+                    return result
                 self.reached, self.breakdown = min(self.reached, result.report.error_estimate), None
                 if loop.form.round_off > loop.accuracy.accepted:
                     raise Stalled("round-off limits the accuracy")
@@ -102,6 +102,8 @@ class Acceptance:
             raise Unresolved("it is unclear whether P escapes to infinity")
         history, lost = history_of(candidate._replace(iterate=iterate), self.kind, self.times)
         report = self._report(reason, iterate.error + lost + round_off, iterate.residual)
+        if verified and self.loop and self.loop.stability:
+            report = replace(report, stability=self.loop.stability)
         return Solution(self.problem, self.times, None, report, history, self.kind)
 
     def _last_iterate(self, reason: str) -> Solution | None:

@@ -14,6 +14,7 @@ from ..time.expansion import simplified, stack_of, value_at
 from .history import GainFirst, History
 from .sources import Interpolant
 
+FEW_STATES = 30  # Up to this size a dense product with E costs less than the transpose of a sparse E.
 SMALL_BASIS = 100_000  # numbers, up to which EᵀV is kept
 
 
@@ -92,7 +93,10 @@ class Gain:
 
     def _new_rows(self) -> Array | None:
         """VᵀE, or None if E varies."""
-        return None if callable(self.E) else np.ascontiguousarray(dense(self.E.T @ self.basis).T)
+        if callable(self.E):
+            return None
+        E = dense(self.E) if self.problem.n <= FEW_STATES else self.E
+        return np.ascontiguousarray(dense(E.T @ self.basis).T)
 
     def _from_P(self) -> Callable[[float], Array]:
         """The rows G = R⁻¹BᵀV X as a function of the time to go, for a history that holds only P."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..base.arrays import Array, Sparse, diagonal, is_diagonal
+from ..base.arrays import Array, Sparse, by_columns, diagonal, is_diagonal
 from .solvers import Factorization, SparseSolver
 
 
 def is_second_order(A: Sparse, E: Sparse) -> bool:
     """Whether the first half of the equations, or of the transposed ones, says that q' is the second half."""
-    half, A, E = A.shape[0] // 2, sp.csc_array(A), sp.csc_array(E)
+    half, A, E = A.shape[0] // 2, by_columns(A), by_columns(E)
     if not half or A.shape[0] % 2 or A.diagonal()[:half].any() or not E.diagonal()[:half].all():
         return False
     plain = not (A[:half, :half].count_nonzero() or E[:half, half:].count_nonzero() or E[half:, :half].count_nonzero())

@@ -42,7 +42,9 @@ def period(dt: Any, t_final: float) -> float | None:
 
 def breaks(times: Any, t_final: float) -> tuple[float, ...]:
     """The checked times of jumps, in order, without the two ends."""
-    found = np.unique(dense(convert.real_array("breaks", [] if times is None else times)))
+    if times is None:
+        return ()
+    found = np.unique(dense(convert.real_array("breaks", times)))
     if len(found) and not -SLACK * t_final <= found[0] <= found[-1] <= (1 + SLACK) * t_final:
         raise InputError(f"breaks runs from {found[0]:g} to {found[-1]:g}; give times from 0 to t_final = {t_final:g}.")
     return tuple(float(t) for t in found if 1e-13 < t / t_final < 1 - 1e-13)

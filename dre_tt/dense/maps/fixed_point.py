@@ -28,7 +28,9 @@ def cayley_map(A: Array, G: Array, H: Array, shift: float | None = None) -> Matr
     hamiltonian[size:, :size], hamiltonian[size:, size:] = H, -A.T
     if shift is None:
         shift = max(OFF_ROUND * np.exp(np.linalg.slogdet(hamiltonian)[1] / (2 * size)), 1e-10 * largest(A))
-    hamiltonian[range(2 * size), range(2 * size)] -= np.repeat([shift, -shift], size)
+    diagonal = hamiltonian.reshape(-1)[:: 2 * size + 1]
+    diagonal[:size] -= shift
+    diagonal[size:] += shift
     inverse = 2 * shift * np.linalg.inv(hamiltonian)
     return MatrixMap(inverse[:size, :size], symmetrised(inverse[:size, size:]), symmetrised(inverse[size:, :size]))
 

@@ -90,7 +90,9 @@ class MatrixMap(RiccatiMap):
         if not (self.G.any() or first.G.any()):  # of a Lyapunov equation
             return MatrixMap(first.D + F @ self.D, self.G, symmetrised(self.H + transposed(self.F) @ first.H @ self.F))
         coupling = self.G @ first.H
-        sides = np.concatenate(np.broadcast_arrays(self.D - coupling, self.G), axis=-1)
+        left = self.D - coupling
+        right = self.G if self.G.shape == left.shape else np.broadcast_to(self.G, left.shape)
+        sides = np.concatenate((left, right), axis=-1)
         solved, size = np.linalg.solve(_plus_identity(coupling), sides), F.shape[-1]
         change, moved = solved[..., :size], F @ solved
         return MatrixMap(
