@@ -67,7 +67,7 @@ def diagonal(values: Array) -> Sparse:
 
 def symmetrised(matrices: Array) -> Array:
     """The symmetric part of a matrix, or of each in a stack."""
-    return (matrices + matrices.swapaxes(-1, -2)) * 0.5
+    return (matrices + transposed(matrices)) / 2
 
 
 def norm(values: Array) -> float:

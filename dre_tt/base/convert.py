@@ -15,7 +15,7 @@ FEW = 10_000  # Up to this many entries, an array of doubles takes a quick way t
 
 def real_array(name: str, value: Any) -> Matrix:
     """A finite, real copy in double precision: a CSC array if `value` is a sparse matrix, else an ndarray."""
-    if type(value) in (int, float) and abs(value) < 1e18:
+    if type(value) in (int, float) and abs(value) < 1e18:  # so it is finite, and an int fits into 64 bits
         return np.array(float(value))
     if (
         type(value) in (np.ndarray, np.float64)

@@ -102,8 +102,6 @@ class Acceptance:
             raise Unresolved("it is unclear whether P escapes to infinity")
         history, lost = history_of(candidate._replace(iterate=iterate), self.kind, self.times)
         report = self._report(reason, iterate.error + lost + round_off, iterate.residual)
-        if verified and self.loop and self.loop.stability:
-            report = replace(report, stability=self.loop.stability)
         return Solution(self.problem, self.times, None, report, history, self.kind)
 
     def _last_iterate(self, reason: str) -> Solution | None:
@@ -123,8 +121,17 @@ class Acceptance:
         """The report of all bases so far."""
         steps, solver = (self.loop.steps, str(self.loop.systems or "")) if self.loop else ([], "")
         levels = (Level(self.problem.n, tuple(steps), reason, time.perf_counter() - self.began),)
-        structure = self.problem.structure
-        return Report("Projection", self.kind, self.rtol, float(error), float(residual), levels, structure, solver)
+        return Report(
+            "Projection",
+            self.kind,
+            self.rtol,
+            float(error),
+            float(residual),
+            levels,
+            self.problem.structure,
+            solver,
+            stability=self.loop.stability if self.loop and reason == "converged" else "",
+        )
 
     def _explained(self, error: Exception) -> tuple[str, str]:
         """The reason for the report, and the message."""

@@ -19,7 +19,7 @@ from ..problem.problem import Problem
 from ..solution.history import GainFirst, History
 from ..solution.solution import Solution
 from ..sparse.automatic import Automatic
-from ..sparse.solvers import SparseSolver
+from ..sparse.solvers import SparseSolver, require_solver
 from ..standard_form.form import StandardForm
 from ..standard_form.high_rank import HighRankForm, allows_high_rank, has_rank, observes_over
 from ..tensor.tucker import SymmetricTucker
@@ -65,7 +65,7 @@ class Projection:
         convert.choice("scheme", self.scheme, "exact", "euler", "hold")
         convert.choice("path", self.path, "auto", "krylov", "dense")
         convert.count("max_rank", self.max_rank)
-        convert.instance("solver", self.solver, SparseSolver, "pass an object with a factorize method")
+        require_solver(self.solver)
 
     def solve(
         self, problem: Problem, times: Array, rtol: float, guess: SymmetricTucker | None, listener: Listener

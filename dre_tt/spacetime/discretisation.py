@@ -13,7 +13,7 @@ from ..base.accuracy import Accuracy
 from ..base.arrays import Array, dense, norm
 from ..base.errors import ConvergenceError, InputError
 from ..problem.problem import Problem
-from ..sparse.solvers import SparseSolver
+from ..sparse.solvers import require_solver
 from ..standard_form.form import StandardForm
 from ..standard_form.plant import NotLowRank
 from ..tensor.tucker import SymmetricTucker
@@ -53,7 +53,7 @@ class Discretisation:
         convert.instance("problem", problem, Problem, "build one with Problem(A, B, C, t_final=...)")
         convert.choice("scheme", scheme, "euler", "exact")
         if solver is not None:
-            convert.instance("solver", solver, SparseSolver, "pass an object with a factorize method")
+            require_solver(solver)
         require_supported(problem, "The space-time method")
         self.times, self.kind = grid.time_grid(problem.t_final, None, times), scheme
         self.accuracy = Accuracy(convert.tolerance("rtol", rtol), self.times[-1] - self.times[::-1])

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..base import convert
 from ..sparse.automatic import Automatic
-from ..sparse.solvers import SparseSolver
+from ..sparse.solvers import SparseSolver, require_solver
 from .amen.external import FunctionSolver
 from .amen.solver import SparseAmen
 from .inner import InnerSolver
@@ -28,7 +28,7 @@ class Settings:
         if isinstance(self.inner, type) or not callable(self.inner):
             remedy = "pass SparseAmen(), TtpyAmen(), or a function of (system, guess, tol)"
             convert.instance("inner", self.inner, InnerSolver, remedy)
-        convert.instance("solver", self.solver, SparseSolver, "pass an object with a factorize method")
+        require_solver(self.solver)
         convert.choice("scheme", self.scheme, "euler", "exact")
         convert.count("max_steps", self.max_steps)
         for name in ("newton_tol", "amen_tol", "truncation_tol"):

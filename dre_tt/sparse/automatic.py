@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..base import convert
 from ..base.arrays import Sparse
 from ..base.limits import memory
 from .cholesky import Cholmod, has_cholmod
@@ -11,7 +10,7 @@ from .definite import is_mass_matrix
 from .direct import dissectable, lu
 from .dissection import dissection
 from .multigrid import Iteration, Multigrid
-from .solvers import BYTES_PER_ENTRY, Factorization, SparseSolver, available, looks_definite
+from .solvers import BYTES_PER_ENTRY, Factorization, SparseSolver, available, looks_definite, require_solver
 
 MEMORY_SHARE = 0.2  # One factorisation may fill this share of the memory, since several are alive at once.
 # Up to this separator of a 3D mesh, without and with CHOLMOD, factorising is faster than multigrid.
@@ -48,5 +47,5 @@ def or_automatic(solver: SparseSolver | None) -> SparseSolver:
     """The checked argument `solver`, or the default if none is given."""
     if solver is None or solver is False:
         return Automatic()
-    convert.instance("solver", solver, SparseSolver, "pass an object with a factorize method")
+    require_solver(solver)
     return solver

@@ -27,9 +27,7 @@ def balancing_scales(A: Matrix, driven: Array, seen: Array, rate: float) -> Arra
         if max(ratios.max(), 1 / ratios.min()) <= BALANCED:
             break
         scales *= ratios**0.25  # half of the step that would suit a state on its own
-    if scales.max() < WORTH_SCALING**2 * scales.min():
-        return np.ones(len(scales))
-    return power_of_two(np.sqrt(scales) / np.sqrt(np.median(scales)))
+    return power_of_two(common_if_close(np.sqrt(scales) / np.sqrt(np.median(scales))))
 
 
 def common_if_close(scales: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import scipy.sparse as sp
 
+from ..base import convert
 from ..base.arrays import Array, Sparse, is_symmetric
 from ..base.errors import InputError
 
@@ -33,6 +34,11 @@ class SparseSolver(Protocol):
 
     def factorize(self, matrix: Sparse) -> Factorization:
         """Prepare a square CSC array, real or complex. Raise RuntimeError if it is singular."""
+
+
+def require_solver(solver: object) -> None:
+    """Raise an InputError unless the argument `solver` is a `SparseSolver`."""
+    convert.instance("solver", solver, SparseSolver, "pass an object with a factorize method")
 
 
 def looks_definite(matrix: Sparse) -> bool:
