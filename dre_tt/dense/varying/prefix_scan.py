@@ -129,9 +129,12 @@ def _divided(edges: Array, counts: Array) -> Array:
 
 
 def _graded(first: float, horizon: float) -> Array:
-    """Edges that double from the first, up to an eighth of the horizon."""
-    doubling = horizon / 2.0 ** np.arange(3, math.log2(horizon / first) + 2, 0.7)
-    return np.union1d(doubling, np.linspace(0, horizon, 9))
+    """Edges that grow by a fixed factor from the first, until the panels are an eighth of the horizon long.
+
+    A panel much longer than the one before it would fail, and its whole batch would be tried again.
+    """
+    growing = horizon / 2.0 ** np.arange(2, math.log2(horizon / first) + 2, 0.7)
+    return np.union1d(np.append(0, growing), np.linspace(horizon / 4, horizon, 7))
 
 
 def _stages(radians: float, tolerance: float) -> int:
