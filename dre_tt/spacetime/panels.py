@@ -39,6 +39,7 @@ def time_errors(discretisation: Discretisation, P: SymmetricTucker) -> Array:
     whole = discretisation.form.balanced(discretisation.completed(P))
     at_nodes, polynomials = whole.without_last(), scheme.interpolant(whole.time)
     series = series_matrix(polynomials.nodes) @ polynomials.values
+    series[scheme.after_jump] = np.roll(series[scheme.after_jump], 1, axis=1)  # their degree is lower by one
     terms = [replace(whole, time=np.repeat(series[::-1, degree], scheme.stages, axis=0)) for degree in (-3, -2, -1)]
     feedback = at.feedback(at_nodes)
     of_gain = [at.feedback(term) if at.varying else replace(feedback, time=term.time) for term in terms]

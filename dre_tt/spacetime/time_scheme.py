@@ -60,6 +60,11 @@ class TimeScheme:
         return np.pad(self.diagonal_block.sum(axis=1), (len(self.steps) - self.stages, 0))
 
     @property
+    def after_jump(self) -> Array:
+        """Whether each panel starts with a jump of P. Its polynomial then goes through its own nodes alone."""
+        return np.isin(self.edges[:-1], self.jumps)
+
+    @property
     def layer(self) -> float:
         """The width of the boundary layer."""
         return self.accuracy.layer if self.accuracy else 0.0
@@ -87,6 +92,5 @@ class TimeScheme:
         nodes, values = radau(self.stages)[0], values[::-1]
         inside = values[1:].reshape(len(self.edges) - 1, self.stages, -1)
         starts = values[: -1 : self.stages].copy()
-        jumped = np.isin(self.edges[:-1], self.jumps)
-        starts[jumped] = lagrange(nodes, 0.0) @ inside[jumped]
+        starts[self.after_jump] = lagrange(nodes, 0.0) @ inside[self.after_jump]
         return Piecewise(self.edges, np.append(0.0, nodes), np.concatenate([starts[:, None], inside], axis=1))

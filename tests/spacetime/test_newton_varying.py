@@ -35,6 +35,21 @@ def test_exact_scheme(inner):
     assert distance(gains(solution, times), np.array([*map(riccati(problem)[0], times)])) < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("seed", "n", "rtol"),
+    [
+        pytest.param(11, 4, 1e-4, id="a row of the gain is far smaller than P"),
+        pytest.param(5, 6, 1e-6, id="a long panel follows a jump of E"),
+    ],
+)
+def test_exact_scheme_holds_every_row_of_the_gain(seed, n, rtol):
+    problem = varying_problem(seed, n, names="ABEQ")
+    solution = dre.solve(problem, newton(scheme="exact"), rtol=rtol)
+    expected = np.array([*map(riccati(problem)[0], solution.times)])
+    errors, sizes = (np.linalg.norm(K, axis=2) for K in (gains(solution) - expected, expected))
+    assert (errors <= 4 * rtol * np.maximum(sizes, 1e-3 * sizes.max())).all()
+
+
 @pytest.mark.parametrize("scheme", ["euler", "exact"])
 def test_nested(scheme):
     problems, prolongations = dre.models.hierarchy(dre.models.stirred, [3, 5], t_final=0.5)

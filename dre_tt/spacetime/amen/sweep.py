@@ -11,7 +11,7 @@ from ...sparse.basis import Basis
 from ...standard_form.galerkin import absorbed, nominal_measure
 from ...tensor.lowrank import appended
 from ...tensor.svd import triangular_factor
-from ...tensor.truncate import SLICE_FACTOR, row_errors, sampled_rows, truncate
+from ...tensor.truncate import SLICE_FACTOR, GainMeasure, row_errors, sampled_rows, truncate
 from ...tensor.tucker import SymmetricTucker
 from ..lyapunov import LyapunovSystem
 from .block_jacobi import Preconditioner, block_jacobi
@@ -22,7 +22,7 @@ TRUNCATION_SHARE = 0.1  # Truncation gets this share of the stopping tolerance. 
 CANDIDATE_SHARE = 0.03  # A correction below this share of the truncation tolerance is not worth a new direction.
 CANDIDATE_RANGE = 1e-2  # Nor is one below this share of the largest, since no single sweep gains that much.
 TIGHTEST = 1e-13  # The tightest tolerance of a truncation.
-DIRECT_SHARE = 0.1  # A direct solve meets this share of the truncation tolerance on each panel.
+DIRECT_SHARE = 0.1  # A direct solve meets this share of the truncation tolerance in P, and all of it in the gain.
 CHEAP = 1e8  # steps · space_rank³ up to which careful sweeps solve directly, in about a second
 CHECKING_ITERATIONS = 10  # The most iterations of GMRES in a sweep that measures the error of another solver.
 COMMON_SCALE = 100.0  # slices within this factor of the largest share one scale
@@ -106,7 +106,8 @@ class AmenIterate:
         """The correction of the core, by GMRES or by a direct solve. Each stands in where the other fails."""
         if self.scheme.stages > 1:
             # Panels are few, and span so many time scales that a projection in time would converge slowly.
-            if (direct := self._direct_correction(in_time, DIRECT_SHARE * truncation)) is not None:
+            rtol = truncation * min(DIRECT_SHARE, 1 / self._gain_sensitivity(truncation))
+            if (direct := self._direct_correction(in_time, rtol)) is not None:
                 return direct
             self._extend_time(in_time, truncation, enrichment)
         correction, converged = LocalSystems(in_time, self.time, self.scales).core_correction(self.core)
@@ -130,8 +131,7 @@ class AmenIterate:
     def _update(self, correction: Array, truncation: float) -> float:
         """Add the correction of the core, truncate, and return the largest relative change."""
         core, relaxation = self.core + correction, self._relaxation(truncation)
-        samples = np.tensordot(self.time[sampled_rows(len(self.time))], core, 1)
-        gain = nominal_measure(self.system.form, self.basis, samples)
+        gain = self._gain_measure(core)
         in_gain = row_errors(self.time, gain.linear(correction), gain.sizes(self.time, gain.linear(core)))
         changes, norms = _slice_norms(self.time, correction), _slice_norms(self.time, core)
         self.whole_change = norm(changes) / (norm(norms) + TINY)
@@ -140,6 +140,20 @@ class AmenIterate:
         self.basis.restrict(truncated.basis)
         self._orthonormalise(truncated.time, truncated.core)
         return float((np.maximum(in_gain, changes / slice_sizes(norms) / SLICE_FACTOR) / relaxation).max())
+
+    def _gain_measure(self, core: Array) -> GainMeasure:
+        return nominal_measure(
+            self.system.form, self.basis, np.tensordot(self.time[sampled_rows(len(self.time))], core, 1)
+        )
+
+    def _gain_sensitivity(self, truncation: float) -> float:
+        """About the largest factor by which a relative error of a slice of P grows in a row of its gain."""
+        if not self.core.any():
+            return 1.0
+        gain = self._gain_measure(self.core)
+        sizes = gain.sizes(self.time, gain.linear(self.core)) * self._relaxation(truncation)[:, None]
+        responses = np.outer(self._slice_sizes(), np.tile(row_norms(gain.reach), len(gain.scales)))
+        return float((responses / sizes).max(initial=1))
 
     def _orthonormalise(self, time: Array, core: Array) -> None:
         """Store these factors, with the time factor made orthonormal in the new `scales`."""

@@ -81,8 +81,9 @@ class TimeSystem:
             if self.E[0] is None:
                 found = in_basis = _lyapunov_panel(X, guess[nodes], length, A, H, solver, rtol)
             else:  # the unknown is then EᵀPE
-                inverses = np.linalg.inv([self._mass(j) for j in nodes])
-                found = _lyapunov_panel(X, np.broadcast_to(X, A.shape), length, inverses @ A, H, solver, rtol)
+                masses = np.array([self._mass(j) for j in nodes])
+                inverses, weighted = np.linalg.inv(masses), masses.swapaxes(1, 2) @ guess[nodes] @ masses
+                found = _lyapunov_panel(X, weighted, length, inverses @ A, H, solver, rtol)
                 in_basis = None if found is None else inverses.swapaxes(1, 2) @ found @ inverses
             if found is None:
                 return None
