@@ -137,10 +137,10 @@ def with_constraints(d, rng):
     )
 
 
-def error_of(kind, seed, states=300, method=None):
+def error_of(kind, seed, states=300, method=None, rtol=None):
     """Over the allowed, in natural units and in the user's. None means that the solver refuses."""
     d, options, times = model([seed, KINDS.index(kind)], states), {}, TIMES
-    n = len(d.part)
+    n, d.rtol = len(d.part), rtol or d.rtol
     if kind == "mass matrix":
         neighbours = sp.diags_array((np.diff(d.part) == 0) / 6, offsets=1)
         d.E = sp.csr_array(d.E * 2 / 3 + neighbours + neighbours.T)

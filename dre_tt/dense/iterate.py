@@ -42,6 +42,7 @@ class Iterate:
     change: float = 0.0  # of the gain since then
     error: float = 0.0  # of the gain, estimated
     residual: float = 0.0  # relative
+    predicted_error: float = 0.0  # of the gain, from the residual to first order; zero where that is not known
 
     def __len__(self) -> int:
         return len(self.equation)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.accuracy import CONTRACT, Accuracy
-from ..base.arrays import TINY
 from ..base.limits import memory
 from ..base.log import log
 from ..base.report import Listener, Step
@@ -30,6 +29,7 @@ from .enrichment.chandrasekhar import KrylovOrChandrasekhar
 from .enrichment.krylov import RationalKrylov
 from .enrichment.residual_directions import WORTH_RESTARTING, ResidualDirections
 from .enrichment.responses import Responses
+from .error_estimate import remaining_error, vectors_needed
 from .stability.hidden_modes import UnstableLoop
 
 MAX_RANK = 1500
@@ -38,7 +38,6 @@ SMALL_IF_DENSE = 400  # The dense path is the faster up to so many states if A h
 DENSE_SHARE = 0.65  # a basis that needs more than this share of the states gives way to the dense path
 BLOCKS_NEEDED = 8  # a basis seldom converges with fewer blocks
 ATTEMPTS = 4  # At most so many candidates are offered, each on a larger basis than the one before.
-CONTRACTIONS = (0.03, 0.8)  # a round is taken to shrink the error by a factor within these bounds
 INVARIANT = 1e-11  # a relative residual below which a basis that cannot grow is taken as exact
 PATIENCE = 5  # rounds without progress, near round-off or in overflow, before giving up
 HOVERING = 2  # rounds without progress, after which round-off is measured
@@ -312,12 +311,13 @@ class BasisLoop:
         change = iterate.distance(last) if last else float(bool(iterate.escape) or not whole)
         iterate = replace(iterate, change=change)
         residual = enrichment.residual(iterate if len(iterate.to_go) else None)
+        iterate = replace(iterate, residual=residual, predicted_error=enrichment.predicted_error)
         if whole or last is None:
-            return replace(iterate, error=iterate.error if whole else 1.0, residual=residual)
+            return replace(iterate, error=iterate.error if whole else 1.0)
         if len(last) == len(iterate):  # nothing was added: an invariant subspace, or a dead end
             error = max(2 * change, min(last.error, residual / INVARIANT * self.accuracy.rtol))
         else:
-            error = remaining_error(change, last.change, residual, last.residual, enrichment.caution)
+            error = remaining_error(iterate, last, enrichment.caution)
             if 3 * enrichment.error_of(residual) < change:  # that of the time steps then, which no basis shrinks
                 error = min(error, change) if enrichment.error_of(last.residual) < change else error
             if last.previous and last.residual < 2 * residual:  # nothing explains a smaller change, so it may be luck
@@ -325,7 +325,7 @@ class BasisLoop:
         error = max(error, enrichment.untested_error)
         if iterate.equation.varying and iterate.equation.weights.signed:
             error = max(error, change)
-        return replace(iterate, previous=last.equation, error=error + iterate.error, residual=residual)
+        return replace(iterate, previous=last.equation, error=error + iterate.error)
 
     def _record(self, candidate: Candidate, solves: int, began: float, converged: bool, reason: str = "") -> None:
         """Keep the candidate as the latest, and tell the listener of its round."""
@@ -339,31 +339,6 @@ class BasisLoop:
         )
         self.steps.append(step)
         self.listener(step)
-
-
-def remaining_error(change: float, last_change: float, residual: float, last_residual: float, caution: float) -> float:
-    """An estimate of the error that remains on a basis, as the sum of a geometric series of later changes.
-
-    The change since the last basis is about that one's error. This one's is smaller by a factor for which there are two
-    estimates: how the change shrank, and how the residual did. The larger one counts, times the `caution`.
-    """
-    estimates = change / (last_change + TINY), residual / (last_residual + TINY)
-    contraction = float(np.clip(caution * max(estimates), *CONTRACTIONS))
-    return change * contraction / (1 - contraction)
-
-
-def vectors_needed(last: Iterate, before: Iterate, allowed: float, caution: float) -> float:
-    """The further vectors after which the error will be `allowed`, if each gains as much as in the last round.
-
-    The first round tells nothing, since it gains far more than the others.
-    """
-    if not (before.previous and 0 < last.residual < before.residual < np.inf and len(last) > len(before)):
-        return np.inf
-    shrinking = last.residual / before.residual
-    contraction = allowed / (allowed + last.change * shrinking)
-    if not contraction >= CONTRACTIONS[0]:
-        return np.inf
-    return float((len(last) - len(before)) * np.log(contraction / caution) / np.log(shrinking))
 
 
 def is_small(form: StandardForm) -> bool:

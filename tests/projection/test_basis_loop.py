@@ -6,8 +6,8 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import dre_tt as dre
-from dre_tt.projection.basis_loop import remaining_error, vectors_needed
 from dre_tt.projection.enrichment import krylov
+from dre_tt.projection.error_estimate import SPARE, remaining_error, vectors_needed
 from dre_tt.sparse import shifted
 from dre_tt.standard_form.form import StandardForm
 
@@ -37,6 +37,8 @@ def test_the_basis_loop_needs_only_products_and_shifted_solves(seed):
 
 
 class Round(SimpleNamespace):
+    predicted_error = 0.0
+
     def __len__(self):
         return self.size
 
@@ -47,9 +49,9 @@ def test_the_vectors_that_are_needed_just_satisfy_the_estimate_where_the_error_f
 
     before = Round(size=70, residual=error(70), previous=True)
     last = Round(size=110, residual=error(110), change=error(70))
-    more = vectors_needed(last, before, 2e-6, 3.0)
+    more = vectors_needed(last, before, 2e-6, 3.0) / SPARE
     assert 0 < more < 40
-    assert remaining_error(error(110), last.change, error(110 + more), last.residual, 3.0) == pytest.approx(2e-6)
+    assert remaining_error(Round(change=error(110), residual=error(110 + more)), last, 3.0) == pytest.approx(2e-6)
     for change in (np.inf, np.nan, 1.0):
         assert vectors_needed(Round(**vars(last) | {"change": change}), before, 2e-6, 3.0) == np.inf
 

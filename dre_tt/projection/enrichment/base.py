@@ -10,6 +10,7 @@ from ..stability.hidden_modes import DENSE, HiddenModes
 
 # A round adds at least this share of the basis, so that the change measures the smaller one's error.
 LEAST_GROWTH = 0.25
+LONGEST_ROUND = 1.6  # A round that is expected to be the last may add this many times the usual number of vectors.
 
 
 class Enrichment:
@@ -17,6 +18,7 @@ class Enrichment:
 
     caution = 3.0  # a round is taken to shrink the error this much less than the evidence says
     least_gain = 2.0  # of a round; with less, round-off is suspected
+    predicted_error = 0.0  # of the gain, from the last residual to first order; zero if only its norm is known
     untested_error = 0.0  # the gain's error that the last round's vectors could not change, and so cannot have shown
     hidden_modes: HiddenModes | None = None
 
@@ -60,5 +62,7 @@ class Enrichment:
 
 
 def round_size(size: int, usual: int, enough: float) -> int:
-    """How many vectors to add to a basis of this size."""
-    return max(math.ceil(min(enough, usual)), usual // 2, int(LEAST_GROWTH * size))
+    """How many vectors to add to a basis of this size, if `enough` of them are expected to make it the last."""
+    least = max(usual // 2, int(LEAST_GROWTH * size))
+    usual = max(usual, least)
+    return max(math.ceil(enough), least) if enough <= LONGEST_ROUND * usual else usual

@@ -60,7 +60,7 @@ class RationalKrylov(Enrichment):
             to_go = np.array([1e12 * self.horizon]) if iterate.accuracy.steady else iterate.to_go[some]
             weights = iterate.equation.row_weights(iterate.sizes[some])
             self._samples = Samples(to_go, iterate.slices_at(iterate.to_go[some]), weights)
-        self._residual = self._new_residual()
+        self._find_residual()
         if iterate is None:
             return np.inf
         norms = self._residual.norms(iterate.equation.norm_factor, self._samples.slices)
@@ -73,7 +73,7 @@ class RationalKrylov(Enrichment):
             return False
         slices = np.pad(self._samples.slices, ((0, 0), *[(0, len(self.basis) - size)] * 2))
         self._samples = self._samples._replace(slices=slices)
-        self._residual = self._new_residual()
+        self._find_residual()
         return True
 
     def release(self) -> None:
@@ -89,8 +89,7 @@ class RationalKrylov(Enrichment):
             enough = np.inf  # A round that falls short would cost a further one, with all its factorisations.
         columns = round_size(len(self.basis), blocks, enough)
         columns = min(columns, max(room, columns // 2))
-        guiding = np.unique(np.linspace(len(self._samples.to_go) - 1, 0, GUIDING_TIMES).round().astype(int))
-        errors = modal_errors(self._residual, self.space.equation(), self.form.clock, self._samples, guiding)
+        errors = self._errors
         poles = [
             self._rates.setdefault(shift, self.form.clock.rate(shift)) for shift in self.systems.shifts if shift != MASS
         ]
@@ -99,13 +98,19 @@ class RationalKrylov(Enrichment):
         chains, left = plan(errors.shifts, errors.directions * errors.weights[:, None], poles, columns, reuse)
         before = norm(errors.gain_weights[:, None] * errors.directions)
         after = norm((errors.gain_weights / errors.weights)[:, None] * left)
-        self.untested_error = after / np.sqrt(len(guiding)) if after > UNTESTED * before else 0.0
+        times = min(len(self._samples.to_go), GUIDING_TIMES)
+        self.untested_error = after / np.sqrt(times) if after > UNTESTED * before else 0.0
         if chains:
             self._add(chains, self._residual.directions)
         return sum(len(chain.widths) for chain in chains)
 
-    def _new_residual(self) -> Residual:
-        return Residual(self.basis, self.space.equation(), self.form.clock, self._samples, self.block_size)
+    def _find_residual(self) -> None:
+        """Find the residual at the sampled times, and the errors that it causes along the modes of the closed loop."""
+        equation, clock, samples = self.space.equation(), self.form.clock, self._samples
+        guiding = np.unique(np.linspace(len(samples.to_go) - 1, 0, GUIDING_TIMES).round().astype(int))
+        self._residual = Residual(self.basis, equation, clock, samples, self.block_size)
+        self._errors = modal_errors(self._residual, equation, clock, samples, guiding)
+        self.predicted_error = norm(self._errors.weights[:, None] * self._errors.directions)
 
     def _add(self, chains: list[Chain], start: Array) -> None:
         """Do the shifted solves of all chains, and add their results. A pole that hits an eigenvalue is moved once."""

@@ -1,0 +1,59 @@
+"""The error that remains on a basis, from the change since the last basis and from the residuals of both."""
+
+import numpy as np
+
+from ..base.arrays import TINY
+from ..dense.iterate import Iterate
+
+CONTRACTIONS = (0.03, 0.8)  # a round is taken to shrink the error by a factor within these bounds
+CHANGE_CAUTION = 1.5  # a round is taken to shrink the error this much less than the one before shrank the change
+PREDICTED_SHARE = 0.2  # The error is taken to be at least this share of what the residual predicts to first order.
+SPARE = 1.2  # The last round gets this many times the vectors that seem to be needed, since convergence slows.
+
+
+def remaining_error(iterate: Iterate, last: Iterate, caution: float) -> float:
+    """An estimate of the error that remains on a basis, as the sum of a geometric series of later changes.
+
+    The change since the last basis is about that one's error. This one's is smaller by a factor for which there are two
+    estimates: how the change shrank, and how the residual did. The larger one counts, and the second is multiplied by
+    the `caution`.
+
+    The change may also have been small only because the new vectors served something else. The error that the residual
+    predicts is then far above it, and counts in its place. Round-off can inflate a small prediction, so one below 100 %
+    counts only as far as the slowest contraction would explain it.
+    """
+    of_change, of_residual = iterate.change / (last.change + TINY), _shrinking(iterate, last)
+    contraction = float(np.clip(max(CHANGE_CAUTION * of_change, caution * of_residual), *CONTRACTIONS))
+    most = _series(iterate.change, CONTRACTIONS[1]) if iterate.predicted_error < 1 else 1.0
+    return max(_series(iterate.change, contraction), min(PREDICTED_SHARE * iterate.predicted_error, most))
+
+
+def vectors_needed(last: Iterate, before: Iterate, allowed: float, caution: float) -> float:
+    """The further vectors after which the error will be `allowed`, if each gains as much as in the last round.
+
+    The first round tells nothing, since it gains far more than the others.
+    """
+    if not (before.previous and 0 < (shrinking := _shrinking(last, before)) < 1 and len(last) > len(before)):
+        return np.inf
+    contraction = allowed / (allowed + last.change * shrinking)
+    if not contraction >= CONTRACTIONS[0]:
+        return np.inf
+    wanted = min(contraction / caution, allowed / (PREDICTED_SHARE * last.predicted_error + TINY))
+    return float(SPARE * (len(last) - len(before)) * np.log(wanted) / np.log(shrinking))
+
+
+def _shrinking(iterate: Iterate, last: Iterate) -> float:
+    """The factor by which the residual has shrunk.
+
+    Where the residual also predicts the gain's error, this is the geometric mean of its factor and of that error's,
+    which foretells the next change better than either. A prediction above one says only that the gain is unknown.
+    """
+    plain = iterate.residual / (last.residual + TINY)
+    if not (iterate.predicted_error and last.predicted_error):
+        return plain
+    return float(np.sqrt(plain * min(iterate.predicted_error, 1) / min(last.predicted_error, 1)))
+
+
+def _series(change: float, contraction: float) -> float:
+    """The sum of all changes after this one, if each is `contraction` times the one before."""
+    return change * contraction / (1 - contraction)
