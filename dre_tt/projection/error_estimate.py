@@ -8,6 +8,7 @@ from ..dense.iterate import Iterate
 CONTRACTIONS = (0.03, 0.8)  # a round is taken to shrink the error by a factor within these bounds
 CHANGE_CAUTION = 1.5  # a round is taken to shrink the error this much less than the one before shrank the change
 PREDICTED_SHARE = 0.2  # The error is taken to be at least this share of what the residual predicts to first order.
+FIRST_ORDER = 3e-3  # A prediction above this may miss a whole row of the gain.
 SPARE = 1.2  # The last round gets this many times the vectors that seem to be needed, since convergence slows.
 
 
@@ -17,15 +18,10 @@ def remaining_error(iterate: Iterate, last: Iterate, caution: float) -> float:
     The change since the last basis is about that one's error. This one's is smaller by a factor for which there are two
     estimates: how the change shrank, and how the residual did. The larger one counts, and the second is multiplied by
     the `caution`.
-
-    The change may also have been small only because the new vectors served something else. The error that the residual
-    predicts is then far above it, and counts in its place. Round-off can inflate a small prediction, so one below 100 %
-    counts only as far as the slowest contraction would explain it.
     """
     of_change, of_residual = iterate.change / (last.change + TINY), _shrinking(iterate, last)
     contraction = float(np.clip(max(CHANGE_CAUTION * of_change, caution * of_residual), *CONTRACTIONS))
-    most = _series(iterate.change, CONTRACTIONS[1]) if iterate.predicted_error < 1 else 1.0
-    return max(_series(iterate.change, contraction), min(PREDICTED_SHARE * iterate.predicted_error, most))
+    return max(_series(iterate.change, contraction), _shown_by_the_residual(iterate, last))
 
 
 def vectors_needed(last: Iterate, before: Iterate, allowed: float, caution: float) -> float:
@@ -40,6 +36,17 @@ def vectors_needed(last: Iterate, before: Iterate, allowed: float, caution: floa
         return np.inf
     wanted = min(contraction / caution, allowed / (PREDICTED_SHARE * last.predicted_error + TINY))
     return float(SPARE * (len(last) - len(before)) * np.log(wanted) / np.log(shrinking))
+
+
+def _shown_by_the_residual(iterate: Iterate, last: Iterate) -> float:
+    """The error that the residual predicts, which a small change misses if the new vectors served something else.
+
+    Round-off can inflate a prediction, so it counts only as far as the slowest contraction would explain it. A large
+    one may also be far too low: a basis that does not yet lead from a sensor to its actuator gives that input no gain,
+    and no error either. The change must then have been small twice in a row.
+    """
+    predicted = min(PREDICTED_SHARE * iterate.predicted_error, _series(iterate.change, CONTRACTIONS[1]))
+    return max(predicted, last.change) if iterate.predicted_error > FIRST_ORDER else predicted
 
 
 def _shrinking(iterate: Iterate, last: Iterate) -> float:
