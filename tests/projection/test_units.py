@@ -30,7 +30,8 @@ def test_each_row_of_the_gain_is_right_and_seldom_refused(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "seed", "rtol"), [("infinite horizon", 59, 1e-4), ("mass matrix", 85, 2e-2), ("filter", 153, 2e-2)]
+    ("kind", "seed", "rtol"),
+    [("infinite horizon", 59, 1e-4), ("mass matrix", 85, 2e-2), ("filter", 153, 2e-2), ("infinite horizon", 151, 1e-5)],
 )
 def test_a_gain_that_rests_for_a_round_while_its_residual_is_large_has_not_converged(kind, seed, rtol):
     assert unequal.error_of(kind, seed, 300, dre.Projection(path="krylov"), rtol) <= 1

@@ -110,7 +110,7 @@ class RationalKrylov(Enrichment):
         guiding = np.unique(np.linspace(len(samples.to_go) - 1, 0, GUIDING_TIMES).round().astype(int))
         self._residual = Residual(self.basis, equation, clock, samples, self.block_size)
         self._errors = modal_errors(self._residual, equation, clock, samples, guiding)
-        self.predicted_error = norm(self._errors.weights[:, None] * self._errors.directions)
+        self.predicted_error = self._errors.predicted
 
     def _add(self, chains: list[Chain], start: Array) -> None:
         """Do the shifted solves of all chains, and add their results. A pole that hits an eigenvalue is moved once."""

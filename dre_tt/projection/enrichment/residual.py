@@ -22,6 +22,7 @@ from ...sparse.basis import Basis
 
 FLEETING = 0.1  # a discrete mode counts as no faster than one that shrinks to this in a step
 QUIET_WEIGHT = 1e-2  # The error of an output's own part of P counts this much, beside an error relative to all of P.
+UNKNOWN_RESPONSE = 1e-3  # The response to B that the basis lacks is taken to lie this much along the error.
 FAINT = 1e-7  # a direction of the residual below this share of the largest is noise
 
 
@@ -76,6 +77,16 @@ class ModalErrors(NamedTuple):
     directions: Array
     gain_weights: Array  # turn that error into a relative one of the gain
     weights: Array  # the same for whichever is hit hardest: the gain, P, or one output's part of P
+    bounds: Array  # the same for the gain if the error pointed along B, whichever mode it belongs to
+
+    @property
+    def predicted(self) -> float:
+        """The relative error of the gain, to first order.
+
+        The transposed half of the residual acts through the part of the response to B that the basis lacks, which is
+        not known. It matters where the coordinates mix a mode that has a huge P into the states that the inputs drive.
+        """
+        return norm(np.maximum(self.weights, UNKNOWN_RESPONSE * self.bounds)[:, None] * self.directions)
 
 
 def modal_errors(residual: Residual, equation: Equation, clock: Clock, samples: Samples, which: Array) -> ModalErrors:
@@ -86,7 +97,8 @@ def modal_errors(residual: Residual, equation: Equation, clock: Clock, samples: 
         coupling = np.linalg.pinv(np.eye(len(gain)) + gain @ at.G.columns)
         gain, inputs = coupling @ gain @ at.A, inputs @ coupling
     values, modes = np.linalg.eig(at.A - at.G.columns @ gain)
-    excited = _excitation(modes, at.G.columns @ inputs.T)[values.imag <= 0]  # (modes, inputs)
+    driven = at.G.columns @ inputs.T
+    excited = _excitation(modes, driven)[values.imag <= 0]  # (modes, inputs)
     values, modes = values[values.imag <= 0], modes[:, values.imag <= 0]
     rates, quiet, rows = clock.rate(values), np.maximum(QUIET_WEIGHT * _quietness(_outputs(equation), modes), 1), []
     for j in which:
@@ -96,9 +108,10 @@ def modal_errors(residual: Residual, equation: Equation, clock: Clock, samples: 
         damping = shifts.real
         if clock.discrete:
             damping = (np.abs(1 - np.abs(values) ** 2) + 4 * clock.step / to_go) / (np.abs(values) + FLEETING)
-        in_gain = np.zeros(len(values)) if samples.row_weights is None else (excited * samples.row_weights[j]).max(1)
-        in_P = P_WEIGHT * quiet / (norm(X) + TINY)
-        rows.append((shifts, (residual.weights @ X @ modes / damping).T, in_gain, np.maximum(in_gain, in_P)))
+        row_weights = 0.0 if samples.row_weights is None else samples.row_weights[j]
+        in_gain, in_P = (excited * row_weights).max(1), P_WEIGHT * quiet / (norm(X) + TINY)
+        bounds = np.full(len(values), (row_norms(driven.T) * row_weights).max())
+        rows.append((shifts, (residual.weights @ X @ modes / damping).T, in_gain, np.maximum(in_gain, in_P), bounds))
     return ModalErrors(*map(np.concatenate, zip(*rows, strict=True)))
 
 
