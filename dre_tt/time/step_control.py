@@ -13,6 +13,7 @@ import numpy as np
 from ..base.arrays import TINY, Array
 
 T = TypeVar("T")
+FAR_BELOW = 2e-4  # In a boundary layer, a step with this share of the allowed error may grow fourfold.
 DEEPEST = 512  # One rejection divides the first step by this much at most.
 
 
@@ -117,9 +118,7 @@ class Dyadic:
     shortest: float  # as a share of the way so far
     longest: float = math.inf
     least: float = 0.0
-    has_boundary_layer: bool = (
-        False  # whether a first size that fails is cut in proportion to its error, as in a boundary layer
-    )
+    has_boundary_layer: bool = False  # whether the solution is like a power of the time since the start
 
     def __post_init__(self) -> None:
         self.unit = (self.end - self.start) / self.units
@@ -156,7 +155,9 @@ class Dyadic:
         self.done += self.size
         doubled = 2 * self.size
         tried = doubled >= self._failed[0] and self.done < self._failed[1]
-        if error_ratio * margin <= 1 and doubled <= self.longest and not (tried or self.done % min(doubled, 8)):
+        if self.has_boundary_layer and error_ratio <= FAR_BELOW and self.done == 4 * self.size <= self.longest:
+            self.size = self.done  # by doubling alone the steps would never again double the way
+        elif error_ratio * margin <= 1 and doubled <= self.longest and not (tried or self.done % min(doubled, 8)):
             self.size = doubled
 
 

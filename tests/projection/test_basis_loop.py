@@ -6,6 +6,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import dre_tt as dre
+from dre_tt.dense.constant import doubling
 from dre_tt.projection.enrichment import krylov
 from dre_tt.projection.error_estimate import SPARE, remaining_error, vectors_needed
 from dre_tt.sparse import shifted
@@ -66,6 +67,19 @@ def test_a_short_last_round_still_meets_the_tolerance():
         shortened.append(added[-1] < 45)
         assert distance(gains(solution), gains(accurate)) <= max(solution.report.error_estimate, rtol)
     assert any(shortened)
+
+
+def test_the_gain_that_is_followed_on_the_last_basis_but_one_is_within_its_estimate(monkeypatch):
+    sizes, completed = [], doubling.Doubling.completed
+    monkeypatch.setattr(doubling, "WORTH_NARROWING", 0)
+    monkeypatch.setattr(doubling.Doubling, "completed", lambda *given: sizes.append(len(given[1])) or completed(*given))
+    problem, times, taken = dre.models.heat(17).problem, np.linspace(0, 0.99, 34), 0
+    expected = dre.solve(problem, dre.Projection(path="dense"), rtol=1e-8).gain(times * problem.t_final)
+    for rtol in np.geomspace(1e-3, 1e-6, 7):
+        solution = dre.solve(problem, rtol=rtol)
+        taken += sizes[-1] == solution.report.steps[-2].ranks[1]
+        assert distance(solution.gain(times * problem.t_final), expected) <= solution.report.error_estimate <= 4 * rtol
+    assert taken
 
 
 def test_scarce_factorisations_are_used_for_more_shifts_at_the_same_accuracy(monkeypatch):

@@ -86,12 +86,26 @@ class Doubling(Stepper):
 
     def verified(self, iterate: Iterate) -> Iterate:
         """The iterate with its dense output, and with the errors of round-off and interpolation added."""
-        done, residual = None, self._residual(iterate)  # while the flow still has its maps
+        residual = math.hypot(iterate.residual, self._residual(iterate))  # while the flow still has its maps
+        return replace(self._followed(iterate), residual=residual)
+
+    def _followed(self, iterate: Iterate) -> Iterate:
+        """Follow the gain over the horizon, on as few vectors as will do, since the work grows with their cube."""
+        done = None
         if len(iterate) >= WORTH_NARROWING and not (iterate.dense or iterate.escape or self.equation.compression):
             with suppress(*BREAKDOWNS):
-                done = self._on_fewer_vectors(iterate)
-        done = done or self._with_round_off(iterate)
-        return replace(done, residual=math.hypot(iterate.residual, residual))
+                done = self._on_the_basis_before(iterate) or self._on_fewer_vectors(iterate)
+        return done or self._with_round_off(iterate)
+
+    def _on_the_basis_before(self, iterate: Iterate) -> Iterate | None:
+        """Follow the gain on the last basis but one, if the last has shown that its error was allowed already."""
+        if not (iterate.previous and len(iterate.previous) < len(iterate)):
+            return None
+        if not (error := iterate.error + iterate.change) <= self.allowed:
+            return None
+        before = self.on(iterate.previous)
+        done = before._followed(replace(before.solve(self.accuracy.rtol), previous=iterate.previous, error=error))
+        return _widened(done, iterate, np.eye(len(iterate), len(done)))
 
     def _on_fewer_vectors(self, iterate: Iterate) -> Iterate | None:
         """Follow the gain on the part of the basis that P needs, which is far cheaper if it is the smaller part.
@@ -110,9 +124,10 @@ class Doubling(Stepper):
         if not (found := narrowed(self, replace(iterate, first=0, sketches=earlier), tolerance, accuracy.truncation)):
             return None
         columns, moved = found.columns, found.error
-        assert isinstance(part := found.stepper, Doubling)
-        done = part._with_round_off(found.iterate)
-        dense = done.dense.with_rows(np.tensordot(done.dense.rows, columns.T, 1))
+        assert isinstance(found.stepper, Doubling)
+        done = _widened(found.stepper._with_round_off(found.iterate), iterate, columns)
+        dense = done.dense
+        assert dense
 
         gaps = np.diff(iterate.to_go) / flow.unit
         some = np.flatnonzero(gaps > 1.5)
@@ -123,9 +138,8 @@ class Doubling(Stepper):
         between = float((iterate.norms(to_go, gains - dense.each(to_go)) / sizes).max(initial=0))
         if not between <= 2 * accuracy.interpolation:
             return None
-        sketches = [*map(sketch, states), *(rows @ columns.T for rows in done.sketches)]
         error = iterate.error + max(done.error, between) + ROUND_OFF_CAUTION * moved
-        return replace(iterate, dense=dense, sketches=sketches, error=error)
+        return replace(done, sketches=[*map(sketch, states), *done.sketches], error=error)
 
     def _with_round_off(self, iterate: Iterate) -> Any:
         """The completed iterate, with its round-off measured and added to its error."""
@@ -235,6 +249,13 @@ class Doubling(Stepper):
         X = flow.matrix(step(flow.start(equation.terminal)))
         derivative = product(product(transition.T, at.derivative(terminal)), transition)
         return equation.size(derivative - at.derivative(X)) / equation.size_of_terms(X)
+
+
+def _widened(done: Iterate, iterate: Iterate, columns: Array) -> Iterate:
+    """The iterate with the dense output and the error of one that was completed on the part `columns` of its basis."""
+    assert done.dense
+    dense = done.dense.with_rows(np.tensordot(done.dense.rows, columns.T, 1))
+    return replace(iterate, dense=dense, sketches=[rows @ columns.T for rows in done.sketches], error=done.error)
 
 
 def _bisected(flow: Flow, state: Any, position: float, span: float) -> tuple[float, float, Any]:
