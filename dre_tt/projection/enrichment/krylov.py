@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ...base.arrays import Array, norm
+from ...base.threads import together
 from ...dense.iterate import Iterate
 from ...sparse.basis import AT_ONCE
 from ...sparse.shifted import MASS, ShiftedSystems, Solve
@@ -18,7 +19,7 @@ from ..stability.hidden_modes import HiddenModes
 from ..stability.mode_search import unreached_growing_states
 from .base import Enrichment, round_size
 from .poles import DETUNE, REUSE, WIDE_REUSE, Chain, plan
-from .residual import Residual, Samples, modal_errors
+from .residual import ClosedLoopModes, Residual, Samples, modal_errors
 
 MOST_CHECKPOINTS = 40  # The residual is measured at no more than so many times.
 GUIDING_TIMES = 6  # The residual at so many of them guides the choice of poles.
@@ -108,8 +109,11 @@ class RationalKrylov(Enrichment):
         """Find the residual at the sampled times, and the errors that it causes along the modes of the closed loop."""
         equation, clock, samples = self.space.equation(), self.form.clock, self._samples
         guiding = np.unique(np.linspace(len(samples.to_go) - 1, 0, GUIDING_TIMES).round().astype(int))
-        self._residual = Residual(self.basis, equation, clock, samples, self.block_size)
-        self._errors = modal_errors(self._residual, equation, clock, samples, guiding)
+        self._residual, loop = together(
+            partial(Residual, self.basis, equation, clock, samples, self.block_size),
+            partial(ClosedLoopModes.of, equation, clock, samples.slices[-1]),
+        )
+        self._errors = modal_errors(self._residual, loop, equation, clock, samples, guiding)
         self.predicted_error = self._errors.predicted
 
     def _add(self, chains: list[Chain], start: Array) -> None:

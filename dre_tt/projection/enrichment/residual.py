@@ -89,17 +89,31 @@ class ModalErrors(NamedTuple):
         return norm(np.maximum(self.weights, UNKNOWN_RESPONSE * self.bounds)[:, None] * self.directions)
 
 
-def modal_errors(residual: Residual, equation: Equation, clock: Clock, samples: Samples, which: Array) -> ModalErrors:
-    """The errors that the residual causes along the modes of the last closed loop, at the samples numbered `which`."""
-    at = equation.constant
-    gain, inputs = at.signed_Bt @ samples.slices[-1], at.input_map
-    if clock.discrete:
-        coupling = np.linalg.pinv(np.eye(len(gain)) + gain @ at.G.columns)
-        gain, inputs = coupling @ gain @ at.A, inputs @ coupling
-    values, modes = np.linalg.eig(at.A - at.G.columns @ gain)
-    driven = at.G.columns @ inputs.T
-    excited = _excitation(modes, driven)[values.imag <= 0]  # (modes, inputs)
-    values, modes = values[values.imag <= 0], modes[:, values.imag <= 0]
+class ClosedLoopModes(NamedTuple):
+    """The modes of a closed loop, with one of each conjugate pair."""
+
+    values: Array
+    vectors: Array
+    excited: Array  # the size of each mode in the column of each input
+    drives: Array  # the size of each of those columns
+
+    @classmethod
+    def of(cls, equation: Equation, clock: Clock, X: Array) -> "ClosedLoopModes":
+        at = equation.constant
+        gain, inputs = at.signed_Bt @ X, at.input_map
+        if clock.discrete:
+            coupling = np.linalg.pinv(np.eye(len(gain)) + gain @ at.G.columns)
+            gain, inputs = coupling @ gain @ at.A, inputs @ coupling
+        values, vectors = np.linalg.eig(at.A - at.G.columns @ gain)
+        driven, kept = at.G.columns @ inputs.T, values.imag <= 0
+        return cls(values[kept], vectors[:, kept], _excitation(vectors, driven)[kept], row_norms(driven.T))
+
+
+def modal_errors(
+    residual: Residual, loop: ClosedLoopModes, equation: Equation, clock: Clock, samples: Samples, which: Array
+) -> ModalErrors:
+    """The errors that the residual causes along the modes of the closed loop, at the samples numbered `which`."""
+    values, modes, excited, drives = loop
     rates, quiet, rows = clock.rate(values), np.maximum(QUIET_WEIGHT * _quietness(_outputs(equation), modes), 1), []
     for j in which:
         X, to_go = samples.slices[j], samples.to_go[j]
@@ -110,7 +124,7 @@ def modal_errors(residual: Residual, equation: Equation, clock: Clock, samples: 
             damping = (np.abs(1 - np.abs(values) ** 2) + 4 * clock.step / to_go) / (np.abs(values) + FLEETING)
         row_weights = 0.0 if samples.row_weights is None else samples.row_weights[j]
         in_gain, in_P = (excited * row_weights).max(1), P_WEIGHT * quiet / (norm(X) + TINY)
-        bounds = np.full(len(values), (row_norms(driven.T) * row_weights).max())
+        bounds = np.full(len(values), (drives * row_weights).max())
         rows.append((shifts, (residual.weights @ X @ modes / damping).T, in_gain, np.maximum(in_gain, in_P), bounds))
     return ModalErrors(*map(np.concatenate, zip(*rows, strict=True)))
 
