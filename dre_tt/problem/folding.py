@@ -108,7 +108,8 @@ class FreePart:
 
     def _term(self, columns: Any, number: int, transposed: bool = False) -> Any:
         """E⁺ times the columns for the number 0, and M₀ times them for 1."""
-        assert (constraints := self.constraints)
+        constraints = self.constraints
+        assert constraints
         return mapped(columns, lambda part: [*constraints.terms(dense(part), transposed), 0 * dense(part)][number])
 
     def _changes(self, seed: int = 0) -> Array:
@@ -118,7 +119,8 @@ class FreePart:
 
     def _shares(self, rows: Matrix, columns: Matrix) -> list[Array]:
         """The sizes of rows · Mⱼ · columns for j = 0, 1, …, over those that round-off could reach."""
-        assert (constraints := self.constraints)
+        constraints = self.constraints
+        assert constraints
         rate = max(constraints.rate, 1.0)
         responses = [response * rate**j for j, response in enumerate(constraints.terms(dense(columns)))]
         sizes = np.max([row_norms(response.T / constraints.units) for response in responses], axis=0)
