@@ -7,11 +7,14 @@ import numpy as np
 import scipy.sparse.linalg as spla
 
 from ..base.arrays import Array, Sparse, diagonal
+from ..base.threads import side_by_side
 from .direct import lu
 from .solvers import Factorization, available, extra, looks_definite, narrow
 
 PLAIN = {"rtol": 1e-13, "maxiter": 120}  # as many as cost one solve with multigrid; large shifts need far fewer
-WITH_MULTIGRID = {"rtol": 1e-11, "maxiter": 200}
+WITH_MULTIGRID = {"rtol": 1e-11, "maxiter": 300}
+FEWEST_ITERATIONS = 20  # A solve takes about so many products with the matrix at least.
+SMOOTHING_WEIGHT = 1.6  # Any weight below 2 converges for a definite matrix, and this one takes the fewest cycles.
 
 
 @dataclass(frozen=True)
@@ -39,20 +42,47 @@ class Iteration:
         self._multigrid = available("pyamg")  # whether it is left to try
 
     def solve(self, rhs: Array) -> Array:
-        """Solve column by column. If the iteration fails, a sparse LU factorisation solves for all."""
-        columns = [self._iterated(column) for column in rhs.T]
-        # The factors are not kept, since they would be freed in another thread than made them.
-        return np.column_stack(columns) if self._options else lu(self.matrix.tocsc()).solve(rhs)
-
-    def _iterated(self, rhs: Array) -> Array:
-        """Solve by conjugate gradients, and with multigrid if that fails. If both fail, `_options` is left as None."""
-        while self._options:
-            with np.errstate(all="ignore"):
-                solution, failed = spla.cg(self.matrix, rhs, **self._options)
-            if not failed:
+        """Solve by conjugate gradients, then with multigrid, and if both fail by a sparse LU factorisation."""
+        while options := self._options:
+            if (solution := self._iterated(rhs, options)) is not None:
                 return solution
-            self._options = None
-            if self._multigrid:
-                hierarchy = extra("pyamg", "amg").ruge_stuben_solver(self.matrix)
-                self._options, self._multigrid = {"M": hierarchy.aspreconditioner(), **WITH_MULTIGRID}, False
-        return rhs
+            self._options = {"M": v_cycle(self.matrix), **WITH_MULTIGRID} if self._multigrid else None
+            self._multigrid = False
+        # The factors are not kept, since they would be freed in another thread than made them.
+        return lu(self.matrix.tocsc()).solve(rhs)
+
+    def _iterated(self, rhs: Array, options: dict[str, Any]) -> Array | None:
+        """Solve for the columns in parallel. The result is None if the iteration fails on any of them."""
+        solution, failures = np.empty(rhs.shape, np.result_type(rhs, self.matrix.dtype)), [0]
+
+        def solve_column(j: int) -> None:
+            if not any(failures):
+                solution[:, j], failed = spla.cg(self.matrix, rhs[:, j], **options)
+                failures.append(failed)
+
+        with np.errstate(all="ignore"):
+            side_by_side(solve_column, rhs.shape[1], FEWEST_ITERATIONS * self.matrix.nnz)
+        return None if any(failures) else solution
+
+
+def v_cycle(matrix: Sparse) -> spla.LinearOperator:
+    """One V-cycle on PyAMG's hierarchy, with the ℓ₁ Jacobi smoother (Baker et al., SIAM J. Sci. Comput. 33, 2011).
+
+    PyAMG's own cycle holds Python's global lock. This one is made of SciPy's products, so columns can run in parallel.
+    """
+    hierarchy = extra("pyamg", "amg").ruge_stuben_solver(matrix)
+    *levels, coarsest = hierarchy.levels
+    steps = [SMOOTHING_WEIGHT / np.ravel(abs(level.A).sum(axis=1)) for level in levels]
+
+    def cycle(rhs: Array) -> Array:
+        """Smooth and restrict on the way down, solve on the coarsest level, and correct and smooth on the way up."""
+        sides = [rhs]
+        for level, step in zip(levels, steps, strict=True):
+            sides.append(level.R @ (sides[-1] - level.A @ (step * sides[-1])))
+        x = hierarchy.coarse_solver(coarsest.A, sides.pop())
+        for level, step, side in zip(levels[::-1], steps[::-1], sides[::-1], strict=True):
+            x = step * side + level.P @ x
+            x += step * (side - level.A @ x)
+        return x
+
+    return spla.LinearOperator(matrix.shape, cycle, dtype=matrix.dtype)

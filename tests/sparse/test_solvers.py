@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info
 
 import dre_tt as dre
-from dre_tt.sparse import direct, shifted
+from dre_tt.sparse import direct, multigrid, shifted
 from dre_tt.sparse.basis import Basis
 from dre_tt.sparse.matrices import MatrixPencil
 
@@ -149,3 +149,14 @@ def test_many_columns_are_solved_in_halves(how):
     A = dre.models.convection_diffusion(65).problem.A
     rhs = np.random.default_rng(0).standard_normal((A.shape[0], 21))
     assert_allclose((A if how == "N" else A.T) @ direct.lu(A).solve(rhs, how), rhs, atol=1e-8)
+
+
+@pytest.mark.parametrize("points", [33, 129])
+def test_multigrid_needs_few_cycles_on_any_mesh_and_no_factorisation(points, monkeypatch):
+    pytest.importorskip("pyamg")
+    heat = dre.models.heat(points).problem
+    monkeypatch.delattr(spla, "splu")
+    monkeypatch.setitem(multigrid.PLAIN, "maxiter", 1)
+    monkeypatch.setitem(multigrid.WITH_MULTIGRID, "maxiter", 25)
+    matrix, rhs = heat.E - heat.A, np.random.default_rng(0).standard_normal((heat.n, 3))
+    assert_allclose(matrix @ dre.Multigrid().factorize(matrix).solve(rhs), rhs, atol=1e-9)
