@@ -36,8 +36,8 @@ GROWTH_PER_ROUND = 0.4  # their share of the basis
 SKETCH = 0.4  # Each pole gets so many random directions for each vector that the round adds.
 NEGLIGIBLE = 1e-11  # relative error, whose direction is not worth a vector
 WORTH_RESTARTING = 100  # vectors
-MOST_KEPT = 0.9  # A restart that would keep more than this share of the vectors is not made.
-KEPT = 1e-3  # A restart may take this share of its error from P. It is small, since the equation magnifies that loss.
+MOST_KEPT = 0.95  # A restart that would keep more than this share of the vectors is not made.
+KEPT = 1e-2  # A restart may take this share of its error from P. It is small, since the equation magnifies that loss.
 LIKELY_LAST = 20.0  # After a change below this times rtol a basis is likely the last, whose directions are not used.
 UNSEEN = 3.0  # the error of a basis over its residual, as measured on the model problems
 
