@@ -37,6 +37,7 @@ class Iterate:
     states: list[Any] = field(default_factory=list)
     dense: Piecewise | None = None  # G at all times, where `gains` has only the checkpoints
     sketches: list[Array] = field(default_factory=list)  # random rows of Y at further times
+    earlier: "Iterate | None" = None  # the checkpoints of the round before, whose rounding errors were others
 
     previous: Equation | None = None  # on the last smaller basis; None if the projection is exact
     change: float = 0.0  # of the gain since then

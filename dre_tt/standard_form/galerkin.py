@@ -91,7 +91,9 @@ class Subspace:
         metric = np.pad(known, (0, len(basis) - old))
         for start in range(old, len(basis), width := 1 + AT_ONCE // pencil.n):
             new = slice(start, start + width)
-            metric[:, new] = basis.coordinates(pencil.E @ (pencil.Et @ basis.V[:, new] * weights[:, None] ** 2))
+            rows = pencil.Et @ np.ascontiguousarray(basis.V[:, new])
+            rows *= weights[:, None] ** 2
+            metric[:, new] = basis.coordinates(pencil.E @ rows)
         metric[old:, :old] = metric[:old, old:].T
         return metric
 

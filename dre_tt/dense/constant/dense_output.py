@@ -15,6 +15,7 @@ from ..equation import LARGEST
 from ..failures import FiniteEscape
 from ..iterate import Iterate
 from ..maps.flow import Flow, joined, spectral_bound
+from ..square_roots import Factor
 
 DEGREE = 10  # on evenly spaced nodes a higher one magnifies round-off too much
 NODES = np.arange(DEGREE + 1) / DEGREE
@@ -28,8 +29,8 @@ FINEST = 1e-5  # A panel that is shorter than this share of the time to go would
 POLE = 1e-3  # a panel that holds a pole of X, however weak, misses ∫ trace GX by far more than this
 # Each node is a power of two of strides after its parent, so that few nodes need a whole state. The two
 # branches of that tree are independent.
-BRANCHES = {2: 0, 3: 2, 6: 2, 7: 6, 10: 2}, {1: 0, 4: 0, 5: 1, 8: 0, 9: 1}
-NEEDED = {1, 2, 6, DEGREE}
+BRANCHES = {2: 0, 6: 2, 7: 6, 10: 6}, {1: 0, 3: 1, 4: 0, 5: 1, 8: 0, 9: 1}
+HALFWAY = 6  # On a panel that doubles the time to go, this node is a power of two of strides from t_final.
 
 
 def dense_output(
@@ -43,7 +44,7 @@ def dense_output(
     equation, accuracy, flow = at_checkpoints.equation, at_checkpoints.accuracy, at_checkpoints.flow
     assert flow
     at, grid, horizon = equation.constant, accuracy.to_go, accuracy.horizon
-    sampler = _Sampler(flow, at.input_map @ at.signed_Bt, flow.start(equation.terminal))
+    sampler = _Sampler(flow, at.input_map @ at.signed_Bt, equation.terminal)
     edges, values, worst = [0.0], [flow.rows(sampler.left, sampler.state)[None]], 0.0
 
     # An oscillation is seen before a stride can alias it, since strides start below its period and only double.
@@ -62,7 +63,7 @@ def dense_output(
 
     def attempt(panel: Array) -> tuple[tuple[Array, float], float]:
         """The gain at the nodes of one panel, and the error of its polynomial over the tolerance."""
-        rows = np.concatenate([values[-1][-1:], sampler.ahead(control.size * flow.unit)])
+        rows = np.concatenate([values[-1][-1:], sampler.ahead(control.size * flow.unit, control.size == control.done)])
         if not largest(rows) < LARGEST:
             raise OverflowError("P overflows")
         loose = panel[1] <= LAYER * horizon and grid.searchsorted(panel[1]) <= grid.searchsorted(panel[0], "right")
@@ -96,17 +97,17 @@ def dense_output(
 class _Sampler:
     """left · X at the nodes of the next panel. While the stride stays, they come from a state that lags behind."""
 
-    def __init__(self, flow: Flow, left: Array, state: Any) -> None:
-        self.flow, self.left = flow, left
-        self.state = self._next = self._shown = state
+    def __init__(self, flow: Flow, left: Array, terminal: Factor) -> None:
+        self.flow, self.left, self.terminal = flow, left, terminal
+        self.state = self._next = self._shown = flow.start(terminal)
         self._stride, self._panels, self._lag = 0.0, 0, 0
         self._long_maps: list[Any] = []  # the maps over 1, 2, … strides
         self._spare: tuple[float, list[Any]] = (0.0, [])
 
-    def ahead(self, stride: float) -> Array:
-        """A stride that passes an escape gives rows that no panel fits."""
+    def ahead(self, stride: float, doubles: bool) -> Array:
+        """The rows on the next panel, which `doubles` the time to go or not. No panel fits those past an escape."""
         try:
-            return self._rows(stride)
+            return self._rows(stride, doubles)
         except FiniteEscape:
             if not self.flow.square_roots or stride < 1e-12 * self.flow.unit:
                 raise
@@ -122,7 +123,7 @@ class _Sampler:
         shown, self._shown = self._shown, self.state
         return shown is not self.state
 
-    def _rows(self, stride: float) -> Array:
+    def _rows(self, stride: float, doubles: bool) -> Array:
         """left · X at the DEGREE nodes of the next panel, which are `stride` apart.
 
         Rows cost far less than a whole X. So they come from long maps that are applied to one state, where those exist,
@@ -144,15 +145,19 @@ class _Sampler:
             )
         steps = {count: self.flow.step(count * stride) for count in (1, 2, 4, 8)}
         rows, states = np.empty((DEGREE, *self.left.shape)), {0: self.state}
+        if doubles and (state := self.flow.from_low_rank(self.terminal, (DEGREE + HALFWAY) * stride)) is not None:
+            states[HALFWAY] = state
+        needed = {DEGREE} | {parent for tree in BRANCHES for node, parent in tree.items() if node not in states}
 
         def walk(branch: int) -> None:
             """Fill in the rows of the nodes on one branch of the tree."""
             for node, parent in BRANCHES[branch].items():
-                if node in NEEDED or (step := steps[node - parent]) is None:
+                if node not in states and (node in needed or steps[node - parent] is None):
                     states[node] = self.flow.advance(states[parent], (node - parent) * stride)
+                if node in states:
                     rows[node - 1] = self.flow.rows(self.left, states[node])
                 else:
-                    rows[node - 1] = step.rows(self.left, states[parent])
+                    rows[node - 1] = steps[node - parent].rows(self.left, states[parent])
 
         side_by_side(walk, len(BRANCHES), 2 * len(self.flow.A) ** 3 * all(steps.values()))  # if no map must be made
         self._next = states[DEGREE]

@@ -69,7 +69,8 @@ class Doubling(Stepper):
         """X at the checkpoints: in matrices where those are allowed and do not break down, and else in square roots."""
         if not self.square_roots:
             with suppress(*BREAKDOWNS):
-                return self._at_checkpoints(self.flow(square_roots=False))
+                earlier = replace(known, earlier=None, flow=None, states=[]) if known else None
+                return replace(self._at_checkpoints(self.flow(square_roots=False)), earlier=earlier)
         return self._at_checkpoints(self.flow())
 
     def completed(self, iterate: Iterate) -> Iterate:
@@ -103,8 +104,9 @@ class Doubling(Stepper):
             return None
         if not (error := iterate.error + iterate.change) <= self.allowed:
             return None
-        before = self.on(iterate.previous)
-        done = before._followed(replace(before.solve(self.accuracy.rtol), previous=iterate.previous, error=error))
+        before = self.on(iterate.previous.perturbed(0, entrywise=False))
+        again = before.solve(self.accuracy.rtol, iterate.earlier)
+        done = before._followed(replace(again, previous=iterate.previous, error=error))
         return _widened(done, iterate, np.eye(len(iterate), len(done)))
 
     def _on_fewer_vectors(self, iterate: Iterate) -> Iterate | None:
@@ -180,10 +182,14 @@ class Doubling(Stepper):
 
         If X escapes on the way, bisection finds the time at which it does.
         """
-        states, positions, escape = [flow.start(self.equation.terminal)], [0.0], 0.0
-        for span in self._spans(flow):
+        terminal, spans = self.equation.terminal, self._spans(flow)
+        states, positions, escape = [flow.start(terminal)], [0.0], 0.0
+        for span in spans:
             try:
-                states.extend(flow.walk(states[-1], [span]))
+                # While the spans double, the map from t_final to a checkpoint is needed for the next span anyway.
+                doubles = span == positions[-1] and 2 * span in spans
+                state = flow.from_low_rank(terminal, 2 * span) if doubles else None
+                states.extend(flow.walk(states[-1], [span]) if state is None else [state])
             except FiniteEscape:
                 if not (self.equation.weights.signed and flow.square_roots):
                     raise
@@ -225,12 +231,16 @@ class Doubling(Stepper):
     def _round_off(self, iterate: Iterate) -> float:
         """How far the checkpoints move under other rounding errors, which an ill-conditioned equation magnifies.
 
-        Unless that is harmless, the other run is in square roots, which also shows what matrices have lost.
+        An earlier round on the same basis serves as the other run. Unless the change is harmless, there is a further
+        run in square roots, which also shows what matrices have lost.
         """
         other = self.on(self.equation.perturbed(0, entrywise=iterate.previous is None))
         if not iterate.square_roots:
             with suppress(*BREAKDOWNS):
-                if (change := iterate.distance(other._at_checkpoints(other.flow(square_roots=False)))) <= HARMLESS:
+                again = iterate.earlier
+                if not (again and len(again) == len(iterate)):
+                    again = other._at_checkpoints(other.flow(square_roots=False))
+                if (change := iterate.distance(again)) <= HARMLESS:
                     return change
         return iterate.distance(other._at_checkpoints(other.flow()))
 

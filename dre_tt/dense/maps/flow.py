@@ -13,7 +13,7 @@ import numpy as np
 from ...base.arrays import Array, largest, norm, row_norms
 from ..equation import LARGEST
 from ..failures import ExcessiveGrowth, FiniteEscape
-from ..square_roots import Factor, compressed_columns, factor_of
+from ..square_roots import Factor, compressed_columns, damped, factor_of
 from .gauss import gauss_map
 from .growing_modes import downdated, uncontrollable_states, without_growing_modes
 from .riccati_map import SAFE_GROWTH, SquareRootMap
@@ -21,6 +21,7 @@ from .riccati_map import SAFE_GROWTH, SquareRootMap
 MAX_PARTS = 500  # The flow gives up if it must cut a duration into more parts. A small system may have more.
 FEW_PARTS = 16  # With more parts than this, it pays to take the growing modes out of the equation.
 LEAST_DOUBLINGS = 4  # a step alone steers in few directions, and a large X magnifies the lack of the others
+LOW_RANK = 0.25  # A factor with at most this many columns for each state is far cheaper to map than its matrix.
 OTHER_MAPS = 8  # So many maps are cached besides those over a power of two of units.
 
 
@@ -110,6 +111,21 @@ class Flow:
         if parts > most and not norm((X := self.matrix(state)) - self.matrix(previous)) <= 1e-14 * norm(X.diagonal()):
             raise ExcessiveGrowth("the system grows too fast for the horizon")
         return state
+
+    def from_low_rank(self, X: Factor, duration: float) -> Array | None:
+        """The matrix that a semidefinite X of low rank becomes after the duration, with no product of full matrices.
+
+        It is None where that gains nothing, or where no single map is accurate over the duration.
+        """
+        definite = X.signs is None and self.G.signs is None and self.H.signs is None
+        if self.square_roots or not definite or X.columns.shape[1] > LOW_RANK * len(self.A):
+            return None
+        with suppress(OverflowError):
+            if step := self.step(duration):
+                columns = damped(X, step.G.columns.T @ X.columns, None)[0].columns
+                state = step.H + Factor(columns + step.D.T @ columns).matrix()
+                return state if largest(state) < LARGEST else None
+        return None
 
     def step(self, duration: float) -> Any:
         """The map over `duration`, or None if unstable modes make one that long inaccurate."""

@@ -67,7 +67,7 @@ class Residual:
         """Frobenius norms in the user's units, but for the overlap of the two halves, which can add 41 %."""
         directions = self.directions / self.basis.pencil.states[:, None]
         halves = self.weights @ slices @ norm_factor
-        return np.sqrt(2 * np.einsum("ab,jak,jbk->j", directions.T @ directions, halves, halves).clip(0))
+        return np.sqrt(2 * np.einsum("jak,jak->j", directions.T @ directions @ halves, halves).clip(0))
 
 
 class ModalErrors(NamedTuple):
