@@ -26,6 +26,13 @@ class Clock:
         """The continuous counterpart of an eigenvalue or a pole."""
         return 2 / self.step * (value - 1) / (value + 1 + 1e-12) if self.discrete else value
 
+    def faster(self, rate: Any, by: float) -> Any:
+        """The rate of a mode that has the further decay rate `by`.
+
+        In discrete time that scales the eigenvalue. So it also acts on a mode near −1, whose rate is huge.
+        """
+        return (rate + by) / (1 + rate * by * self.step**2 / 4)
+
     def pole(self, rate: Any) -> Any:
         """The inverse of `rate`."""
         return (2 + rate * self.step) / (2 - rate * self.step + 1e-12) if self.discrete else rate

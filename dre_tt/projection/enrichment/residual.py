@@ -118,7 +118,7 @@ def modal_errors(
     for j in which:
         X, to_go = samples.slices[j], samples.to_go[j]
         # Over a finite time no mode acts as slower than the inverse of that time.
-        shifts = np.abs(rates.real) + 2 / to_go - 1j * rates.imag
+        shifts = clock.faster(np.abs(rates.real) - 1j * rates.imag, 2 / to_go)
         damping = shifts.real
         if clock.discrete:
             damping = (np.abs(1 - np.abs(values) ** 2) + 4 * clock.step / to_go) / (np.abs(values) + FLEETING)
