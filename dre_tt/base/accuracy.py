@@ -10,6 +10,7 @@ from .arrays import TINY, Array, row_norms
 CONTRACT = 10.0  # The gain is promised to within this many times rtol.
 EACH_VALUE = 100.0  # A cost or a variance is promised to within this many times rtol of itself.
 SMALL_GAIN = 1e-3  # a row of the gain below this share of the largest row, at any time, counts as that share
+RESOLVED = 1e-7  # No block of the gain is held to less than this share of the floor of the largest block.
 LAYER = 1e-3  # the last share of the horizon, in which only grid times are held to rtol
 IN_LAYER = 1e-3  # The tolerance within the layer. The contract allows ten times as much there.
 P_WEIGHT = 0.1  # P itself may be ten times less accurate than the gain
@@ -91,15 +92,18 @@ def floor_of(norms: Array) -> Array:
     return np.maximum(SMALL_GAIN * norms.max(axis=0, initial=0), TINY**0.5)
 
 
-def floor_of_rows(norms: Array, input_units: Array, parts: int) -> Array:
+def floor_of_rows(norms: Array, input_units: Array, parts: int, rtol: float = RESOLVED) -> Array:
     """The floor for each row of a gain, whose `norms` have the axes time, measure and row.
 
-    The first measure is in the user's units. The next are those of the `parts` of the state, which share one floor. A
-    row counts as small only if it is so both in the user's units of the inputs and in the balanced `input_units`.
+    The first measure is in the user's units. The next are those of the `parts` of the state. The contract gives them
+    one floor. But other units can magnify a faint part, so it gets a lower one as far as `rtol` leaves room above
+    round-off. A row counts as small only if it is so both in the user's units of the inputs and in the balanced
+    `input_units`.
     """
     floors = floor_of(norms)
     if parts > 1:
-        floors[..., 1 : 1 + parts, :] = floors[..., 1 : 1 + parts, :].max(axis=-2, keepdims=True)
+        of_parts = floors[..., 1 : 1 + parts, :]
+        of_parts[:] = np.maximum(of_parts, np.clip(RESOLVED / rtol, SMALL_GAIN, 1) * of_parts.max(-2, keepdims=True))
     balanced = (floors / input_units).max(axis=-1, keepdims=True) * input_units
     return np.minimum(floors.max(axis=-1, keepdims=True), balanced)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.accuracy import IN_LAYER, LAYER, P_WEIGHT, Accuracy, slice_sizes
+from ..base.accuracy import IN_LAYER, LAYER, P_WEIGHT, RESOLVED, Accuracy, slice_sizes
 from ..base.arrays import EPS, TINY, Array, norm, row_norms
 from ..tensor.truncate import GainMeasure
 from ..time.expansion import Expansion, stack_of
@@ -75,9 +75,10 @@ class Iterate:
         """The contract's floor for each row of the gain: errors of a smaller row are measured against it."""
         early = self.to_go >= min(LAYER * self.accuracy.horizon, self.to_go[-1])
         some = self.to_go[early][:: -1 - np.count_nonzero(early) // 8]
+        norms, rtol = self._own_norms[early], self.accuracy.rtol
         if not self.slices:
-            return self.equation.floor(self._own_norms[early])
-        return gain_floor(self.equation, self.equation.at(some), self._own_norms[early], self.slices_at(some))
+            return self.equation.floor(norms, rtol)
+        return gain_floor(self.equation, self.equation.at(some), norms, self.slices_at(some), rtol)
 
     @cached_property
     def sizes(self) -> Array:
@@ -149,7 +150,7 @@ def blocks_of(count: int, size: int, numbers: int = BLOCK) -> list[slice]:
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
 
-def gain_floor(equation: Equation, at: Coefficients, norms: Array, slices: Array) -> Array:
+def gain_floor(equation: Equation, at: Coefficients, norms: Array, slices: Array, rtol: float = RESOLVED) -> Array:
     """The contract's floor for gains with these norms. One that is zero but for round-off has no relative accuracy."""
     left, largest = np.abs(at.input_map) @ np.abs(at.signed_Bt), norms[:, 0].max()
     if largest <= 100 * EPS * norm(left) * norm(slices) * norm(equation.norm_factor):
@@ -157,7 +158,7 @@ def gain_floor(equation: Equation, at: Coefficients, norms: Array, slices: Array
         scales = [100 * float(row_norms(terms @ np.abs(norm_factor)).max()) for norm_factor in equation.norm_factors]
         if largest <= EPS * scales[0] and not _reaches_the_cost(at, equation.terminal.columns):
             return np.array(scales + scales[:1] * equation.border).clip(TINY**0.5)[:, None] * np.ones(norms.shape[2])
-    return equation.floor(norms)
+    return equation.floor(norms, rtol)
 
 
 def gain_measure(equation: Equation, at: Coefficients, floor: Array, sizes: Array) -> GainMeasure:

@@ -43,8 +43,10 @@ def _shown_by_the_residual(iterate: Iterate, last: Iterate) -> float:
 
     Round-off can inflate a prediction, so it counts only as far as the slowest contraction would explain it. A large
     one may also be far too low: a basis that does not yet lead from a sensor to its actuator gives that input no gain,
-    and no error either. The change must then have been small twice in a row.
+    and no error either. The change must then have been small twice in a row, and a large residual must have halved.
     """
+    if min(iterate.predicted_error, iterate.residual) > FIRST_ORDER and last.residual < 2 * iterate.residual:
+        return max(min(iterate.predicted_error, 1.0), last.change)
     predicted = min(PREDICTED_SHARE * iterate.predicted_error, _series(iterate.change, CONTRACTIONS[1]))
     return max(predicted, last.change) if iterate.predicted_error > FIRST_ORDER else predicted
 

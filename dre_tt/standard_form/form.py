@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..base.accuracy import floor_of_rows
+from ..base.accuracy import RESOLVED, floor_of_rows
 from ..base.arrays import Array, dense, largest, row_norms
 from ..base.clock import Clock
 from ..problem.problem import Problem
@@ -112,9 +112,9 @@ class StandardForm:
         squares = np.square([np.ones(self.problem.n), *self.units.weights])
         return np.sqrt(squares @ np.square(gains).swapaxes(-1, -2))
 
-    def gain_floor(self, norms: Array) -> Array:
+    def gain_floor(self, norms: Array, rtol: float = RESOLVED) -> Array:
         """The contract's floor for each of those norms, from their values at some times."""
-        return floor_of_rows(norms, self.plant.weights.input_units, len(self.units.weights))
+        return floor_of_rows(norms, self.plant.weights.input_units, len(self.units.weights), rtol)
 
     @cached_property
     def pencil(self) -> Pencil:

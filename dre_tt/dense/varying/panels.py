@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ class LocalErrorEstimator:
     def __init__(self, stepper: "PanelStepper", nodes: Array, tolerance: float, known: Iterate | None) -> None:
         self.equation, self.nodes, self.of_P = stepper.equation, nodes, stepper.of_P
         self.accuracy = stepper.accuracy.at(max(stepper.looser * tolerance * stepper.precision.tightening, 1e-14))
+        self.floor_of = partial(self.equation.floor, rtol=stepper.accuracy.rtol)
         self.edges = self.equation.edges(horizon := self.accuracy.horizon)
         spread = self.equation.at(np.linspace(0, horizon, 9))
         self.floor = known.sizes.min(axis=0) if known else TINY**0.5
@@ -66,7 +68,7 @@ class LocalErrorEstimator:
         `noise` is what round-off in a P of unit size does to the gain.
         """
         allowed, greatest = self.accuracy.rtol * self.accuracy.relaxation(edges[1:]), norms.max(axis=1)
-        size = np.maximum(np.maximum(sizes.min(axis=1), self.equation.floor(sizes.swapaxes(0, 1))), self.floor)
+        size = np.maximum(np.maximum(sizes.min(axis=1), self.floor_of(sizes.swapaxes(0, 1))), self.floor)
         in_gain = (in_gain / np.maximum(size, noise * (greatest / allowed)[:, None, None])).max(axis=(1, 2))
         in_P = self.of_P * in_P / _least(norms, self.equation.projected).clip(self.noise_level)
         return np.maximum(in_P / (allowed if self.equation.projected else self.accuracy.rtol), in_gain / allowed)
@@ -116,7 +118,7 @@ class LocalErrorEstimator:
         """Raise the floor to what these sizes of the gain allow. Of panels on trial, only many together count."""
         if final or len(edges) > 2:
             early = sizes[edges[:-1] >= LAYER * self.accuracy.horizon]
-            self.floor = np.maximum(self.floor, self.equation.floor(early.reshape(-1, *sizes.shape[2:])))
+            self.floor = np.maximum(self.floor, self.floor_of(early.reshape(-1, *sizes.shape[2:])))
 
 
 def _least(norms: Array, projected: bool) -> Array:

@@ -168,7 +168,7 @@ def _on_panels(form: StandardForm, ends: Array, series: list[Array], rtol: float
         nodes, between = (np.array([*map(value, start + length * places)]) for places in (NODES, WORST_PLACES))
         sizes = norms(nodes)
         error = norms(between - np.tensordot(lagrange(NODES, WORST_PLACES), nodes, 1))
-        error_ratio = float((error / (rtol * np.maximum(sizes.min(axis=0), form.gain_floor(sizes)))).max())
+        error_ratio = float((error / (rtol * np.maximum(sizes.min(axis=0), form.gain_floor(sizes, rtol)))).max())
         return nodes[1:], min(error_ratio, 1.0) if length < shortest else error_ratio
 
     shortest = 1e-2 * np.diff(ends)[: max(len(series) - 1, 1)].min()  # below that, only round-off is left
