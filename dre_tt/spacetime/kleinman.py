@@ -14,7 +14,7 @@ from .discretisation import Discretisation
 from .inner import InnerResult, Workspace
 from .matrix_sequence import MatrixSequence
 from .panels import MOST_NODES, refined_panels
-from .safeguards import USELESS, ForcingTerms, has_diverged, has_stagnated
+from .safeguards import USELESS, ForcingTerms, has_diverged, has_stagnated, hovers_at_round_off
 from .settings import Settings
 
 
@@ -99,7 +99,7 @@ def newton_kleinman(start: Start, settings: Settings, progress: Progress) -> Sto
             feedback = discretisation.feedback(P)
         elif change.of_P <= forcing.newton_tol and max(progress.error, tol) <= discretisation.accuracy.accepted:
             return Stop.CONVERGED
-        elif has_stagnated(forcing.changes, start.loosest_tol):
+        elif has_stagnated(forcing.changes, start.loosest_tol) or hovers_at_round_off(progress.steps):
             return Stop.STAGNATED
     return Stop.STEP_LIMIT
 

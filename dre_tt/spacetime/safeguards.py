@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..base.report import Step
 from ..tensor.svd import triangular_factor
 from ..tensor.truncate import sampled_rows
 from ..tensor.tucker import SymmetricTucker
@@ -20,6 +21,8 @@ USELESS = 0.3  # the relative error from which an inner solve has failed
 DIVERGING = 10.0  # the growth of P in one step that shows a loss of stability
 PATIENCE = 4  # Near the solution, so many steps without progress count as stagnation.
 CREEPING = 20  # Far from the solution, so many do.
+STILL = 1e-8  # A relative change of P below this may be round-off, if the gain changes by far more:
+MAGNIFIED = 1e6  # by so many times as much.
 
 
 class ForcingTerms:
@@ -74,3 +77,13 @@ def has_stagnated(changes: list[float], loosest: float) -> bool:
     if len(changes) > PATIENCE and min(changes[:-PATIENCE]) / 2 < min(changes[-PATIENCE:]) < LOOSEST:
         return True
     return len(changes) > CREEPING and min(changes[-CREEPING:]) > LOOSEST and loosest > LAST_RESORT
+
+
+def hovers_at_round_off(steps: list[Step]) -> bool:
+    """Whether P has stood still for three steps, while the far larger change of the gain has failed to fall.
+
+    The gain is then a faint part of P, which round-off decides. Further steps would refine the panels to follow noise.
+    """
+    last = steps[-3:]
+    still = len(last) == 3 and all(step.change < min(STILL, step.gain_change / MAGNIFIED) for step in last)
+    return still and not last[0].gain_change > last[1].gain_change > last[2].gain_change

@@ -79,3 +79,8 @@ def test_the_limit_on_terms_is_named():
     problem = dre.Problem(-sp.eye_array(1500), lambda t: np.exp(-((400 * (x - t)) ** 2)), x, t_final=1)
     with pytest.raises(dre.InputError, match="B .* 500 constant matrices.*limit"):
         dre.solve(problem)
+
+
+@pytest.mark.parametrize(("kind", "seed", "rtol"), [("continuous", 166, 1e-4), ("discrete", 155, 1e-4)])
+def test_a_faint_part_of_the_gain_stays_right_in_units_that_magnify_it(kind, seed, rtol):
+    assert unequal.error_of(kind, seed, 300, dre.Projection(path="krylov"), rtol) <= 1
