@@ -71,6 +71,6 @@ def agree(form: StandardForm, solution: Solution, other: Solution) -> bool:
     if solution.kind == "exact":
         times = np.append((np.arange(BETWEEN) + 0.382) / BETWEEN * (1 - LAYER) * times[-1], times)
     pairs = zip(solution.gains(times), other.gains(times), strict=True)
-    errors, sizes = np.array([form.gain_norms(np.array([K - L, L])) for K, L in pairs]).swapaxes(0, 1)
+    errors, sizes = np.array([(form.gain_norms(K - L), form.gain_norms(L)) for K, L in pairs]).swapaxes(0, 1)
     distance = (errors / np.maximum(sizes, form.gain_floor(sizes[:-1]))).max()
     return bool(distance + other.report.error_estimate <= CONTRACT * other.report.rtol)

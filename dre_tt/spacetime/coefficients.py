@@ -12,7 +12,7 @@ from ..base.arrays import Array, Matrix, dense, transposed
 from ..base.limits import require_memory
 from ..sparse.scaling import scaled
 from ..standard_form.form import StandardForm
-from ..tensor.svd import triangular_factor
+from ..tensor.svd import GRAM_ACCURACY, gram_factor
 from ..tensor.tucker import SymmetricTucker, combination_norms
 from ..time.expansion import terms_of
 from .matrix_sequence import MatrixSequence
@@ -56,7 +56,7 @@ class NodeCoefficients:
     def feedback(self, P: SymmetricTucker) -> MatrixSequence:
         """BᵀPE, which is the gain without F."""
         driven = (self.Bt.core @ P.basis)[:, None] @ P.core  # (rank of B, time_rank, m, space_rank)
-        rows = [P.basis.T @ E for _, E in self.E]
+        rows = [(E.T @ P.basis).T for _, E in self.E]
         if not self.varying or not P.core.size:
             return MatrixSequence(P.time, np.tensordot(driven[0], rows[0], 1))
         at_nodes = np.einsum("jb,js,bsmk->jmk", self.Bt.time, P.time, driven, optimize=True)
@@ -70,23 +70,26 @@ class NodeCoefficients:
         Bt = self.Bt.core[0] @ P.basis
         return abs(float(self.scheme.steps @ P.time @ np.einsum("sak,ak->s", Bt @ P.core, Bt)))
 
-    def gain_norms(self, feedback: MatrixSequence) -> Array:
-        """For each node, the norms of the rows of the user's gain, as `StandardForm.gain_norms` defines them."""
-        core, norms = feedback.core / self.form.pencil.states, []
+    def gain_norms(self, feedback: MatrixSequence, accuracy: float = 0.0) -> Array:
+        """For each node, the norms of the rows of the user's gain, as `StandardForm.gain_norms` defines them.
+
+        They may err by the `accuracy` times the size of their terms.
+        """
+        core, norms = feedback.core if self.varying else self.input_map @ feedback.core, []
         if not core.size:
             return np.zeros((len(feedback.time), 1 + len(self.form.units.weights), self.form.problem.m))
-        for weighted in (core, *(core * weights for weights in self.form.units.weights)):
+        for weights in (1.0, *self.form.units.weights):
+            weighted = core * (weights / self.form.pencil.states)
             if self.varying:
-                small = triangular_factor(weighted.reshape(-1, core.shape[2]).T).T.reshape(*core.shape[:2], -1)
+                small = gram_factor(weighted.reshape(-1, core.shape[2]).T, accuracy).T.reshape(*core.shape[:2], -1)
                 norms.append(np.linalg.norm(self.input_map @ np.tensordot(feedback.time, small, 1), axis=-1).T)
             else:
-                rows = np.tensordot(self.input_map, weighted, (1, 1))
-                norms.append(np.array([combination_norms(feedback.time, row) for row in rows]))
+                norms.append([combination_norms(feedback.time, row, accuracy) for row in weighted.swapaxes(0, 1)])
         return np.moveaxis(np.array(norms), -1, 0)
 
     def gain_sizes(self, feedback: MatrixSequence) -> Array:
         """What the accuracy contract measures the errors of those rows against."""
-        norms = self.gain_norms(feedback + self.F)
+        norms = self.gain_norms(feedback + self.F, GRAM_ACCURACY)
         return np.maximum(norms, self.form.gain_floor(norms[self.scheme.to_go >= self.scheme.layer]))
 
     def gain_distance(self, feedback: MatrixSequence, other: MatrixSequence, rtol: float) -> float:

@@ -206,14 +206,15 @@ def _sketched_residual(system: LyapunovSystem, P: SymmetricTucker) -> float:
         return np.split(threads.product((matrix @ sketches).T, P.basis), 2)
 
     masses = [sketched(E) for _, E in at.E]
+    spaces = (masses + [sketched(A) for _, A in at.A]) * len(masses)  # in the order of the terms
     functions, slices = [], []  # of the open loop's terms
-    for time, space, mass in system.open_loop_terms:
-        (left, right), (left_mass, right_mass) = sketched(space.T), masses[mass]
+    for (time, _, mass), (left, right) in zip(system.open_loop_terms, spaces, strict=True):
+        left_mass, right_mass = masses[mass]
         functions.append(time @ P.time)
         slices.append(left @ P.core @ right_mass.T + left_mass @ P.core @ right.T)
     open_loop = MatrixSequence(np.hstack(functions), np.concatenate(slices))
     K, G, *factors = (
-        MatrixSequence(sequence.time, sequence.core @ sketches)
+        MatrixSequence(sequence.time, np.tensordot(sequence.core, sketches, 1))
         for sequence in (system.gain, at.feedback(P), *(source.factor for source in system.sources))
     )
 

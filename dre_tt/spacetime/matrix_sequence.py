@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.accuracy import SMALL_GAIN
 from ..base.arrays import TINY, Array, flattened, row_norms
-from ..tensor.svd import triangular_factor
+from ..tensor.svd import GRAM_ACCURACY, gram_factor
 from ..tensor.tucker import combination_norms
 
 LOSSLESS = 1e-13  # a relative tolerance that drops nothing but round-off
@@ -46,9 +46,9 @@ class MatrixSequence:
         """The sequence with the lowest rank in time that keeps each row within about `rtol` of its own size."""
         if not self.rank:
             return self
-        sizes = np.array([combination_norms(self.time, row).max() for row in self.core.swapaxes(0, 1)])
+        sizes = np.array([combination_norms(self.time, row, GRAM_ACCURACY).max() for row in self.core.swapaxes(0, 1)])
         levelled = self.core / sizes.clip(SMALL_GAIN**2 * sizes.max() + TINY)[:, None]
-        time, projector = _low_rank(self.time @ triangular_factor(flattened(levelled).T).T, rtol)
+        time, projector = _low_rank(self.time @ gram_factor(flattened(levelled).T, SMALL_GAIN * rtol).T, rtol)
         return MatrixSequence(time, np.tensordot(projector @ self.time, self.core, 1))
 
 

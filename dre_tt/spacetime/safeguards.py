@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.report import Step
-from ..tensor.svd import triangular_factor
+from ..tensor.svd import GRAM_ACCURACY, gram_factor
 from ..tensor.truncate import sampled_rows
 from ..tensor.tucker import SymmetricTucker
 from .discretisation import Discretisation
@@ -62,7 +62,7 @@ def has_diverged(discretisation: Discretisation, P: SymmetricTucker, growth: flo
     """
     if not growth <= DIVERGING:
         return True
-    scheme, factor = discretisation.scheme, triangular_factor(discretisation.form.balanced(P).basis)
+    scheme, factor = discretisation.scheme, gram_factor(discretisation.form.balanced(P).basis, GRAM_ACCURACY)
     rows = sampled_rows(int(np.sum(scheme.to_go >= scheme.layer)))
     values = np.linalg.eigvalsh(factor @ np.tensordot(P.time[rows], P.core, 1) @ factor.T)
     return bool(values.size and (values[:, 0] < -0.05 * np.abs(values[:, -1]) - 1e-6 * values.max()).any())

@@ -160,4 +160,5 @@ class ShiftedSystems:
 
 def woodbury(plain: Array, spread: Array, right: Array) -> Array:
     """(M + left · right)⁻¹ rhs, from plain = M⁻¹ rhs and spread = M⁻¹ left."""
-    return plain - spread @ np.linalg.solve(np.eye(len(right)) + right @ spread, right @ plain)
+    weights = np.linalg.solve(np.eye(len(right)) + right @ spread, right @ plain)
+    return plain - (weights.T @ spread.T).T  # in the layout by columns that sparse solvers give

@@ -109,8 +109,8 @@ class StandardForm:
 
         The last two axes are those measures and the rows.
         """
-        squares = np.square([np.ones(self.problem.n), *self.units.weights])
-        return np.sqrt(squares @ np.square(gains).swapaxes(-1, -2))
+        parts = [np.einsum("...i,...i,i->...", gains, gains, weights**2) for weights in self.units.weights]
+        return np.sqrt(np.stack([np.einsum("...i,...i->...", gains, gains), *parts], axis=-2))
 
     def gain_floor(self, norms: Array, rtol: float = RESOLVED) -> Array:
         """The contract's floor for each of those norms, from their values at some times."""

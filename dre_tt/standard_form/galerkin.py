@@ -92,9 +92,12 @@ class Subspace:
         for start in range(old, len(basis), width := 1 + AT_ONCE // pencil.n):
             new = slice(start, start + width)
             rows = pencil.Et @ np.ascontiguousarray(basis.V[:, new])
-            rows *= weights[:, None] ** 2
-            metric[:, new] = basis.coordinates(pencil.E @ rows)
-        metric[old:, :old] = metric[:old, old:].T
+            rows *= weights[:, None]
+            metric[new, new] = rows.T @ rows
+            if start:
+                rows *= weights[:, None]
+                metric[:start, new] = product(basis.V[:, :start].T, pencil.E @ rows)
+                metric[new, :start] = metric[:start, new].T
         return metric
 
     def _projected(self, matrix: Expansion, known: Expansion | None) -> Expansion:

@@ -66,9 +66,11 @@ class GainMeasure:
 
 def row_errors(time: Matrix, images: Array, sizes: Array) -> Array:
     """For each time j, the largest norm of a row of Σₛ time[j, s] · images[s], relative to its entry of sizes[j]."""
-    errors = np.zeros(time.shape[0])
-    for factor, size in zip(_row_factors(images), sizes.T, strict=True):
-        errors = np.maximum(errors, row_norms(time @ factor) / size)
+    errors, few_terms = np.zeros(time.shape[0]), len(images) < images.shape[2] and isinstance(time, np.ndarray)
+    for row, size in zip(images.swapaxes(0, 1), sizes.T, strict=True):
+        # Half of the digits are enough for an error, so the Gram matrix of the terms may serve.
+        squares = np.einsum("js,js->j", time @ (row @ row.T), time) if few_terms else row_norms(time @ row) ** 2
+        errors = np.maximum(errors, np.sqrt(np.abs(squares)) / size)
     return errors
 
 

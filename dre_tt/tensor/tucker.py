@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from ..base.arrays import Array, flattened, row_norms, symmetrised
 from ..time.piecewise import Piecewise
-from .svd import triangular_factor
+from .svd import gram_factor, triangular_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,9 @@ class SymmetricTucker:
         return in_time, in_space
 
 
-def combination_norms(time: Array, core_slices: Array) -> Array:
-    """The Frobenius norms of Σₛ time[j, s] · core_slices[s] for all j, without forming the sums."""
-    return row_norms(time @ triangular_factor(flattened(core_slices).T).T)
+def combination_norms(time: Array, core_slices: Array, accuracy: float = 0.0) -> Array:
+    """The Frobenius norms of Σₛ time[j, s] · core_slices[s] for all j, without forming the sums.
+
+    They may err by the `accuracy` times the size of the terms.
+    """
+    return row_norms(time @ gram_factor(flattened(core_slices).T, accuracy).T)

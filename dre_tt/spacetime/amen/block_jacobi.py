@@ -38,7 +38,7 @@ def block_jacobi(blocks: DiagonalBlocks) -> Callable[[Array], Array]:
     def solve(rhs: Array) -> Array:
         """Solve with its own block for each column."""
         solved = blocks.systems.solve_each([(shift, rhs[:, columns]) for shift, columns in columns_of.items()])
-        result = np.empty_like(rhs)
+        result = np.empty(rhs.shape, order="F")  # which is how sparse solvers give their columns
         for columns, plain, solved_gain in zip(columns_of.values(), solved, solved_gains, strict=True):
             result[:, columns] = woodbury(plain, solved_gain, blocks.B.T)
         return result

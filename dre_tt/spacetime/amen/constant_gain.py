@@ -14,7 +14,7 @@ from ...base.threads import product
 from ...dense.eigenbasis import Eigenbasis
 
 BLOCK = 8  # rows of the triangular time matrix that are eliminated together
-GAIN_RTOL = 3e-4  # to which the variation of the gain is kept, since a correction need not be exact
+GAIN_RTOL = 1e-3  # to which the variation of the gain is kept, since a correction need not be exact
 
 
 class ConstantGainInverse:

@@ -56,9 +56,10 @@ class TimeSystem:
             blocks = np.einsum("il,plab->pialb", scheme.diagonal_block, mass)
             blocks += np.einsum("il,plab->pialb", np.eye(stages), loop)
             blocks, panels = blocks.reshape(len(mass), stages * rank, -1), correction[nodes].reshape(-1, stages, rank)
-            for p in reversed(range(len(blocks))):
-                panels[p].flat = la.lapack.dgesv(blocks[p], (panels[p] + coupling * from_later).ravel())[2]
-                from_later = mass[p, 0] @ panels[p, 0]
+            for block, panel, first_mass in zip(blocks[::-1], panels[::-1], mass[::-1, 0], strict=True):
+                panel += coupling * from_later
+                panel.flat = la.lapack.dgesv(block, panel.ravel())[2]
+                from_later = first_mass.dot(panel[0])
         return correction
 
     def residual(self, time: Array, core: Array, tests: Array) -> Array:
