@@ -10,7 +10,7 @@ from .arrays import TINY, Array, row_norms
 CONTRACT = 10.0  # The gain is promised to within this many times rtol.
 EACH_VALUE = 100.0  # A cost or a variance is promised to within this many times rtol of itself.
 SMALL_GAIN = 1e-3  # a row of the gain below this share of the largest row, at any time, counts as that share
-RESOLVED = 1e-7  # No block of the gain is held to less than this share of the floor of the largest block.
+RESOLVED = 1e-7  # Round-off may hide an error below this share of the floor of the gain's largest part.
 LAYER = 1e-3  # the last share of the horizon, in which only grid times are held to rtol
 IN_LAYER = 1e-3  # The tolerance within the layer. The contract allows ten times as much there.
 P_WEIGHT = 0.1  # P itself may be ten times less accurate than the gain

@@ -109,10 +109,10 @@ def solve_nested(
     problems, maps = _hierarchy(problems, prolongations)
     times, rtol = grid_of(problems[0], steps, times), convert.tolerance("rtol", rtol)
     start = None if guess is None else _resampled(guess, problems[0], times, nested=bool(maps))
-    coarse_rtol = max(rtol, _coarse_rtol(method, problems[-1].n))
 
     def on_coarse_mesh(problem: Problem, guess: SymmetricTucker | None) -> Solution:
         """A solution that only starts the next mesh, and so is rough and unchecked."""
+        coarse_rtol = max(rtol, _coarse_rtol(method, problem, problems))
         problem = problem.resolved(times, coarse_rtol)
         if type(method) is NewtonKleinman:
             return NewtonSolve(method, problem, times, coarse_rtol, listener).solution(guess, verified=False)
@@ -122,7 +122,7 @@ def solve_nested(
         """The solution that is returned, to the full tolerance."""
         problem = problem.resolved(times, rtol)
         if type(method) is NewtonKleinman:
-            rough = bool(maps) and coarse_rtol >= ROUGH_RTOL
+            rough = bool(maps) and max(rtol, _coarse_rtol(method, problems[-2], problems)) >= ROUGH_RTOL
             return NewtonSolve(method, problem, times, rtol, listener).solution(guess, verified=True, rough_guess=rough)
         return method.solve(problem, times, rtol, guess, listener)
 
@@ -149,11 +149,15 @@ def grid_of(problem: Problem, steps: Any, times: Any) -> Array:
     return own
 
 
-def _coarse_rtol(method: Method, finest: int) -> float:
-    """The tolerance on a mesh that only gives the next one its start, where the last mesh has `finest` states."""
+def _coarse_rtol(method: Method, coarse: Problem, problems: list[Problem]) -> float:
+    """The tolerance on the `coarse` mesh among the `problems`, which only gives the next one its start.
+
+    In the paper's scheme it grows towards the coarser meshes, as their distance from the next mesh does.
+    """
     own = getattr(method, "coarse_rtol", 0.0)
-    is_papers = isinstance(method, NewtonKleinman) and method.scheme == "euler"
-    return ROUGH_RTOL if own and is_papers and finest <= SMALL_MESH else own
+    if not (own and isinstance(method, NewtonKleinman) and method.scheme == "euler"):
+        return own
+    return ROUGH_RTOL if problems[-1].n <= SMALL_MESH else min(own * max(problems[-2].n / coarse.n, 1), ROUGH_RTOL)
 
 
 def _hierarchy(problems: Iterable[Problem], prolongations: Iterable[Any]) -> tuple[list[Problem], list[Any]]:

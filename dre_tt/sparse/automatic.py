@@ -14,7 +14,7 @@ from .solvers import BYTES_PER_ENTRY, Factorization, SparseSolver, available, lo
 
 MEMORY_SHARE = 0.2  # One factorisation may fill this share of the memory, since several are alive at once.
 # Up to this separator of a 3D mesh, without and with CHOLMOD, factorising is faster than multigrid.
-WIDEST = {False: 1900, True: 3500}
+WIDEST = {False: 1200, True: 3500}
 NARROWEST = 600  # Below this separator, factorising is faster even than a few iterations of conjugate gradients.
 FEW_ITERATIONS = 40  # So many iterations of conjugate gradients cost about as much, in 3D, as a solve with factors.
 

@@ -14,7 +14,7 @@ from .constant_gain import ConstantGainInverse
 from .gmres import gmres
 from .time_system import TimeSystem, times
 
-FEW_ITERATIONS = 4  # The default for GMRES on the space factor. Only the span of its correction is used, so few do.
+FEW_ITERATIONS = 3  # The default for GMRES on the space factor. Only the span of its correction is used, so few do.
 SPACE_RTOLS = (0.3, 0.1)  # Its tolerance with so few iterations, and where more are allowed.
 CORE_GMRES = (0.01, 50)  # The tolerance and the most iterations of GMRES for the core.
 FEEDBACK_GMRES = (0.007, 60)  # The same where GMRES solves only for the core's product with Bᵀ.
