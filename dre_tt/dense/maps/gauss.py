@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import EPS, Array, flattened, transposed
+from ...base.arrays import Array, flattened, transposed
 from ...base.threads import product
 from ...time.quadrature import gauss
 from ..equation import Equation
@@ -129,10 +129,7 @@ def _expm1(A: Array) -> Array:
     """exp(A) − I, which scipy.linalg.expm cannot give without cancellation. Horner's rule in A³."""
     square = product(A, A)
     cube = product(square, A)
-    thirds = (1 / np.cumprod(np.arange(1.0, TERMS + 1))).reshape(-1, 3)
-    # A step that is far shorter than the fastest time scale needs only the first terms.
-    needed = min(np.linalg.norm(cube, 1), 1.0) ** np.arange(len(thirds)) * thirds[:, 0] > EPS / 100
-    thirds = thirds[needed][::-1]
+    thirds = (1 / np.cumprod(np.arange(1.0, TERMS + 1))).reshape(-1, 3)[::-1]
     powers = np.array([A, square, cube])
     total = np.tensordot(thirds[0], powers, 1)
     for coefficients in thirds[1:]:
