@@ -88,3 +88,12 @@ def test_doubling_a_cayley_transform_gives_the_stabilising_root(shift):
     A, B, C = np.random.default_rng(0).standard_normal((3, 6, 6))
     step, _ = doubled(cayley_map(A, B @ B.T, C.T @ C, shift), 1e-9)
     assert_allclose(step.H, la.solve_continuous_are(A, B, C.T @ C, np.eye(6)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("size", [0.0, 1.0, 1e5])
+def test_a_weight_of_low_rank_reaches_the_same_state_in_one_map(size):
+    A, L = np.random.default_rng(0).standard_normal((2, 12, 12))
+    equation, X = (A - 3 * np.eye(12), Factor(A[:, :2]), Factor(A[:1].T)), Factor(size * L[:, :3])
+    expected = Flow(*equation, unit=0.1).advance(X, 0.8).matrix()
+    found = Flow(*equation, unit=0.1, square_roots=False).from_low_rank(X, 0.8)
+    assert_allclose(found, expected, atol=1e-10 * np.abs(expected).max())

@@ -6,6 +6,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import dre_tt as dre
+from dre_tt.base.clock import Clock
 from dre_tt.dense.constant import doubling
 from dre_tt.projection.enrichment import krylov
 from dre_tt.projection.error_estimate import SPARE, remaining_error, vectors_needed
@@ -98,3 +99,15 @@ def test_scarce_factorisations_are_used_for_more_shifts_at_the_same_accuracy(mon
     dre.solve(problem, dre.Projection(solver=narrow))
     assert wide.count < narrow.count
     assert distance(gains(solution), gains(reference)) < 1e-5
+
+
+def test_small_changes_prove_nothing_while_a_large_residual_stays():
+    last = Round(residual=0.1, predicted_error=3e5, change=0.02)
+    assert remaining_error(Round(residual=0.1, predicted_error=3e5, change=5e-5), last, 3.0) == 1
+    assert remaining_error(Round(residual=0.01, predicted_error=3e5, change=5e-5), last, 3.0) < 0.1
+
+
+def test_a_finite_horizon_scales_a_discrete_eigenvalue_wherever_it_lies():
+    clock, values = Clock(0.01), np.array([1.001, 3j, -1.001])
+    assert clock.pole(clock.faster(clock.rate(values), 5.0)) == pytest.approx(values * clock.pole(5.0), rel=1e-7)
+    assert Clock(0.0).faster(2 + 1j, 5.0) == 7 + 1j

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import dre_tt as dre
+from dre_tt.spacetime.safeguards import hovers_at_round_off
 
 from references import distance, euler_solution, gains, general_problem, newton, ode_solution, orders, random_problem
 
@@ -187,3 +188,11 @@ def test_ttpy_refuses_sizes_whose_dense_cores_would_not_fit():
     problem = dre.Problem(-sp.eye_array(200_000), np.ones(200_000), np.ones(200_000), t_final=1)
     with pytest.raises(dre.InputError, match=r"dense cores.*SparseAmen"):
         dre.solve(problem, newton(dre.TtpyAmen()))
+
+
+@pytest.mark.parametrize(
+    ("of_P", "of_gain", "hovers"),
+    [(2e-10, [6, 0.5, 2], True), (2e-10, [6, 0.5, 0.01], False), (1e-3, [6, 0.5, 2], False), (2e-10, [0.5, 2], False)],
+)
+def test_only_a_gain_that_wanders_while_p_stands_still_counts_as_round_off(of_P, of_gain, hovers):
+    assert hovers_at_round_off([SimpleNamespace(change=of_P, gain_change=change) for change in of_gain]) == hovers
