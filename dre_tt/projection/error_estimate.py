@@ -8,6 +8,7 @@ from ..dense.iterate import Iterate
 CONTRACTIONS = (0.03, 0.8)  # a round is taken to shrink the error by a factor within these bounds
 CHANGE_CAUTION = 1.5  # a round is taken to shrink the error this much less than the one before shrank the change
 PREDICTED_SHARE = 0.2  # The error is taken to be at least this share of what the residual predicts to first order.
+OVERSTATED = 50.0  # A prediction that proved so many times too large, and has fallen since, gets half of that share.
 FIRST_ORDER = 3e-3  # A prediction above this may miss a whole row of the gain.
 SPARE = 1.2  # The last round gets this many times the vectors that seem to be needed, since convergence slows.
 
@@ -47,8 +48,17 @@ def _shown_by_the_residual(iterate: Iterate, last: Iterate) -> float:
     """
     if min(iterate.predicted_error, iterate.residual) > FIRST_ORDER and last.residual < 2 * iterate.residual:
         return max(min(iterate.predicted_error, 1.0), last.change)
-    predicted = min(PREDICTED_SHARE * iterate.predicted_error, _series(iterate.change, CONTRACTIONS[1]))
+    predicted = min(_trusted_share(iterate, last) * iterate.predicted_error, _series(iterate.change, CONTRACTIONS[1]))
     return max(predicted, last.change) if iterate.predicted_error > FIRST_ORDER else predicted
+
+
+def _trusted_share(iterate: Iterate, last: Iterate) -> float:
+    """The share of the predicted error that counts. Nearly parallel modes, as in convection, inflate a prediction.
+
+    The change measures the last prediction only if the new vectors served it, which its fall to a quarter shows.
+    """
+    overstated = last.predicted_error > max(OVERSTATED * iterate.change, 4 * iterate.predicted_error)
+    return PREDICTED_SHARE / 2 if overstated else PREDICTED_SHARE
 
 
 def _shrinking(iterate: Iterate, last: Iterate) -> float:

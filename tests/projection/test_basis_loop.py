@@ -111,3 +111,10 @@ def test_a_finite_horizon_scales_a_discrete_eigenvalue_wherever_it_lies():
     clock, values = Clock(0.01), np.array([1.001, 3j, -1.001])
     assert clock.pole(clock.faster(clock.rate(values), 5.0)) == pytest.approx(values * clock.pole(5.0), rel=1e-7)
     assert Clock(0.0).faster(2 + 1j, 5.0) == 7 + 1j
+
+
+@pytest.mark.parametrize(("last_prediction", "error"), [(2e-4, 1.5e-6), (7e-5, 3e-6), (5e-5, 3e-6)])
+def test_a_prediction_counts_less_only_after_it_proved_far_too_large(last_prediction, error):
+    last = Round(residual=5e-5, predicted_error=last_prediction, change=3e-5)
+    iterate = Round(residual=5e-7, predicted_error=1.5e-5, change=1.5e-6)
+    assert remaining_error(iterate, last, 3.0) == pytest.approx(error)

@@ -27,7 +27,7 @@ from .base import Enrichment, round_size
 from .poles import DETUNE
 
 # The residual is taken at so many times of each kind: among the nodes, over the horizon, and at peaks.
-RESIDUAL_TIMES = 14
+RESIDUAL_TIMES = 24
 DIPS = 6  # further times, at which the rows of the gain differ most in size
 POLE_RATIO = 8.0
 MOST_BANDS = 7
