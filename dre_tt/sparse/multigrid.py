@@ -14,7 +14,7 @@ from .solvers import Factorization, available, extra, looks_definite, narrow
 PLAIN = {"rtol": 1e-13, "maxiter": 120}  # as many as cost one solve with multigrid; large shifts need far fewer
 WITH_MULTIGRID = {"rtol": 1e-11, "maxiter": 300}
 FEWEST_ITERATIONS = 20  # A solve takes about so many products with the matrix at least.
-SMOOTHING_WEIGHT = 1.6  # Any weight below 2 converges for a definite matrix, and this one takes the fewest cycles.
+SMOOTHING_WEIGHT = 1.6  # Any weight below 2 converges for a definite matrix. This one leaves a margin.
 
 
 @dataclass(frozen=True)
