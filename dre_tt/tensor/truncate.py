@@ -10,7 +10,7 @@ import numpy as np
 from ..base.accuracy import slice_sizes
 from ..base.arrays import TINY, Array, Matrix, flattened, row_norms, symmetrised
 from .svd import gram_factor, rank_within, right_singular, triangular_factor
-from .tucker import SymmetricTucker
+from .tucker import SymmetricTucker, rough_combination_norms
 
 SLICE_FACTOR = 3.0  # A slice of P may be this many times less accurate than its gain.
 # So many rows are sampled with each of two spacings. Slices vary slowly enough in size and accuracy for that.
@@ -68,9 +68,8 @@ def row_errors(time: Matrix, images: Array, sizes: Array) -> Array:
     """For each time j, the largest norm of a row of Σₛ time[j, s] · images[s], relative to its entry of sizes[j]."""
     errors, few_terms = np.zeros(time.shape[0]), len(images) < images.shape[2] and isinstance(time, np.ndarray)
     for row, size in zip(images.swapaxes(0, 1), sizes.T, strict=True):
-        # Half of the digits are enough for an error, so the Gram matrix of the terms may serve.
-        squares = np.einsum("js,js->j", time @ (row @ row.T), time) if few_terms else row_norms(time @ row) ** 2
-        errors = np.maximum(errors, np.sqrt(np.abs(squares)) / size)
+        norms = rough_combination_norms(time, row) if few_terms else row_norms(time @ row)
+        errors = np.maximum(errors, norms / size)
     return errors
 
 

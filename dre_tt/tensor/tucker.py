@@ -82,3 +82,9 @@ def combination_norms(time: Array, core_slices: Array, accuracy: float = 0.0) ->
     They may err by the `accuracy` times the size of the terms.
     """
     return row_norms(time @ gram_factor(flattened(core_slices).T, accuracy).T)
+
+
+def rough_combination_norms(time: Array, core_slices: Array) -> Array:
+    """The same norms from the Gram matrix of the slices. They have half of the digits, which is enough for an error."""
+    rows = flattened(core_slices)
+    return np.sqrt(np.abs(np.einsum("js,js->j", time @ (rows @ rows.T), time)))

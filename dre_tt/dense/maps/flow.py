@@ -37,6 +37,7 @@ class Flow:
         self, A: Array, G: Factor, H: Factor, unit: float, resolution: float = 0.0, square_roots: bool = True
     ) -> None:
         self.A, self.G, self.H = A, G, H
+        self.definite = G.signs is None and H.signs is None
         self.unit, self.resolution, self.square_roots = unit, resolution, square_roots
         self.rate = max(spectral_bound(A), norm(G.columns) * norm(H.columns), 1e-3 / unit)
         if not math.isfinite(self.rate):
@@ -93,12 +94,11 @@ class Flow:
         parts = 1
         while (step := self.step(duration / parts)) is None:
             parts *= 2
-        definite = self.G.signs is None and self.H.signs is None
-        if parts > 1 and definite and not self.square_roots:
+        if parts > 1 and self.definite and not self.square_roots:
             raise ExcessiveGrowth("the system grows too fast for matrices")
         most = max(MAX_PARTS, int(MAX_PARTS * (40 / (len(self.A) + 10)) ** 2))
         for done in range(min(parts, most)):
-            worth = parts - done > FEW_PARTS and done.bit_count() < 2 and definite and state.signs is None
+            worth = parts - done > FEW_PARTS and done.bit_count() < 2 and self.definite and state.signs is None
             if worth and (centred := self._centre(duration, parts)):
                 U, flow = centred
                 if (rest := downdated(state.columns, U)) is not None:
@@ -117,8 +117,7 @@ class Flow:
 
         It is None where that gains nothing, or where no single map is accurate over the duration.
         """
-        definite = X.signs is None and self.G.signs is None and self.H.signs is None
-        if self.square_roots or not definite or X.columns.shape[1] > LOW_RANK * len(self.A):
+        if self.square_roots or not (self.definite and X.signs is None) or X.columns.shape[1] > LOW_RANK * len(self.A):
             return None
         with suppress(OverflowError):
             if step := self.step(duration):
