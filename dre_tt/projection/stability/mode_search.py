@@ -57,13 +57,24 @@ def growing_modes(form: StandardForm, systems: ShiftedSystems, horizon: float, l
 
     With a closed `loop`, only those modes are sought that its gain leaves growing.
     """
+    modes = _search_for_growth(form, systems, horizon, loop).run(budget(form.pencil.n) // 10)
+    return open_loop_modes(form, systems, modes) if modes.values and (loop or modes.rough) else modes.vectors
+
+
+def has_growing_mode(form: StandardForm, systems: ShiftedSystems, horizon: float) -> bool:
+    """Whether the open loop has any mode that `growing_modes` would find. The search ends at the first."""
+    return bool(_search_for_growth(form, systems, horizon).run(budget(form.pencil.n) // 10, enough=1).values)
+
+
+def _search_for_growth(
+    form: StandardForm, systems: ShiftedSystems, horizon: float, loop: Loop | None = None
+) -> "ModeSearch":
     pencil = form.pencil
     counted = np.ones(pencil.n, bool)
     if sp.issparse(pencil.A) and pencil.free == pencil.n:  # a state with no path to the cost plays no part
         counted = reached(abs(pencil.At) + abs(pencil.E) + abs(pencil.Et), form.observed)
     searched = loop or Loop(np.zeros((pencil.n, 0)), np.zeros((0, pencil.n)))
-    modes = ModeSearch(form, systems, searched, GROWING / horizon, counted).run(budget(pencil.n) // 10)
-    return open_loop_modes(form, systems, modes) if modes.values and (loop or modes.rough) else modes.vectors
+    return ModeSearch(form, systems, searched, GROWING / horizon, counted)
 
 
 def budget(n: int) -> int:
@@ -89,11 +100,12 @@ class ModeSearch:
         usable = [pole for pole in systems.shifts if pole != MASS and self.clock.growth(pole) > DETUNE * least]
         self.poles = deque(usable, MOST_SHIFTS)
 
-    def run(self, most_solves: int) -> FoundModes:
-        """Start from one random vector after another, until one vanishes or the solves are used up."""
+    def run(self, most_solves: int, enough: float = np.inf) -> FoundModes:
+        """Start from one random vector after another, until one vanishes, the solves run out, or `enough` is found."""
+        enough = min(enough, self.pencil.free)
         vector, size = self._random_vector(), 1.0  # `size` is the factor by which the vector has shrunk
         window: deque[Array] = deque([vector], WINDOW)
-        while size * norm(vector) > CHANCE and self.solves < most_solves and len(self.found) < self.pencil.free:
+        while size * norm(vector) > CHANCE and self.solves < most_solves and len(self.found) < enough:
             before = size * norm(vector)
             for pole in [*self.poles]:
                 share = 0.0
