@@ -92,7 +92,7 @@ def floor_of(norms: Array) -> Array:
     return np.maximum(SMALL_GAIN * norms.max(axis=0, initial=0), TINY**0.5)
 
 
-def floor_of_rows(norms: Array, input_units: Array, parts: int, rtol: float = RESOLVED) -> Array:
+def floor_of_rows(norms: Array, input_units: Array, parts: int, rtol: float) -> Array:
     """The floor for each row of a gain, whose `norms` have the axes time, measure and row.
 
     The first measure is in the user's units. The next are those of the `parts` of the state. The contract gives them

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.accuracy import RESOLVED, floor_of_rows
+from ..base.accuracy import floor_of_rows
 from ..base.arrays import EPS, TINY, Array, norm, transposed
 from ..base.threads import product, stacked
 from ..time.expansion import Expansion, edges_of, mapped, stack_of
@@ -185,7 +185,7 @@ class Equation:
             return np.concatenate([np.maximum(norms[..., :-1, :], 1e-6 * ahead), np.maximum(ahead, 1e-6 * gain)], -2)
         return norms
 
-    def floor(self, norms: Array, rtol: float = RESOLVED) -> Array:
+    def floor(self, norms: Array, rtol: float) -> Array:
         """The contract's floor for each row, from the `norms` at some times."""
         return floor_of_rows(norms, self.weights.input_units, len(self.part_metrics), rtol)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.accuracy import IN_LAYER, LAYER, P_WEIGHT, RESOLVED, Accuracy, slice_sizes
+from ..base.accuracy import IN_LAYER, LAYER, P_WEIGHT, Accuracy, slice_sizes
 from ..base.arrays import EPS, TINY, Array, norm, row_norms
 from ..tensor.truncate import GainMeasure
 from ..time.expansion import Expansion, stack_of
@@ -150,7 +150,7 @@ def blocks_of(count: int, size: int, numbers: int = BLOCK) -> list[slice]:
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
 
-def gain_floor(equation: Equation, at: Coefficients, norms: Array, slices: Array, rtol: float = RESOLVED) -> Array:
+def gain_floor(equation: Equation, at: Coefficients, norms: Array, slices: Array, rtol: float) -> Array:
     """The contract's floor for gains with these norms. One that is zero but for round-off has no relative accuracy."""
     left, largest = np.abs(at.input_map) @ np.abs(at.signed_Bt), norms[:, 0].max()
     if largest <= 100 * EPS * norm(left) * norm(slices) * norm(equation.norm_factor):

@@ -4,7 +4,7 @@ from contextlib import closing, suppress
 
 import numpy as np
 
-from ..base.accuracy import CONTRACT, LAYER
+from ..base.accuracy import CONTRACT, LAYER, RESOLVED
 from ..base.arrays import norm
 from ..base.report import Report
 from ..dense.column_selection import narrowed
@@ -13,7 +13,7 @@ from ..dense.failures import BREAKDOWNS
 from ..projection.basis_loop import SMALL, Stalled
 from ..projection.method import Projection
 from ..projection.stability.dissipation import is_plainly_bounded
-from ..projection.stability.mode_search import GROWING, growing_modes
+from ..projection.stability.mode_search import GROWING, has_growing_mode
 from ..solution.history import History
 from ..solution.solution import Solution
 from ..solution.sources import OutOfReach
@@ -39,9 +39,7 @@ def needs_verification(discretisation: Discretisation) -> bool:
         return True
     if norm(form.B.T @ factorisations.terminal_factor) ** 2 * horizon > HEAVY:
         return True
-    if is_plainly_bounded(form, GROWING / horizon):
-        return False
-    return bool(growing_modes(form, factorisations.shifted, horizon).size)
+    return not is_plainly_bounded(form, GROWING / horizon) and has_growing_mode(form, factorisations.shifted, horizon)
 
 
 def euler_gains_by_projection(discretisation: Discretisation) -> Solution | None:
@@ -72,5 +70,7 @@ def agree(form: StandardForm, solution: Solution, other: Solution) -> bool:
         times = np.append((np.arange(BETWEEN) + 0.382) / BETWEEN * (1 - LAYER) * times[-1], times)
     pairs = zip(solution.gains(times), other.gains(times), strict=True)
     errors, sizes = np.array([(form.gain_norms(K - L), form.gain_norms(L)) for K, L in pairs]).swapaxes(0, 1)
-    distance = (errors / np.maximum(sizes, form.gain_floor(sizes[:-1]))).max()
+    # A faint part of the gain is measured against its peak, since it may pass through zero between the solvers' nodes.
+    lowest, highest = (form.gain_floor(sizes[:-1], rtol) for rtol in (other.report.rtol, RESOLVED))
+    distance = (errors / np.maximum(sizes, sizes[:-1].max(axis=0).clip(lowest, highest))).max()
     return bool(distance + other.report.error_estimate <= CONTRACT * other.report.rtol)

@@ -65,7 +65,7 @@ def solve_without_basis(
         gains, coarse = (_gains(plant, len(times) - 1, rounded) for rounded in (np.asarray, _coarse()))
         whole = gains + problem.at(0.0).cross_gain if plant.weights.N.any() else gains
         errors, sizes = form.gain_norms(np.subtract(coarse, gains, out=coarse)) / COARSER, form.gain_norms(whole)
-        error = ROUND_OFF_CAUTION * float((errors / np.maximum(sizes, form.gain_floor(sizes))).max())
+        error = ROUND_OFF_CAUTION * float((errors / np.maximum(sizes, form.gain_floor(sizes, rtol))).max())
         error += plant.weights.at(np.zeros(1)).round_off
         if error <= accuracy.negligible:
             seconds = time.perf_counter() - began

@@ -87,14 +87,14 @@ class NodeCoefficients:
                 norms.append([combination_norms(feedback.time, row, accuracy) for row in weighted.swapaxes(0, 1)])
         return np.moveaxis(np.array(norms), -1, 0)
 
-    def gain_sizes(self, feedback: MatrixSequence) -> Array:
+    def gain_sizes(self, feedback: MatrixSequence, rtol: float) -> Array:
         """What the accuracy contract measures the errors of those rows against."""
         norms = self.gain_norms(feedback + self.F, GRAM_ACCURACY)
-        return np.maximum(norms, self.form.gain_floor(norms[self.scheme.to_go >= self.scheme.layer]))
+        return np.maximum(norms, self.form.gain_floor(norms[self.scheme.to_go >= self.scheme.layer], rtol))
 
     def gain_distance(self, feedback: MatrixSequence, other: MatrixSequence, rtol: float) -> float:
         """The largest relative difference between the rows of two gains. The boundary layer counts less."""
-        errors = (self.gain_norms(feedback - other) / self.gain_sizes(feedback)).max(axis=(1, 2))
+        errors = (self.gain_norms(feedback - other) / self.gain_sizes(feedback, rtol)).max(axis=(1, 2))
         return float((errors / self.scheme.relaxation(rtol)).max())
 
 

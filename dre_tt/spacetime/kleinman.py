@@ -91,7 +91,7 @@ def newton_kleinman(start: Start, settings: Settings, progress: Progress) -> Sto
             return Stop.DIVERGED
         P, feedback = result.tensor, new_feedback
         progress.accept(discretisation, result, change)
-        forcing.changes.append(max(change.of_P, change.of_gain))
+        forcing.record(change.of_P, change.of_gain)
         if finer := refined_panels(discretisation, P, forcing.changes[-1], tol):
             (discretisation, P), forcing.changes = finer, forcing.changes[-1:]
             if len(P.time) > MOST_NODES:

@@ -35,7 +35,7 @@ def time_errors(discretisation: Discretisation, P: SymmetricTucker) -> Array:
 
     It is estimated from the last three terms of the polynomial's Chebyshev series.
     """
-    at, scheme = discretisation.coefficients, discretisation.scheme
+    at, scheme, rtol = discretisation.coefficients, discretisation.scheme, discretisation.accuracy.rtol
     whole = discretisation.form.balanced(discretisation.completed(P))
     at_nodes, polynomials = whole.without_last(), scheme.interpolant(whole.time)
     series = series_matrix(polynomials.nodes) @ polynomials.values
@@ -43,8 +43,8 @@ def time_errors(discretisation: Discretisation, P: SymmetricTucker) -> Array:
     terms = [replace(whole, time=np.repeat(series[::-1, degree], scheme.stages, axis=0)) for degree in (-3, -2, -1)]
     feedback = at.feedback(at_nodes)
     of_gain = [at.feedback(term) if at.varying else replace(feedback, time=term.time) for term in terms]
-    in_gain = (tail(np.array([*map(at.gain_norms, of_gain)])) / at.gain_sizes(feedback)).max(axis=(1, 2))
+    in_gain = (tail(np.array([*map(at.gain_norms, of_gain)])) / at.gain_sizes(feedback, rtol)).max(axis=(1, 2))
     all_four = replace(whole, time=np.vstack([part.time for part in (at_nodes, *terms)]))
     sizes, *of_P = np.split(all_four.slice_norms(), 4)
     errors = np.maximum(in_gain, P_WEIGHT * tail(np.array(of_P)) / slice_sizes(sizes))
-    return (errors / scheme.relaxation(discretisation.accuracy.rtol)).reshape(-1, scheme.stages).max(axis=1)[::-1]
+    return (errors / scheme.relaxation(rtol)).reshape(-1, scheme.stages).max(axis=1)[::-1]

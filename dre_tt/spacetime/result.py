@@ -54,7 +54,8 @@ def compressed(discretisation: Discretisation, P: SymmetricTucker) -> tuple[Symm
     form, at, rtol = discretisation.form, discretisation.coefficients, discretisation.accuracy.truncation
     basis, relaxation = Basis(form.pencil), np.append(at.scheme.relaxation(rtol), 1.0)
     whole = absorbed(basis, form.balanced(discretisation.completed(P)))
-    gain = nominal_measure(form, basis, np.tensordot(whole.time[sampled_rows(len(P.time))], whole.core, 1))
+    slices = np.tensordot(whole.time[sampled_rows(len(P.time))], whole.core, 1)
+    gain = nominal_measure(form, basis, slices, discretisation.accuracy.rtol)
     for share in TIGHTENINGS:
         small, lost = truncate(whole.time, whole.core, share * rtol, gain, relaxation=relaxation)
         small = form.in_users_units(small.mapped(basis.combine(small.basis)))

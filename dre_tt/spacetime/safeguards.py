@@ -17,6 +17,9 @@ LAST_RESORT = 1e-6  # The loosest one from a start near the solution, after the 
 GAIN_SHARE = 0.1  # The gain is compressed to this share of the square root of the inner tolerance.
 STRENGTHS = (1e-2, 1e2)  # the bounds within which the strength of the feedback changes that share
 FIRST_GAIN = 0.01  # The first gain is compressed to this share of the square root of the loosest tolerance.
+SLOW = 0.3  # A change of the gain above this share of the one before shows no progress.
+TIGHTER = 30.0  # If P has settled by then, the inner tolerance is divided by this,
+TIGHT_ENOUGH = 1e-10  # unless it is below this already.
 USELESS = 0.3  # the relative error from which an inner solve has failed
 DIVERGING = 10.0  # the growth of P in one step that shows a loss of stability
 PATIENCE = 4  # Near the solution, so many steps without progress count as stagnation.
@@ -36,11 +39,23 @@ class ForcingTerms:
         # A change is about the error of the iterate before it, so it may be as large as the error that is accepted.
         self.newton_tol = settings.newton_tol or accuracy.accepted
         self.tightest, self.changes = min(accuracy.rtol, self.newton_tol), [1.0]
-        self._first = True
+        self._first, self._tightening = True, 1.0
 
     def inner_tol(self) -> float:
         """The tolerance of the next inner solve, which need be no more accurate than the Newton step that it serves."""
-        return max(self.settings.amen_tol or min(FORCING * self.changes[-1] ** 4, self.loosest), self.tightest)
+        needed = self.settings.amen_tol or min(FORCING * self.changes[-1] ** 4, self.loosest)
+        return max(needed, self.tightest) * self._tightening
+
+    def record(self, of_P: float, of_gain: float) -> None:
+        """Take note of a step's relative changes.
+
+        Where the gain is a faint part of P, it magnifies what the inner solver neglects in P. So if the gain keeps
+        moving when P has settled, the inner solves become more accurate, unless the user has set their tolerance.
+        """
+        settled, stuck = of_P < self.newton_tol < of_gain, of_gain > SLOW * self.changes[-1]
+        if settled and stuck and not self.settings.amen_tol and self.inner_tol() > TIGHT_ENOUGH:
+            self._tightening /= TIGHTER
+        self.changes.append(max(of_P, of_gain))
 
     def truncation_tol(self, discretisation: Discretisation, P: SymmetricTucker) -> float:
         """The tolerance for compressing the gain, whose error enters the next iterate squared.

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ..base.accuracy import RESOLVED, floor_of_rows
+from ..base.accuracy import floor_of_rows
 from ..base.arrays import Array, dense, largest, row_norms
 from ..base.clock import Clock
 from ..problem.problem import Problem
@@ -112,7 +112,7 @@ class StandardForm:
         parts = [np.einsum("...i,...i,i->...", gains, gains, weights**2) for weights in self.units.weights]
         return np.sqrt(np.stack([np.einsum("...i,...i->...", gains, gains), *parts], axis=-2))
 
-    def gain_floor(self, norms: Array, rtol: float = RESOLVED) -> Array:
+    def gain_floor(self, norms: Array, rtol: float) -> Array:
         """The contract's floor for each of those norms, from their values at some times."""
         return floor_of_rows(norms, self.plant.weights.input_units, len(self.units.weights), rtol)
 

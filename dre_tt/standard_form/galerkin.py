@@ -209,12 +209,12 @@ def _free_columns(form: StandardForm, U: Array) -> Array:
     return FreePart(None, form.problem.E, form.problem.constraints).kept(U.T).T
 
 
-def nominal_measure(form: StandardForm, basis: Basis, slices: Array) -> GainMeasure:
+def nominal_measure(form: StandardForm, basis: Basis, slices: Array, rtol: float) -> GainMeasure:
     """The gain of the nominal plant with the floor of the contract, given X in the basis at some times."""
     equation = Subspace(form, basis, form.nominal).equation()
     at = equation.constant
     norms = equation.norms(at, at.input_map @ at.signed_Bt @ slices, whole=True)
-    return gain_measure(equation, at, gain_floor(equation, at, norms, slices), norms)
+    return gain_measure(equation, at, gain_floor(equation, at, norms, slices, rtol), norms)
 
 
 def absorbed(basis: Basis, tensor: SymmetricTucker) -> SymmetricTucker:

@@ -84,3 +84,9 @@ def test_the_limit_on_terms_is_named():
 @pytest.mark.parametrize(("kind", "seed", "rtol"), [("continuous", 166, 1e-4), ("discrete", 155, 1e-4)])
 def test_a_faint_part_of_the_gain_stays_right_in_units_that_magnify_it(kind, seed, rtol):
     assert unequal.error_of(kind, seed, 300, dre.Projection(path="krylov"), rtol) <= 1
+
+
+@pytest.mark.parametrize(("seed", "rtol"), [(2, 2e-2), (34, 1e-3), (57, 1e-3)])
+def test_newton_resolves_a_faint_part_of_the_gain_by_itself(seed, rtol):
+    error = unequal.error_of("continuous", seed, 300, dre.NewtonKleinman(scheme="exact", fallback=False), rtol)
+    assert error is not None and error <= 1

@@ -144,9 +144,8 @@ class FeedForward:
         rows = np.array([*map(own, to_go)]) @ nearest.T
         sizes = equation.norms(equation.constant, rows, whole=True)
         noise = np.random.default_rng(0).standard_normal(rows.shape[1:])
-        noise = (
-            noise * (np.maximum(sizes, equation.floor(sizes[1:])) / equation.norms(None, noise)).min(axis=1)[..., None]
-        )
+        sizes = np.maximum(sizes, equation.floor(sizes[1:], solution.report.rtol))
+        noise = noise * (sizes / equation.norms(None, noise)).min(axis=1)[..., None]
         gains = Piecewise.linear(to_go, rows + error * (rows + noise))
         last = -equation.terminal.signed @ (equation.weights.terminal.columns.T @ self.terminal[:, 0])
         return replace(self.ahead, parts=(Adjoint(self.values, equation, gains).stepped(last),))

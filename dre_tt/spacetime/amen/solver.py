@@ -74,7 +74,7 @@ class SparseAmen:
         with system.factorisations:
             if (outputs := system.factorisations.observed.shape[1]) > self.max_rank:
                 raise NotLowRank(f"the cost observes {outputs} independent outputs")
-            iterate = AmenIterate(system, guess, self.preconditioner, int(self.max_iterations))
+            iterate = AmenIterate(system, guess, rtol, self.preconditioner, int(self.max_iterations))
             error, sweeps, reason = self._sweep(iterate, rtol, workspace)
         tensor = iterate.tensor()
         return InnerResult(tensor, error, system.residual(tensor), sweeps, reason)

@@ -12,7 +12,7 @@ from ...standard_form.galerkin import absorbed, nominal_measure
 from ...tensor.lowrank import appended
 from ...tensor.svd import triangular_factor
 from ...tensor.truncate import SLICE_FACTOR, GainMeasure, row_errors, sampled_rows, truncate
-from ...tensor.tucker import SymmetricTucker
+from ...tensor.tucker import SymmetricTucker, rough_combination_norms
 from ..lyapunov import LyapunovSystem
 from .block_jacobi import Preconditioner, block_jacobi
 from .local_systems import LocalSystems
@@ -42,10 +42,11 @@ class AmenIterate:
         self,
         system: LyapunovSystem,
         guess: SymmetricTucker,
+        rtol: float,
         preconditioner: Preconditioner | None = block_jacobi,
         max_iterations: int = CHECKING_ITERATIONS,
     ) -> None:
-        self.system, self.scheme = system, system.coefficients.scheme
+        self.system, self.scheme, self.rtol = system, system.coefficients.scheme, rtol
         self.preconditioner, self.max_iterations = preconditioner, max_iterations
         self.whole_change = 1.0  # the last sweep's relative change of the whole tensor
         self.floor_factor = 1.0  # by which truncation may raise the floor of the gain, where only P needs more digits
@@ -133,7 +134,7 @@ class AmenIterate:
         core, relaxation = self.core + correction, self._relaxation(truncation)
         gain = self._gain_measure(core)
         in_gain = row_errors(self.time, gain.linear(correction), gain.sizes(self.time, gain.linear(core)))
-        changes, norms = _slice_norms(self.time, correction), _slice_norms(self.time, core)
+        changes, norms = rough_combination_norms(self.time, correction), rough_combination_norms(self.time, core)
         self.whole_change = norm(changes) / (norm(norms) + TINY)
         gain = replace(gain, floor=self.floor_factor * gain.floor)
         truncated, _ = truncate(self.time, core, truncation, gain, relaxation=relaxation)
@@ -142,9 +143,8 @@ class AmenIterate:
         return float((np.maximum(in_gain, changes / slice_sizes(norms) / SLICE_FACTOR) / relaxation).max())
 
     def _gain_measure(self, core: Array) -> GainMeasure:
-        return nominal_measure(
-            self.system.form, self.basis, np.tensordot(self.time[sampled_rows(len(self.time))], core, 1)
-        )
+        slices = np.tensordot(self.time[sampled_rows(len(self.time))], core, 1)
+        return nominal_measure(self.system.form, self.basis, slices, self.rtol)
 
     def _gain_sensitivity(self, truncation: float) -> float:
         """About the largest factor by which a relative error of a slice of P grows in a row of its gain."""
@@ -157,7 +157,7 @@ class AmenIterate:
 
     def _orthonormalise(self, time: Array, core: Array) -> None:
         """Store these factors, with the time factor made orthonormal in the new `scales`."""
-        largest = np.maximum.accumulate(_slice_norms(time, core)[::-1])[::-1]  # from t_final up to each node
+        largest = np.maximum.accumulate(rough_combination_norms(time, core)[::-1])[::-1]  # from t_final up to each node
         self.scales = (COMMON_SCALE * largest / largest[0]).clip(1e-100, 1) if largest[0] else np.ones(len(time))
         time, factor = np.linalg.qr(time / self.scales[:, None])
         self.time, self.core = time * self.scales[:, None], np.tensordot(factor, core, 1)
@@ -172,19 +172,13 @@ class AmenIterate:
         return self.scheme.relaxation(truncation / TRUNCATION_SHARE)
 
     def _slice_sizes(self) -> Array:
-        return slice_sizes(_slice_norms(self.time, self.core))
+        return slice_sizes(rough_combination_norms(self.time, self.core))
 
 
 def change_by_a_sweep(system: LyapunovSystem, P: SymmetricTucker, rtol: float) -> float:
     """What one more sweep would change, which estimates the error of a P that another solver gave."""
     with system.factorisations:
-        return AmenIterate(system, P).sweep(TRUNCATION_SHARE * rtol, 1)
-
-
-def _slice_norms(time: Array, core: Array) -> Array:
-    """The Frobenius norm of Σₛ time[j, s] · core[s] at each node j."""
-    rows = flattened(core)
-    return np.sqrt(np.abs(np.einsum("js,js->j", time @ (rows @ rows.T), time)))
+        return AmenIterate(system, P, rtol).sweep(TRUNCATION_SHARE * rtol, 1)
 
 
 def _outside(basis: Array, vectors: Array) -> Array:
