@@ -92,7 +92,7 @@ def newton_kleinman(start: Start, settings: Settings, progress: Progress) -> Sto
         P, feedback = result.tensor, new_feedback
         progress.accept(discretisation, result, change)
         forcing.record(change.of_P, change.of_gain)
-        if finer := refined_panels(discretisation, P, forcing.changes[-1], tol):
+        if finer := refined_panels(discretisation, P, forcing.changes[-1], max(tol, forcing.noise)):
             (discretisation, P), forcing.changes = finer, forcing.changes[-1:]
             if len(P.time) > MOST_NODES:
                 return Stop.TOO_MANY_PANELS

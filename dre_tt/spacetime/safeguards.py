@@ -1,5 +1,7 @@
 """What the paper's loop leaves open: how accurately each step is solved, and when the iteration has failed."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ..base.report import Step
@@ -39,7 +41,7 @@ class ForcingTerms:
         # A change is about the error of the iterate before it, so it may be as large as the error that is accepted.
         self.newton_tol = settings.newton_tol or accuracy.accepted
         self.tightest, self.changes = min(accuracy.rtol, self.newton_tol), [1.0]
-        self._first, self._tightening = True, 1.0
+        self.accepted, self._first, self._tightening = accuracy.accepted, True, 1.0
 
     def inner_tol(self) -> float:
         """The tolerance of the next inner solve, which need be no more accurate than the Newton step that it serves."""
@@ -57,6 +59,11 @@ class ForcingTerms:
             self._tightening /= TIGHTER
         self.changes.append(max(of_P, of_gain))
 
+    @property
+    def noise(self) -> float:
+        """The relative error that the inner solves are known to leave in the gain, which no panel should follow."""
+        return self.changes[-1] if self._tightening < 1 and self.changes[-1] > self.accepted else 0.0
+
     def truncation_tol(self, discretisation: Discretisation, P: SymmetricTucker) -> float:
         """The tolerance for compressing the gain, whose error enters the next iterate squared.
 
@@ -65,9 +72,9 @@ class ForcingTerms:
         strength = discretisation.coefficients.feedback_strength(discretisation.form.balanced(P))
         needed = GAIN_SHARE * np.sqrt(self.inner_tol() / np.clip(strength, *STRENGTHS))
         # The fine detail of a first gain, such as the kinks of a coarser mesh, is noise that would only cost rank.
-        noise = min(FIRST_GAIN * np.sqrt(self.loosest), FIRST_GAIN) if self._first else 0.0
+        detail = min(FIRST_GAIN * np.sqrt(self.loosest), FIRST_GAIN) if self._first else 0.0
         self._first = False
-        return float(max(min(self.settings.truncation_tol or 1.0, needed), noise))
+        return float(max(min(self.settings.truncation_tol or 1.0, needed), detail))
 
 
 def has_diverged(discretisation: Discretisation, P: SymmetricTucker, growth: float) -> bool:
@@ -95,10 +102,10 @@ def has_stagnated(changes: list[float], loosest: float) -> bool:
 
 
 def hovers_at_round_off(steps: list[Step]) -> bool:
-    """Whether P has stood still for three steps, while the far larger change of the gain has failed to fall.
+    """Whether P has stood still for three steps, while the far larger change of the gain has failed to fall quickly.
 
-    The gain is then a faint part of P, which round-off decides. Further steps would refine the panels to follow noise.
+    The gain is then a faint part of P, which round-off decides.
     """
     last = steps[-3:]
     still = len(last) == 3 and all(step.change < min(STILL, step.gain_change / MAGNIFIED) for step in last)
-    return still and not last[0].gain_change > last[1].gain_change > last[2].gain_change
+    return still and any(later.gain_change > SLOW * step.gain_change for step, later in pairwise(last))

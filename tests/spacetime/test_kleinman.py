@@ -192,7 +192,13 @@ def test_ttpy_refuses_sizes_whose_dense_cores_would_not_fit():
 
 @pytest.mark.parametrize(
     ("of_P", "of_gain", "hovers"),
-    [(2e-10, [6, 0.5, 2], True), (2e-10, [6, 0.5, 0.01], False), (1e-3, [6, 0.5, 2], False), (2e-10, [0.5, 2], False)],
+    [
+        (2e-10, [6, 0.5, 2], True),
+        (2e-10, [6, 0.5, 0.01], False),
+        (1e-3, [6, 0.5, 2], False),
+        (2e-10, [0.5, 2], False),
+        (2e-10, [5, 0.9, 0.5], True),
+    ],
 )
 def test_only_a_gain_that_wanders_while_p_stands_still_counts_as_round_off(of_P, of_gain, hovers):
     assert hovers_at_round_off([SimpleNamespace(change=of_P, gain_change=change) for change in of_gain]) == hovers
