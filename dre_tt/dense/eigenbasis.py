@@ -9,7 +9,7 @@ from ..base.arrays import Array, norm, symmetrised
 from ..base.threads import stacked
 
 SINGLE = 1e-7  # the round-off of single precision
-FEW = 40  # states, up to which complex products take less time than avoiding them
+FEW = 40  # states, up to which single precision saves no time
 
 
 class Eigenbasis:
@@ -61,11 +61,25 @@ class Eigenbasis:
         return stacked(self._out_of, rows, 4 * len(self._real) ** 3)
 
     def lyapunov(self, Q: Array) -> Array:
-        """The X with AᵀX + XA + Q = 0."""
-        if len(Q) <= FEW:
-            S, inverse = self.vectors
-            return symmetrised((inverse.T @ (S.T @ Q @ S / -self.sums.take(self._mirror)) @ inverse).real)
-        return symmetrised(self._out_of(self._into(Q[None]) / -self.sums)[0])
+        """The X with AᵀX + XA + Q = 0, for a symmetric Q."""
+        partners, plain, one_swap, two_swaps = self._block_inverses
+        Y = self._real.T @ Q @ self._real
+        swapped = Y.take(partners, axis=0)
+        half = plain * Y + one_swap * swapped + two_swaps * swapped.take(partners, axis=1)
+        return symmetrised(self._inverse.T @ half @ self._inverse)
+
+    @cached_property
+    def _block_inverses(self) -> tuple[Array, Array, Array, Array]:
+        """The inverse of the Lyapunov operator in the real basis, where it has blocks of up to 4 x 4.
+
+        The real and the imaginary part of an eigenvector are partners. An entry of the solution depends on the same
+        entry of Y, and on those in the partner's row and column. This gives the partners and those coefficients.
+        """
+        count, rates = self._pairs, self.rates
+        partners = np.r_[count : 2 * count, :count, 2 * count : len(rates)]
+        scales = np.where(rates.imag, 2.0, 1.0)  # which undo the halving of `_inverse`
+        p, q = (-np.outer(scales, scales) / np.add.outer(rates, other) for other in (rates, rates.conj()))
+        return partners, (p + q).real / 2, -(p + q).imag, (q - p).real / 2
 
     def _into(self, stack: Array) -> Array:
         """As `into`, on one core: a real congruence, and then sums of columns and rows for the complex pairs."""
