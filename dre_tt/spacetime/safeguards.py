@@ -19,8 +19,9 @@ LAST_RESORT = 1e-6  # The loosest one from a start near the solution, after the 
 GAIN_SHARE = 0.1  # The gain is compressed to this share of the square root of the inner tolerance.
 STRENGTHS = (1e-2, 1e2)  # the bounds within which the strength of the feedback changes that share
 FIRST_GAIN = 0.01  # The first gain is compressed to this share of the square root of the loosest tolerance.
-SLOW = 0.3  # A change of the gain above this share of the one before shows no progress.
-TIGHTER = 30.0  # If P has settled by then, the inner tolerance is divided by this,
+NEAR = 0.5  # After a change below this, the next is expected to be at most half as large.
+SETTLED = 0.1  # If it is not, though P changes by less than this share of what the gain does,
+TIGHTER = 30.0  # then the inner tolerance is divided by this,
 TIGHT_ENOUGH = 1e-10  # unless it is below this already.
 USELESS = 0.3  # the relative error from which an inner solve has failed
 DIVERGING = 10.0  # the growth of P in one step that shows a loss of stability
@@ -28,6 +29,7 @@ PATIENCE = 4  # Near the solution, so many steps without progress count as stagn
 CREEPING = 20  # Far from the solution, so many do.
 STILL = 1e-8  # A relative change of P below this may be round-off, if the gain changes by far more:
 MAGNIFIED = 1e6  # by so many times as much.
+SLOW = 0.3  # Such a change of the gain must fall below this share of the one before.
 
 
 class ForcingTerms:
@@ -53,8 +55,10 @@ class ForcingTerms:
 
         Where the gain is a faint part of P, it magnifies what the inner solver neglects in P. So if the gain keeps
         moving when P has settled, the inner solves become more accurate, unless the user has set their tolerance.
+        Far from the solution a large change is no such sign, since each step then only halves the gain.
         """
-        settled, stuck = of_P < self.newton_tol < of_gain, of_gain > SLOW * self.changes[-1]
+        settled = of_P < self.newton_tol < of_gain and of_P < SETTLED * of_gain
+        stuck = self.changes[-1] < min(NEAR, 2 * of_gain)
         if settled and stuck and not self.settings.amen_tol and self.inner_tol() > TIGHT_ENOUGH:
             self._tightening /= TIGHTER
         self.changes.append(max(of_P, of_gain))

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import dre_tt as dre
-from dre_tt.spacetime.safeguards import hovers_at_round_off
+from dre_tt.spacetime.safeguards import ForcingTerms, hovers_at_round_off
 
 from references import distance, euler_solution, gains, general_problem, newton, ode_solution, orders, random_problem
 
@@ -202,3 +202,20 @@ def test_ttpy_refuses_sizes_whose_dense_cores_would_not_fit():
 )
 def test_only_a_gain_that_wanders_while_p_stands_still_counts_as_round_off(of_P, of_gain, hovers):
     assert hovers_at_round_off([SimpleNamespace(change=of_P, gain_change=change) for change in of_gain]) == hovers
+
+
+@pytest.mark.parametrize(
+    ("changes", "tightens"),
+    [
+        ([(1e-1, 1), (1e-2, 2), (1e-3, 1), (1e-4, 0.4)], False),
+        ([(1e-4, 0.3), (1e-5, 0.1), (1e-6, 0.01)], False),
+        ([(1e-4, 0.3), (1e-5, 0.1), (1e-5, 0.1)], True),
+    ],
+    ids=["halving", "converging", "stuck"],
+)
+def test_inner_solves_tighten_only_for_a_gain_that_is_stuck_near_the_solution(changes, tightens):
+    discretisation = dre.spacetime.Discretisation(dre.models.heat(3).problem, np.linspace(0, 10, 5), rtol=1e-3)
+    forcing = ForcingTerms(newton(), discretisation, 1e-2)
+    for of_P, of_gain in changes:
+        forcing.record(of_P, of_gain)
+    assert (forcing.inner_tol() < 1e-3) == tightens
