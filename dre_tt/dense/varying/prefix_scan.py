@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..equation import Equation
 from ..failures import BREAKDOWNS
 from ..iterate import Iterate
 from ..maps.gauss import gauss_maps
-from ..maps.riccati_map import scan
+from ..maps.riccati_map import MatrixMap, scan
 from .panels import SHORTEST, LocalErrorEstimator, Panels, PanelStepper
 
 # A step spans at most so many radians of the fastest rate, since Gauss collocation follows no faster mode.
@@ -91,7 +92,7 @@ class PrefixScan(PanelStepper):
         counts = np.ceil(np.diff(stops) * fastest(equation, (stops[1:] + stops[:-1]) / 2) / degree / RADIANS * 1.2)
         if not counts.sum() <= most:
             raise Unresolved("the equation is stiff")
-        control = Splitting(_divided(stops, counts), degree, SHORTEST, BATCH)
+        control, maps = Splitting(_divided(stops, counts), degree, SHORTEST, BATCH), PanelMaps(equation, degree)
 
         def attempt(edges: Array) -> tuple[Any, Array]:
             """A batch of panels with the X at its end, and the error of each over the tolerance."""
@@ -103,9 +104,8 @@ class PrefixScan(PanelStepper):
                 raise Unresolved("the gain is rough")
             if (radians > RADIANS).any():
                 return None, (radians / RADIANS).clip(0, 8) ** degree
-            starts = (edges[:-1, None] + np.outer(strides, np.arange(degree))).ravel()
             stages = max(_stages(radians.max() / 2, estimator.accuracy.interpolation), (degree - 1) // 2)
-            states = scan(gauss_maps(equation, starts, np.repeat(strides, degree), stages), X, len(starts))
+            states = scan(maps(edges, stages), X, degree * len(strides))
             nodes = np.add.outer(degree * np.arange(len(strides)), np.arange(degree + 1)).ravel()
             states, at = np.concatenate([X[None], states])[nodes], equation.at(to_go)
             panels, error_ratio = estimator(edges, at, states, at.signed_Bt @ states)
@@ -113,6 +113,32 @@ class PrefixScan(PanelStepper):
 
         for _, (panels, X) in march(attempt, control, 0.0, PASSES * (2 + len(control.stops) // BATCH)):  # noqa: B007
             yield panels
+
+
+class PanelMaps:
+    """The maps of the `degree` equal Gauss steps in each panel.
+
+    They do not depend on X. So when a batch fails and is tried again, only the panels that were split need new ones.
+    """
+
+    def __init__(self, equation: Equation, degree: int) -> None:
+        self.equation, self.degree = equation, degree
+        self._kept: dict[tuple[float, float, int], tuple[MatrixMap, slice]] = {}  # by a panel's edges and its stages
+
+    def __call__(self, edges: Array, stages: int) -> MatrixMap:
+        """The maps of all steps between these edges. Those of earlier panels are forgotten."""
+        panels, degree = [(start, end, stages) for start, end in pairwise(edges.tolist())], self.degree
+        self._kept = {panel: place for panel, place in self._kept.items() if panel[0] >= edges[0]}
+        if new := [panel for panel in panels if panel not in self._kept]:
+            starts, ends, _ = np.transpose(new)
+            strides = (ends - starts) / degree
+            starts = (starts[:, None] + np.outer(strides, np.arange(degree))).ravel()
+            maps = gauss_maps(self.equation, starts, np.repeat(strides, degree), stages)
+            self._kept.update({panel: (maps, slice(j * degree, (j + 1) * degree)) for j, panel in enumerate(new)})
+            if new == panels:
+                return maps
+        parts = [(maps.D[steps], maps.G[steps], maps.H[steps]) for maps, steps in map(self._kept.__getitem__, panels)]
+        return MatrixMap(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def fastest(equation: Equation, to_go: Array) -> Array:
