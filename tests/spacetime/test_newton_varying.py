@@ -1,10 +1,14 @@
 """The paper's method on matrices that vary."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.linalg as la
 
 import dre_tt as dre
+from dre_tt import spacetime
+from dre_tt.spacetime.amen.sweep import change_by_a_sweep
 
 from changing import quick, riccati, varying_problem
 from references import distance, gains, newton
@@ -56,3 +60,15 @@ def test_nested(scheme):
     solution = dre.solve_nested(problems, prolongations, newton(scheme=scheme), steps=20, rtol=1e-3)
     assert distance(gains(solution), gains(dre.solve(problems[-1], dre.Projection(scheme), steps=20))) < 1e-2
     assert [level.n for level in solution.report.levels] == [9, 25]
+
+
+def test_the_check_of_another_solver_measures_the_gain_of_the_varying_plant():
+    """Parts of this gain come near zero at some times, where those of the nominal plant do not."""
+    problem = varying_problem(2, 4)
+    solution = dre.solve(problem, dre.Projection("euler"), steps=24, rtol=1e-10)
+    system = spacetime.lyapunov_system(problem, solution.times, spacetime.TensorTrain(solution.tensor))
+    exact, at = spacetime.amen_solve(system, None, 1e-10).tucker, system.coefficients
+    noise = np.random.default_rng(0).standard_normal(exact.core.shape)
+    wrong = replace(exact, core=exact.core + 1e-7 * la.norm(exact.core) * (noise + noise.swapaxes(1, 2)))
+    error = at.gain_distance(*(at.feedback(system.form.balanced(P)) for P in (wrong, exact)), 1e-5)
+    assert change_by_a_sweep(system, wrong, 1e-5) == pytest.approx(error, rel=0.1)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...base.accuracy import slice_sizes
+from ...base.accuracy import SMALL_GAIN, slice_sizes
 from ...base.arrays import EPS, TINY, Array, flattened, norm, row_norms, symmetrised
 from ...base.limits import require_memory
 from ...sparse.basis import Basis
@@ -176,9 +176,19 @@ class AmenIterate:
 
 
 def change_by_a_sweep(system: LyapunovSystem, P: SymmetricTucker, rtol: float) -> float:
-    """What one more sweep would change, which estimates the error of a P that another solver gave."""
+    """What one more sweep would change, which estimates the error of a P that another solver gave.
+
+    A sweep measures the gain of the nominal plant. Where the plant varies, its own gain may be far smaller at some
+    times, so that is compared too, after a truncation that is fine enough to leave it alone.
+    """
+    at = system.coefficients
     with system.factorisations:
-        return AmenIterate(system, P, rtol).sweep(TRUNCATION_SHARE * rtol, 1)
+        iterate = AmenIterate(system, P, rtol)
+        change = iterate.sweep(max(TRUNCATION_SHARE * rtol * (SMALL_GAIN if at.varying else 1), TIGHTEST), 1)
+    if not at.varying:
+        return change
+    after, before = (at.feedback(system.form.balanced(tensor)) for tensor in (iterate.tensor(), P))
+    return max(change, at.gain_distance(after, before, rtol))
 
 
 def _outside(basis: Array, vectors: Array) -> Array:
