@@ -26,6 +26,8 @@ def as_ttpy(terms: list[tuple[Any, Any, Any]], rhs: SymmetricTucker, modes: Sequ
     modes = [steps] if modes is None else [convert.count("time_modes", mode) for mode in np.ravel(modes)]
     if not modes or math.prod(modes) < steps:
         raise InputError(f"time_modes is {modes}; their product must be at least the {steps} steps.")
+    if len(modes) == 1 and modes[0] > steps:  # A further row could not be told from that of t_final.
+        raise InputError(f"time_modes is {modes}; a single mode must have exactly the {steps} steps.")
     require_room(len(rhs.basis), modes, (len(terms) + 1) // 2)
     return ttpy.as_matrix(operator_cores(terms, modes)), ttpy.as_vector(vector_cores(rhs, modes, "constant"))
 

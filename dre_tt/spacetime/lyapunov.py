@@ -114,8 +114,8 @@ class LyapunovSystem:
         Parameters
         ----------
         time_modes : list of int, optional
-            Small modes into which time is split, the fastest first. Their product may exceed the number of steps. The
-            further rows then come before t = 0, and repeat the first slice. By default time is one mode.
+            Small modes into which time is split, the fastest first. The product of two or more may exceed the number
+            of steps. The further rows then come before t = 0, and repeat the first slice. By default time is one mode.
         balanced : bool
             Whether the unknown is in the units of the standard form, which suit a badly scaled model better.
         """

@@ -163,7 +163,7 @@ def test_the_two_inner_solvers_agree(problem, monkeypatch):
 
 
 @pytest.mark.ttpy
-@pytest.mark.parametrize("steps", [1, 17, 257])
+@pytest.mark.parametrize("steps", [1, 17, 401])  # The last is split into modes, which need padding.
 def test_ttpy_takes_any_number_of_steps(steps):
     solution = dre.solve(problem := general_problem(3), newton(dre.TtpyAmen()), steps=steps, rtol=1e-5)
     assert distance(gains(solution), euler_solution(problem, solution.times)[0]) <= 1e-4

@@ -149,6 +149,7 @@ def test_a_weak_preconditioner_is_right_or_raises(preconditioner):
         (lambda: spacetime.prolong(train_of(FIRST), np.eye(4)), "prolongation is 4 x 4"),
         (lambda: spacetime.amen_solve(PROBLEM, None, 1e-3), "system is"),
         (lambda: spacetime.lyapunov_system(PROBLEM, TIMES).to_ttpy([2, 3]), "time_modes"),
+        (lambda: spacetime.lyapunov_system(PROBLEM, TIMES).to_ttpy([len(TIMES)]), "time_modes.*single mode"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

@@ -19,7 +19,10 @@ from ..trains import TensorTrain, as_tucker
 from .sweep import change_by_a_sweep
 
 TYPICAL_RANK = 12  # The rank that the operator is taken to have, for the check of its size before the first step.
-LARGEST_MODE = 16  # ttpy's cores are dense, so time is split into modes up to this size
+# Up to so many nodes, time is one mode. ttpy's preconditioner then solves for all times at once, and the operator keeps
+# its rank, which a split raises where the matrices or the lengths of the steps vary.
+UNSPLIT = 400
+LARGEST_MODE = 16  # ttpy's cores are dense, so more nodes are split into modes up to this size.
 # The solver's tolerance is these shares of rtol in turn, since it bounds the residual and not the gain.
 RESIDUAL_SHARES = (0.15, 0.02, 2e-3, 1e-4)
 USABLE = 0.1  # the residual below which the result of one call starts the next
@@ -31,7 +34,7 @@ TIGHTEST = 1e-12
 
 @dataclass(frozen=True)
 class TtpyAmen:
-    """Calls `tt.amen.amen_solve`, with time split into small modes. Its matrix cores are dense, so n must be small.
+    """Calls `tt.amen.amen_solve`. Its matrix cores are dense, so n must be small, and a long grid is split into modes.
 
     ttpy tells neither whether it converged nor after how many sweeps, so the result is checked here, and the report
     counts calls as sweeps.
@@ -117,7 +120,12 @@ def _checked(
 
 
 def _time_modes(nodes: int, stages: int) -> list[int]:
-    """Modes of about equal size whose product is just over the number of nodes. The stages of a panel are the first."""
+    """One mode for few nodes, and else modes of about equal size whose product is just over the number of nodes.
+
+    The stages of a panel are the first of those.
+    """
+    if nodes <= UNSPLIT:
+        return [nodes]
     modes = [stages] * (stages > 1)
     for left in range(max(math.ceil(math.log(nodes / stages, LARGEST_MODE) - 1e-9), 1), 0, -1):
         modes.append(math.ceil((nodes / math.prod(modes)) ** (1 / left) - 1e-9))
