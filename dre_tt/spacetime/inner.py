@@ -15,6 +15,7 @@ class Workspace:
 
     whole_tol: float | None = None  # the paper's tolerance: for the whole tensor, in the Frobenius norm
     inexact: bool = False  # whether a solve may stop early where the next Newton step would gain more
+    truncation: float = np.inf  # the loosest truncation that a faint gain has been found to allow
     seeded_for: float = np.inf  # the tightest tolerance for which the basis has been given starting vectors
 
 

@@ -86,7 +86,7 @@ def test_a_faint_part_of_the_gain_stays_right_in_units_that_magnify_it(kind, see
     assert unequal.error_of(kind, seed, 300, dre.Projection(path="krylov"), rtol) <= 1
 
 
-@pytest.mark.parametrize(("seed", "rtol"), [(2, 2e-2), (34, 1e-3), (57, 1e-3)])
+@pytest.mark.parametrize(("seed", "rtol"), [(2, 2e-2), (34, 1e-3), (57, 1e-3), (1048, 2e-2), (1076, 2e-2)])
 def test_newton_resolves_a_faint_part_of_the_gain_by_itself(seed, rtol):
     error = unequal.error_of("continuous", seed, 300, dre.NewtonKleinman(scheme="exact", fallback=False), rtol)
     assert error is not None and error <= 1

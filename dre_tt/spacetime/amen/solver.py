@@ -24,6 +24,8 @@ SLOW = 0.5  # a sweep that shrinks the change by less than this makes the next o
 ROUGHLY_SOLVED = 0.25  # the change of a sweep on panels, after which the next is better spent on a new gain
 NEARLY_SOLVED = 0.1  # After a larger change, no sweep is skipped.
 FASTEST = 0.1  # No sweep is expected to shrink the change by more than this factor.
+SETTLED = 1e-2  # P has settled once a sweep changes it by less than this.
+FINEST_FOR_FAINT = 1e-8  # A faint gain lowers the truncation to this at most. Below it, the rank grows by round-off.
 PATIENCE = 4  # sweeps without progress that count as stagnation
 
 
@@ -85,7 +87,8 @@ class SparseAmen:
         # The error of the whole tensor gathers in a few slices, so each may have nearly all of it.
         whole_tol = min(workspace.whole_tol, rtol) if workspace.whole_tol else np.inf
         slice_tol = min(rtol, whole_tol * max(np.sqrt(len(system.steps)) / SLICE_FACTOR, 1))
-        truncation, careful, iterate.floor_factor = TRUNCATION_SHARE * slice_tol, False, rtol / slice_tol
+        truncation, careful = min(TRUNCATION_SHARE * slice_tol, workspace.truncation), False
+        iterate.floor_factor, first_judged = rtol / slice_tol, 0
         seeds = _starting_vectors(system, rtol, workspace)
         for _ in range(int(self.max_sweeps)):
             rank = len(iterate.basis)
@@ -104,12 +107,16 @@ class SparseAmen:
             # On panels one sweep solves for the time factor exactly.
             if workspace.inexact and system.coefficients.scheme.stages > 1 and error < ROUGHLY_SOLVED:
                 return error, len(changes), "one sweep"
+            if _gain_is_faint(error, iterate.whole_change, len(changes)) and truncation > FINEST_FOR_FAINT:
+                workspace.truncation = truncation = max(truncation / 10, FINEST_FOR_FAINT)
+                first_judged = len(changes)
+                continue
             ranks_settled = error < 0.5 or len(iterate.basis) <= rank
             # The first sweep from a guess finds only a part of its error, so the second is not judged against it.
             if ranks_settled and len(changes) > 2 and changes[-1] > SLOW * changes[-2]:
                 # A stiff system can magnify what truncation drops by more than the usual margin.
                 truncation, careful = max(truncation / 10, min(truncation, TIGHTEST)), True
-            if _has_stagnated(changes):
+            if _has_stagnated(changes[first_judged:]):
                 return error, len(changes), "stagnated"
         return error, len(changes), "sweep limit"
 
@@ -168,6 +175,14 @@ def _is_nearly_converged(changes: list[float], rtol: float) -> bool:
     if len(changes) < 2 or changes[-1] > NEARLY_SOLVED:
         return False
     return changes[-1] * max(changes[-1] / changes[-2], FASTEST) <= rtol
+
+
+def _gain_is_faint(of_gain: float, of_P: float, sweeps: int) -> bool:
+    """Whether the gain still changes entirely after a few sweeps, though the last has hardly changed P.
+
+    The gain is then a faint part of P. Each truncation drops directions that it needs, so P must be kept more finely.
+    """
+    return sweeps > 2 and of_gain > ROUGHLY_SOLVED and of_P < SETTLED
 
 
 def _has_stagnated(changes: list[float]) -> bool:
